@@ -1,0 +1,1 @@
+"""Hydra: the only place that knows of configs."""

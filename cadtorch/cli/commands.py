@@ -1,0 +1,23 @@
+"""The two commands. Each imports its work only once the config is composed, so `--help` and typos answer fast."""
+
+from cadtorch.cli.launch import Job, launch
+
+
+def _evaluate(job: Job) -> None:
+    from cadtorch.cli.evaluation import run
+
+    run(job)
+
+
+def _train(job: Job) -> None:
+    from cadtorch.cli.training import run
+
+    run(job)
+
+
+def evaluate() -> None:
+    launch("evaluate", _evaluate)
+
+
+def train() -> None:
+    launch("train", _train)

@@ -1,0 +1,135 @@
+"""evaluate.py data=FILE."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cadtorch.cli.build import UNSOURCED, device_of, make_scenario, precision_of
+from cadtorch.cli.display import Display
+from cadtorch.cli.folder import Claim, choose_folder
+from cadtorch.cli.launch import Job
+from cadtorch.cli.plan import make_trials
+from cadtorch.cli.schema import Settings, checked
+from cadtorch.errors import InputError, check_count
+from cadtorch.evaluation import plots
+from cadtorch.evaluation.messages import MessageTrial
+from cadtorch.evaluation.metrics import Decision, tally_of, timed
+from cadtorch.evaluation.network_map import network_map
+from cadtorch.evaluation.results import Results
+from cadtorch.evaluation.tally import Tally
+from cadtorch.evaluation.trials import Trial
+from cadtorch.io import SignalFile
+from cadtorch.io.axes import LAYOUTS
+from cadtorch.io.detections import Detections, write_messages
+from cadtorch.io.signals import VARIABLES
+from cadtorch.io.truth import code_in, messages_in
+from cadtorch.scenarios import Scene
+from cadtorch.unsourced import Frames
+
+_CHUNK_BYTES = 2**27
+
+
+class _FileRun:
+    """The first detector's findings are written out; every detector gets a row."""
+
+    def __init__(self, file: SignalFile, config: Settings, typed: frozenset[str], display: Display) -> None:
+        self.file, self.config = file, config
+        self.code = code_in(file.finder, file.devices)
+        if self.code is None and config["scenario"]["name"] in UNSOURCED:
+            self.code = make_scenario(config["scenario"], display.say).code
+        elif stray := [key for key in typed if key.startswith("scenario.")]:
+            raise InputError(f"{stray[0]} describes simulated scenes, but data=FILE brings its own.")
+        self.per_frame = self.code.sub_slots if self.code else 1
+        if file.scenes % self.per_frame:
+            raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
+        self.trials = make_trials(config, typed, self.code)
+        self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
+        for trial in self.trials:
+            trial.decision = Decision("auto") if trial.needs_calibration else trial.decision
+        self.tallies = [Tally()] * len(self.trials)
+        self.detections, self.map = Detections(file), None
+        self.messages: list[list[list[bytes]]] = []
+
+    def _chunks(self) -> Iterator[tuple[int, Scene]]:
+        file, config = self.file, self.config
+        for key in ("scenes", "batch_size"):
+            if config[key] is not None:
+                check_count(key, config[key])
+        end = self.per_frame * config["scenes"] if config["scenes"] else file.scenes
+        if end > file.scenes:
+            raise InputError(f"scenes is {config['scenes']}, but {file.path.name} holds {file.scenes // self.per_frame}.")
+        size = self.per_frame * (config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene())))
+        device = device_of(config["device"])
+        for start in range(0, end, size):
+            scene = file.read(start, min(size, end - start))
+            active = None if scene.active is None else scene.active.to(device)
+            observation = scene.observation.to(device, precision_of(config["precision"]))
+            yield start // self.per_frame, replace(scene, observation=observation, active=active)
+
+    def _detect(self, trial: Trial, scene: Scene, first: int) -> Tally:
+        result, seconds = timed(trial.detector, scene, history=scene.active is not None)
+        decisions = trial.decision(result)
+        if trial is self.trials[0]:
+            found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
+            self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
+            if first == 0:
+                self.map = network_map(scene, result, decisions.detected, trial.detector.graph(scene.observation), trial.label)
+        return tally_of(trial.detector, scene, result, decisions, seconds)
+
+    def _decode(self, trial: MessageTrial, scene: Scene, first: int) -> Tally:
+        sent = self.sent and self.sent[first : first + scene.observation.scenes // self.per_frame]
+        decoded, tally = trial.decode(Frames(scene.observation, sent))
+        self.messages += decoded.messages if trial is self.trials[0] else []
+        return tally
+
+    def advance(self) -> Iterator[float]:
+        """Yields the share of the file that is done."""
+        for first, scene in self._chunks():
+            for trial in self.trials:
+                trial.check(scene.observation)
+            new = [self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first) for t in self.trials]
+            self.tallies = [total + each for total, each in zip(self.tallies, new, strict=True)]
+            yield self.tallies[0].scenes * self.per_frame / self.file.scenes
+
+    def results(self, command: str, stop: str) -> Results:
+        pairs = list(zip(self.trials, self.tallies, strict=True))
+        rows = [trial.row(tally) | {"stop": stop, "data": self.file.path.name} for trial, tally in pairs]
+        return Results(rows, [trial.curves(tally) for trial, tally in pairs], None, command)
+
+    def save(self, folder: Path) -> list[Path]:
+        if self.code:
+            write_messages(folder, self.messages, self.file, self.code.message_bits)
+        else:
+            self.detections.save(folder)
+        return [plots.save(self.map, folder, "map")] if self.map else []
+
+
+def run_on_file(job: Job, config: Settings) -> None:
+    if config["sweep"]["key"] or config["export"] or config["bregman"]:
+        raise InputError("sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key.")
+    options: dict[str, Any] = {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
+    options["variables"] = checked(config["variables"], dict.fromkeys(VARIABLES, str | list[str] | None), "variables.")
+    options["axes"] = checked(config["axes"], dict.fromkeys(LAYOUTS, list[str] | None), "axes.")
+    display, folder, stop = Display(), choose_folder(job, "evaluate"), "scenes"
+    with SignalFile(config["data"], **options) as file:
+        claim = Claim(folder, config, job.command)
+        run = _FileRun(file, config, job.typed, display)
+        for note in file.notes:
+            display.say(note)
+        try:
+            with display.live() as show:
+                for done in run.advance():
+                    show(run.results(job.command, "unfinished"), done)
+        except KeyboardInterrupt:
+            if claim.resumes or not run.tallies[0].scenes:
+                raise
+            stop = "unfinished"
+        claim.write()
+        pictures, results = run.save(folder), run.results(job.command, stop)
+        results.save(folder)
+        for note in file.notes:
+            display.say(note)
+    display.point_to(folder, display.report(results, folder) + pictures)
+    if stop == "unfinished":
+        raise KeyboardInterrupt

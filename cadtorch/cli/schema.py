@@ -1,0 +1,123 @@
+"""The keys that configs may hold, and their types. Hydra alone would accept `+typo=1` and `scenes=abc`."""
+
+import dataclasses
+import types
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, Union, get_args, get_origin
+
+from omegaconf import OmegaConf
+
+from cadtorch.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""Inside the package once installed; beside it in a clone."""
+
+Settings = dict[str, Any]
+_WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", type(None): "null", Path: "a path"}
+
+
+@cache
+def _yaml(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(path))
+
+
+def options_of(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def defaults_of(name: str) -> Settings:
+    """The file conf/`name`.yaml, on top of the files that it extends."""
+    content = dict(_yaml(CONF / f"{name}.yaml"))
+    merged: Settings = {}
+    for parent in content.pop("defaults", []):
+        if isinstance(parent, str) and parent != "_self_" and not parent.endswith("@_global_"):
+            parent = parent.partition("@")[0]
+            merged |= defaults_of(parent[1:] if parent.startswith("/") else str(Path(name).parent / parent))
+    return merged | content
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
+    flat = {}
+    for key, value in settings.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+    return flat
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin = get_origin(hint)
+    if origin in (Union, types.UnionType):
+        return any(_fits(value, each) for each in get_args(hint))
+    if origin is list:
+        return isinstance(value, list) and all(_fits(each, get_args(hint)[0]) for each in value)
+    if hint in (int, float):
+        return isinstance(value, int | hint) and not isinstance(value, bool)
+    return hint is Any or not isinstance(origin or hint, type) or isinstance(value, origin or hint)
+
+
+def _in_words(hint: Any) -> str:
+    origin = get_origin(hint)
+    if origin in (Union, types.UnionType):
+        return " or ".join(map(_in_words, get_args(hint)))
+    if origin is list:
+        return f"a list [a,b,...] of which each is {_in_words(get_args(hint)[0])}"
+    return _WORDS.get(hint, "a set of keys and values")
+
+
+def hints_of(kind: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in dataclasses.fields(kind)}
+
+
+def checked(settings: Any, hints: Mapping[str, Any], prefix: str = "") -> Settings:
+    """The settings, if every key is known and every value has its key's type."""
+    if not isinstance(settings, dict):
+        raise InputError(f"{prefix.rstrip('.')} must be a set of keys and values, not {settings!r}.")
+    for key, value in settings.items():
+        if key not in hints:
+            raise InputError(f"There is no key {prefix}{key}. {suggest(str(key), hints)}")
+        if not _fits(value, hints[key]):
+            raise InputError(f"{prefix}{key} must be {_in_words(hints[key])}, not {value!r}.")
+    return dict(settings)
+
+
+def built(kind: Any, settings: Any, prefix: str) -> Any:
+    return kind(**checked(settings, hints_of(kind), prefix))
+
+
+COMMON = {
+    "detector": dict,
+    "scenario": dict,
+    "fronthaul": dict,
+    "neighbors": int,
+    "neighbor_radius_m": float | None,
+    "seed": int,
+    "device": str,
+    "out": str | None,
+}
+EVALUATE = COMMON | {
+    "precision": str | int,
+    "threshold": float | str | None,
+    "top_k": int | None,
+    "scenes": int | None,
+    "errors": int,
+    "max_scenes": int,
+    "calibration_scenes": int | None,
+    "batch_size": int | None,
+    "detectors": list[str | dict] | None,
+    "sweep": dict,
+    "bregman": bool,
+    "quick": bool,
+    "quick_form": dict | None,
+    "receiver": dict,
+    "data": str | None,
+    "variables": dict,
+    "axes": dict,
+    "noise_power": float | list[float] | None,
+    "noise_power_dbm": float | list[float] | None,
+    "index_base": int | None,
+    "export": str | None,
+    "plot": str | list[str] | None,
+}
+TRAIN = COMMON | {"trainer": dict}

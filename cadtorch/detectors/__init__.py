@@ -1,0 +1,44 @@
+"""The CAD step with its fixed, adaptive and learned rules, and the baselines."""
+
+from pathlib import Path
+from typing import Any
+
+from cadtorch.detectors.amp import AMPCell, AMPCentral, AMPFusion
+from cadtorch.detectors.base import Detector
+from cadtorch.detectors.bayes import CADBayes, Genie
+from cadtorch.detectors.cad import CAD, CADCentral, CADPaper
+from cadtorch.detectors.ml import MLCell, MLLocal
+from cadtorch.detectors.ml_central import MLCentral
+from cadtorch.detectors.nnls import NNLS
+from cadtorch.detectors.oamp import OAMP
+from cadtorch.detectors.unrolled import Unrolled, UnrolledPaper
+from cadtorch.detectors.unrolled_net import UnrolledNet
+from cadtorch.detectors.weights import read_weights
+from cadtorch.errors import check_choice
+
+DETECTORS: dict[str, type[Detector]] = {
+    "cad": CAD,
+    "cad_paper": CADPaper,
+    "cad_central": CADCentral,
+    "cad_bayes": CADBayes,
+    "unrolled": Unrolled,
+    "unrolled_paper": UnrolledPaper,
+    "unrolled_net": UnrolledNet,
+    "ml_cell": MLCell,
+    "ml_local": MLLocal,
+    "ml_central": MLCentral,
+    "amp_cell": AMPCell,
+    "amp_fusion": AMPFusion,
+    "amp_central": AMPCentral,
+    "oamp": OAMP,
+    "nnls": NNLS,
+    "genie": Genie,
+}
+
+
+def load_detector(checkpoint: str | Path, **settings: Any) -> Unrolled:
+    """Rebuild a trained detector from its checkpoint alone. `settings` are those of a run, such as `neighbors`."""
+    trainable = {name: kind for name, kind in DETECTORS.items() if issubclass(kind, Unrolled)}
+    name = read_weights(checkpoint).detector
+    check_choice(f"The detector in {checkpoint}", name, trainable)
+    return trainable[name](checkpoint=checkpoint, **settings)

@@ -1,0 +1,202 @@
+"""What every detector shares: checks, units, chunks, side knowledge, stopping and the read-out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from cadtorch.detectors.readout import as_served, at, deciding_ap, hand_over, max_consensus
+from cadtorch.detectors.stopping import finite, until_settled
+from cadtorch.detectors.threshold import power_threshold
+from cadtorch.errors import InputError, check_count, check_number
+from cadtorch.limits import require_memory
+from cadtorch.network.fronthaul import Fronthaul, Links
+from cadtorch.network.graph import Graph
+from cadtorch.observation import Observation
+from cadtorch.result import Estimate, Result
+
+KNOWLEDGE = ("nothing", "association", "gains", "truth")
+_CACHE_BYTES = 2**27
+"""On the CPU, larger chunks are slower."""
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class Detector(nn.Module):
+    """Call it with an `Observation` to get a `Result`. A subclass writes `detect`.
+
+    Args:
+        neighbors: APs that cooperate, counting the AP itself. The observation's adjacency overrides values above 1.
+        neighbor_radius_m: cooperate with every AP this near instead.
+        fronthaul: faults and compression on the links.
+        consensus_rounds: rounds of max-consensus at the end, which spread the decisions to every AP.
+        tolerance: stop a scene once an iteration changes its estimate by less than this share.
+        memory_mb: working memory; larger batches run in chunks.
+    """
+
+    neighbors: int = 5
+    neighbor_radius_m: float | None = None
+    fronthaul: Fronthaul = field(default_factory=Fronthaul)
+    consensus_rounds: int = 0
+    tolerance: float | None = None
+    memory_mb: float = 512.0
+
+    knows = "nothing"
+    """`nothing`, `association`, `gains` or `truth`. What a detector does not declare, it does not get."""
+    topology: ClassVar[str] = "local"
+    """`local`, `decentralised` (through `links` alone) or `central`."""
+    needs_signals: ClassVar[bool] = False
+    """Whether a covariance is not enough."""
+    gives_probabilities: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__init__()
+        check_count("neighbors", self.neighbors)
+        check_count("detector.consensus_rounds", self.consensus_rounds, 0)
+        check_number("detector.memory_mb", self.memory_mb, 0, above=True)
+        if self.neighbor_radius_m is not None:
+            check_number("neighbor_radius_m", self.neighbor_radius_m, 0)
+        if self.tolerance is not None:
+            check_number("detector.tolerance", self.tolerance, 0)
+        if getattr(self, "iterations", None) is not None:
+            check_count("detector.iterations", self.iterations)
+        if self.topology == "central" and self.fronthaul.alters_messages:
+            raise InputError(
+                f"{type(self).__name__} is central, and lost, late or compressed messages are modelled only between "
+                "neighbours. Of the fronthaul's faults, it takes dead_aps."
+            )
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        """Yield an `Estimate` per iteration. `observation` is one chunk, with σ² = 1 and ‖s‖² = L."""
+        raise NotImplementedError
+
+    def auto_threshold(
+        self, scores: Float[Tensor, "scenes devices"], estimate: Estimate, ap: Int[Tensor, "scenes devices"], observation: Observation
+    ) -> Float[Tensor, " scenes"]:
+        """The default suits scores that are powers. `ap` says whose score each device got."""
+        gamma = estimate.ap_scores if estimate.gamma is None else estimate.gamma
+        return power_threshold(scores.clamp_min(0), gamma.clamp_min(0), ap, observation)
+
+    def floats_per_ap(self, observation: Observation, slots: int) -> int:
+        """The working set of one AP in one scene, in real numbers, with `slots` neighbours."""
+        return observation.devices * (24 + 6 * slots) + 20 * observation.pilot_length**2
+
+    def graph(self, observation: Observation) -> Graph:
+        if self.topology == "decentralised" or self.consensus_rounds:
+            return self._neighbor_graph(observation)
+        return Graph.isolated(observation.aps)
+
+    def _neighbor_graph(self, observation: Observation) -> Graph:
+        aps, positions, radius = observation.aps, observation.ap_positions, self.neighbor_radius_m
+        if aps == 1 or (self.neighbors == 1 and radius is None):
+            return Graph.isolated(aps)
+        if observation.adjacency is not None and radius is None:
+            return Graph.from_adjacency(observation.adjacency)
+        if positions is None:
+            if self.neighbors >= aps and radius is None:
+                return Graph.complete(aps)
+            raise InputError(
+                f"Cooperation between {aps} APs needs ap_positions{' or adjacency' if radius is None else ''}. "
+                f"Without them, set neighbors=1 for none or neighbors={aps} for all."
+            )
+        if radius is None:
+            return Graph.nearest(positions, self.neighbors, observation.wrap_m)
+        return Graph.within(positions, radius, observation.wrap_m)
+
+    def check(self, observation: Observation) -> None:
+        """Raise if the observation lacks what this detector needs."""
+        name = type(self).__name__
+        if not isinstance(observation, Observation):
+            raise InputError(f"{name} takes an Observation, such as scene.observation, not a {type(observation).__name__}.")
+        if self.needs_signals and observation.y is None:
+            raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
+        if self.knows in ("gains", "truth") and observation.gains is None:
+            raise InputError(f"{name} needs gains, and this data has none. Add them, or use a detector such as cad.")
+        if self.knows == "association" and observation.serving_ap is None and observation.aps > 1:
+            raise InputError(f"{name} needs the association: give serving_ap or gains, or use a detector such as cad.")
+
+    def _prepare(self, observation: Observation, graph: Graph) -> tuple[Observation, Tensor | None, Links]:
+        """What `detect` may see; the serving APs, for the read-out; and the links."""
+        links = Links(graph, self.fronthaul, observation)
+        observation = observation.normalized()
+        if observation.aps == 1 and observation.serving_ap is None:
+            shape = (observation.scenes, observation.devices)
+            observation = observation._with(serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device))
+        if self.fronthaul.dead_aps:
+            observation = hand_over(observation, links.alive)
+        hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(self.knows, ())
+        return observation._with(**dict.fromkeys(hidden)), observation.serving_ap, links
+
+    def iterate(self, observation: Observation) -> Iterator[Estimate]:
+        """The estimates at every AP after each iteration, for the whole batch at once."""
+        self.check(observation)
+        visible, _, links = self._prepare(observation, self.graph(observation))
+        return self.detect(visible, links)
+
+    def chunk_size(self, observation: Observation, graph: Graph) -> int:
+        """Scenes at a time."""
+        floats = observation.aps * self.floats_per_ap(observation, graph.senders.shape[1])
+        size = floats * observation.precision.itemsize
+        require_memory(size, f"{type(self).__name__} on one scene", "Use fewer devices, APs or neighbours.")
+        budget = self.memory_mb * 1e6
+        return max(1, int((min(budget, _CACHE_BYTES) if observation.device.type == "cpu" else budget) // size))
+
+    def forward(self, observation: Observation, history: bool = False) -> Result:
+        """`history` keeps the scores of every iteration."""
+        return self._run(observation, history)
+
+    def _run(self, observation: Observation, history: bool, **per_scene: Tensor) -> Result:
+        self.check(observation)
+        graph = self.graph(observation)
+        chunks = -(-observation.scenes // self.chunk_size(observation, graph))
+        size = -(-observation.scenes // chunks)
+        slices = [slice(start, start + size) for start in range(0, observation.scenes, size)]
+        parts = [
+            self._run_chunk(observation[part], graph, history, {name: value[part] for name, value in per_scene.items()})
+            for part in slices
+        ]
+        return Result.join(parts)
+
+    def _run_chunk(self, observation: Observation, graph: Graph, history: bool, per_scene: dict[str, Any]) -> Result:
+        visible, serving, links = self._prepare(observation, graph)
+        steps = []
+        estimates = (as_served(estimate, serving) for estimate in self.detect(visible, links, **per_scene))
+        for estimate, iterations in until_settled(estimates, self.tolerance):  # noqa: B007
+            if history:
+                steps.append(at(estimate.ap_scores, deciding_ap(estimate, serving, links.alive)).nan_to_num(0, 0, 0))
+        estimate = finite(estimate, links.alive)
+        ap = deciding_ap(estimate, serving, links.alive)
+        scores = at(estimate.ap_scores, ap)
+        with torch.no_grad():
+            threshold = self.auto_threshold(scores, estimate, ap, visible)
+        if self.consensus_rounds:
+            estimate = max_consensus(estimate, serving, links, self.consensus_rounds)
+        channels = estimate.channels
+        if channels is not None:
+            scale = (observation.noise_power[:, None] / observation.pilot_power()).sqrt()
+            channels = channels * scale[..., None].to(observation.precision)
+        zero = torch.zeros_like(ap[:, 0])
+        assert estimate.diverged is not None
+        return Result(
+            scores=scores,
+            ap_scores=estimate.ap_scores,
+            gamma=estimate.gamma,
+            threshold=threshold,
+            diverged=estimate.diverged,
+            fronthaul_bytes=zero + estimate.fronthaul_bytes,
+            iterations=zero + iterations,
+            alive=links.alive,
+            ap=ap,
+            channels=channels,
+            history=torch.stack(steps, 1) if history else None,
+        )
+
+
+def upload_bytes(observation: Observation, links: Links, signals: bool = False) -> Int[Tensor, " scenes"]:
+    """What the live APs send to a central unit: Y, or Σ̂ where that is smaller and is enough."""
+    length = observation.pilot_length
+    floats = 2 * length * observation.antennas.long()
+    floats = floats if signals else floats.clamp_max(length**2)
+    return (links.alive * floats).sum(1) * observation.precision.itemsize

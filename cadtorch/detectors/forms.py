@@ -1,0 +1,126 @@
+"""The two coordinates that the CAD step runs in: ln γ, or γ as published."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cadtorch.likelihood import Statistics
+
+LEAST_GAMMA = 1e-9
+Value = Tensor | float
+
+
+class StepParameters(NamedTuple):
+    """One iteration's parameters. Each broadcasts against [scenes, aps, 1], and the last three against devices too."""
+
+    step_size: Value
+    """η or μ."""
+    sparsity: Value
+    """β."""
+    sparsity_scale: Value
+    """1/θ."""
+    similarity: Value
+    """τ."""
+    combiner: Float[Tensor, "scenes aps slots"]
+    """c_l for each neighbour."""
+    momentum: Value
+    """κ."""
+    device_step: Tensor | None = None
+    """A factor on the gradient's step."""
+    correction: Tensor | None = None
+
+
+class Situation(NamedTuple):
+    """What one AP has in hand when it takes a step. All are [scenes, aps, devices] but the last."""
+
+    point: Tensor
+    """The estimate in the form's coordinate."""
+    previous: Tensor
+    gamma: Tensor
+    statistics: Statistics
+    descent: Tensor
+    """Minus the gradient in the form's coordinate; 0 at an AP that skips it."""
+    pull: Tensor
+    """x, the subgradient of the similarity term."""
+    row_norm: Tensor
+    """‖R‖, the norm of γ over the AP and its neighbours."""
+    computes: Float[Tensor, "aps 1"] | None
+    """δ: 0 at the APs that skip the gradient."""
+
+
+def _add(total: Tensor, weight: Value, term: Tensor) -> Tensor:
+    """total + weight * term, in one pass."""
+    return total.addcmul(weight, term) if isinstance(weight, Tensor) else total.add(term, alpha=weight)
+
+
+class RelativeForm:
+    """Steps on ln γ, with the gradient scaled by 1/(γa). It has no units."""
+
+    floor = math.log(LEAST_GAMMA)
+    recursive_pull = False
+
+    def point(self, gamma: Tensor) -> Tensor:
+        return gamma.clamp_min(LEAST_GAMMA).log()
+
+    def gamma(self, point: Tensor) -> Tensor:
+        return point.exp()
+
+    def descent(self, statistics: Statistics) -> Tensor:
+        return (statistics.q / statistics.a).log()
+
+    def metric(self, now: Situation) -> Value:
+        """The weight of each device in the adaptive step."""
+        return (now.gamma * now.statistics.a).clamp_max(1)
+
+    def distance(self, gap: Tensor, own_norm: Tensor, their_norm: Tensor) -> Tensor:
+        return gap / (own_norm + their_norm)
+
+    def descend(self, now: Situation, step: StepParameters) -> Tensor:
+        """ln z."""
+        shrink = (step.sparsity * now.gamma / (now.row_norm + step.sparsity_scale)).log1p()
+        gradient = now.descent - (shrink if now.computes is None else shrink * now.computes)
+        gradient = gradient if step.device_step is None else gradient * step.device_step
+        move = step.step_size * _add(gradient, -step.similarity, now.pull)
+        move = _add(move, step.momentum, now.point - now.previous)
+        return now.point + (move if step.correction is None else move + step.correction).clamp(-8, 8)
+
+    def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
+        return point.clamp_min(self.floor).clamp_max(ceiling.log())
+
+
+class PublishedForm:
+    """Steps on γ itself. The paper's constants need an active γ near 1, so powers are scaled to σ² = 0.1."""
+
+    unit = 0.1
+    floor = 0.0
+    recursive_pull = True
+
+    def point(self, gamma: Tensor) -> Tensor:
+        return gamma * self.unit
+
+    def gamma(self, point: Tensor) -> Tensor:
+        return point / self.unit
+
+    def descent(self, statistics: Statistics) -> Tensor:
+        return (statistics.q - statistics.a) / self.unit
+
+    def metric(self, now: Situation) -> Value:
+        return 1.0
+
+    def distance(self, gap: Tensor, own_norm: Tensor, their_norm: Tensor) -> Tensor:
+        return gap * self.unit
+
+    def descend(self, now: Situation, step: StepParameters) -> Tensor:
+        """z."""
+        moved = _add(now.point, step.step_size, _add(now.descent, -step.similarity, now.pull))
+        moved = _add(moved, step.momentum, now.point - now.previous)
+        return moved * torch.relu(1 - step.step_size * step.sparsity / (now.row_norm * self.unit + step.sparsity_scale))
+
+    def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
+        return point.clamp_min(0)
+
+
+Form = RelativeForm | PublishedForm

@@ -1,0 +1,62 @@
+"""How an iteration ends: settled, or diverged."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from cadtorch.result import Estimate
+
+
+def _watched(estimate: Estimate) -> Tensor:
+    return (estimate.ap_scores if estimate.gamma is None else estimate.gamma).detach().flatten(1)
+
+
+def _choose(running: Bool[Tensor, " scenes"], new: Any, old: Any) -> Any:
+    if new is None:
+        return None
+    return torch.where(running.view(-1, *[1] * (getattr(new, "ndim", 1) - 1)), new, old)
+
+
+def until_settled(estimates: Iterator[Estimate], tolerance: float | None) -> Iterator[tuple[Estimate, Tensor | int]]:
+    """Each estimate with its iteration count. A settled scene keeps its estimate, so its batch does not matter.
+
+    A tolerance costs one host sync between iterations, to see whether every scene has settled.
+    """
+    if tolerance is None:
+        yield from ((estimate, count) for count, estimate in enumerate(estimates, 1))
+        return
+    kept = next(estimates)
+    running = torch.ones_like(_watched(kept)[:, 0], dtype=torch.bool)
+    counts = running.long()
+    yield kept, counts
+    for estimate in estimates:
+        change = (_watched(estimate) - _watched(kept)).abs().sum(1)
+        kept = Estimate(*(_choose(running, new, old) for new, old in zip(estimate, kept, strict=True)))
+        counts = counts + running
+        running = running & (change > tolerance * _watched(estimate).abs().sum(1))
+        yield kept, counts
+        if not running.is_meta and not running.any():
+            return
+
+
+def finite(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Estimate:
+    """Mark the scenes in which a live AP holds NaN or infinity as diverged, and put 0 in their place."""
+    diverged = (~estimate.ap_scores.detach().sum(-1).isfinite() & alive).any(1)
+    ap_scores = estimate.ap_scores.nan_to_num(0, 0, 0)
+    gamma, channels = estimate.gamma, estimate.channels
+    if gamma is not None:
+        gamma = ap_scores if gamma is estimate.ap_scores else gamma.nan_to_num(0, 0, 0)
+    return estimate._replace(
+        ap_scores=ap_scores,
+        gamma=gamma,
+        channels=None if channels is None else torch.view_as_complex(torch.view_as_real(channels).nan_to_num(0, 0, 0)),
+        diverged=diverged if estimate.diverged is None else diverged | estimate.diverged,
+    )
+
+
+def overshot(gamma: Tensor, received_power: Tensor, alive: Tensor) -> Bool[Tensor, " scenes"]:
+    """Whether some AP's estimates add up to more than ten times the power that it received."""
+    return ((gamma.sum(-1) > 10 * received_power[..., 0].clamp_min(1)) & alive).any(1)

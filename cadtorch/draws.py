@@ -1,0 +1,74 @@
+"""Counter-based random numbers: each value is a hash of (seed, stream, scene, name, position).
+
+A scene is therefore the same in any batch, on any rank and on any device, with no generator state to save. The hash is
+SplitMix64's. A complex normal takes 24 bits for its radius, so its power is cut at 17 times the mean.
+"""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_FIRST = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND = 0x94D049BB133111EB - 2**64
+
+
+def derive_seed(*parts: object) -> int:
+    """A 63-bit seed that depends on every part."""
+    return int.from_bytes(hashlib.blake2b("/".join(map(str, parts)).encode(), digest_size=8).digest(), "little") >> 1
+
+
+def _fold(words: Tensor, shift: int) -> Tensor:
+    """words ^= words >> shift, with a logical shift."""
+    return words.bitwise_xor_((words >> shift).bitwise_and_((1 << (64 - shift)) - 1))
+
+
+def _mix(words: Tensor) -> Tensor:
+    return _fold(_fold(_fold(words, 30).mul_(_FIRST), 27).mul_(_SECOND), 31)
+
+
+def _unit(words: Tensor) -> Tensor:
+    """The low 24 bits as a number in [0, 1)."""
+    return (words & 0xFFFFFF).float().mul_(2.0**-24)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Random arrays for scenes `start` to `start + count`. Each has a leading axis of length `count`."""
+
+    seed: int
+    stream: str
+    start: int = 0
+    count: int = 1
+    device: torch.device | str = "cpu"
+    numbers: Tensor | None = None
+    """The scenes' indices, where they are not consecutive."""
+
+    def words(self, name: str, *shape: int) -> Int[Tensor, "scenes ..."]:
+        scenes = self.numbers
+        if scenes is None:
+            scenes = torch.arange(self.start, self.start + self.count, device=self.device)
+        keys = _mix(scenes * _GOLDEN + derive_seed(self.seed, self.stream, name))
+        positions = torch.arange(1, math.prod(shape) + 1, device=self.device) * _GOLDEN
+        return _mix(keys[:, None] + positions).reshape(self.count, *shape)
+
+    def uniform(self, name: str, *shape: int) -> Float[Tensor, "scenes ..."]:
+        return _unit(self.words(name, *shape))
+
+    def complex_normal(self, name: str, *shape: int) -> Complex[Tensor, "scenes ..."]:
+        """CN(0, 1)."""
+        words = self.words(name, *shape)
+        radius = _unit(words >> 32).neg_().add_(1).log_().neg_().sqrt_()
+        angle = _unit(words).mul_(2 * math.pi)
+        return torch.complex(radius * angle.cos(), radius * angle.sin())
+
+    def normal(self, name: str, *shape: int) -> Float[Tensor, "scenes ..."]:
+        return self.complex_normal(name, *shape).real * math.sqrt(2)
+
+    def choose(self, name: str, population: int, size: int) -> Int[Tensor, "scenes size"]:
+        """`size` distinct indices below `population`."""
+        return self.words(name, population).topk(size, dim=-1).indices

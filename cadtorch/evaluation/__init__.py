@@ -1,0 +1,1 @@
+"""Decisions, metrics, the Monte-Carlo driver, results and plots."""

@@ -1,0 +1,91 @@
+"""Error rates of decoded messages."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cadtorch.evaluation.intervals import gamma_interval
+from cadtorch.evaluation.metrics import cost_columns
+from cadtorch.evaluation.tally import Tally, moments
+from cadtorch.evaluation.trials import Trial
+from cadtorch.observation import Observation
+from cadtorch.unsourced import Decoded, Frames, Receiver
+
+
+def _mean_errors(sent: set[bytes], lists: list[list[bytes]]) -> list[float]:
+    """Means over the lists: the share of messages missed, the share of the list that is false, and both as counts."""
+    counts = np.array([[len(sent.difference(each)), len(set(each) - sent), len(each)] for each in lists])
+    missed, false, length = counts.T
+    return [(missed / max(len(sent), 1)).mean(), (false / length.clip(1)).mean(), missed.mean(), false.mean()]
+
+
+def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
+    live = [[each for each, up in zip(*pair, strict=True) if up] for pair in zip(decoded.messages, decoded.alive, strict=True)]
+    sums: dict[str, Any] = {
+        "scenes": len(live),
+        "seconds": seconds,
+        "stitching": decoded.stitching_seconds,
+        "bytes": int(decoded.fronthaul_bytes.sum()),
+        "diverged": int(decoded.diverged.sum()),
+        "capped": int(decoded.capped.sum()),
+        "empty": sum(not each for lists in live for each in lists),
+        "detections": sum(map(len, decoded.union)),
+    }
+    if frames.messages is None:
+        return Tally(sums)
+    sent = [set(messages) for messages in frames.messages]
+    table = np.array(
+        [_mean_errors(truth, lists) + _mean_errors(truth, [union]) for truth, lists, union in zip(sent, live, decoded.union, strict=True)]
+    )
+    return Tally(sums | moments(table) | {"sent": sum(map(len, sent)), "errors": table[:, 2:4].sum()})
+
+
+@dataclass(kw_only=True)
+class MessageTrial(Trial):
+    """Unsourced random access: which messages were sent. A scene is a frame."""
+
+    receiver: Receiver
+
+    @property
+    def needs_calibration(self) -> bool:
+        return False
+
+    def check(self, observation: Observation) -> None:
+        self.receiver.check(observation)
+        super().check(observation)
+
+    def decode(self, frames: Frames) -> tuple[Decoded, Tally]:
+        start = time.perf_counter()
+        decoded = self.receiver(frames.observation)
+        return decoded, tally_of_frames(frames, decoded, time.perf_counter() - start)
+
+    def measure(self, scene: Any, threshold: float | None) -> Tally:
+        return self.decode(scene)[1]
+
+    def columns(self, tally: Tally) -> dict[str, Any]:
+        sums, frames, threshold = tally.sums, tally.scenes, self.receiver.threshold
+        row = cost_columns(tally) | {
+            "threshold": float(np.mean(threshold)) if isinstance(threshold, list) else threshold,
+            "list_size": self.receiver.size,
+            "stitching_seconds_per_scene": tally.per_scene("stitching"),
+            "max_paths": self.receiver.max_paths,
+            "capped_lists": int(sums["capped"]),
+            "empty_lists": int(sums["empty"]),
+            "detections": int(sums["detections"]),
+        }
+        if "totals" not in sums:
+            return row
+        means, weight = sums["totals"] / frames, 1 / max(int(sums["sent"]), 1)
+        for suffix, first in (("", 0), ("_union", 4)):
+            miss, false = (float(each) for each in means[first : first + 2])
+            square = float(sums["products"][first : first + 2, first : first + 2].sum()) / frames
+            between_frames = (square - (miss + false) ** 2) / max(frames - 1, 1)
+            # APs make the same errors, so they do not count as further trials.
+            variance = max(between_frames, weight * (miss * (1 - miss) + false * (1 - false)))
+            low, high = gamma_interval(miss + false, variance, weight, frames)
+            row |= {f"p_error{suffix}": miss + false, f"p_error{suffix}_interval": [low, min(high, 2.0)]}
+            row |= {f"p_miss{suffix}": miss, f"p_false_alarm{suffix}": false}
+        counts = {"misses": float(sums["totals"][2]), "false_alarms": float(sums["totals"][3])}
+        return row | counts | {"messages": int(sums["sent"])}

@@ -1,0 +1,56 @@
+"""What one detector has done so far, in a form that adds up over blocks of scenes and survives a restart."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from cadtorch.evaluation.histogram import Histogram
+
+
+def _add(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    return first | second | {name: first[name] + second[name] for name in first.keys() & second.keys()}
+
+
+@dataclass(frozen=True)
+class Tally:
+    sums: dict[str, Any] = field(default_factory=dict)
+    histograms: dict[str, Histogram] = field(default_factory=dict)
+
+    def __add__(self, other: Self) -> "Tally":
+        return Tally(_add(self.sums, other.sums), _add(self.histograms, other.histograms))
+
+    @property
+    def scenes(self) -> int:
+        return int(self.sums.get("scenes", 0))
+
+    @property
+    def errors(self) -> float:
+        return float(self.sums.get("errors", 0))
+
+    def per_scene(self, name: str) -> float:
+        return float(self.sums[name]) / self.scenes
+
+    def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        arrays = {f"{prefix}/sum/{name}": np.asarray(value) for name, value in self.sums.items()}
+        for name, each in self.histograms.items():
+            arrays[f"{prefix}/histogram/{name}"] = np.vstack(
+                [[each.dropped_bits, each.size, 0], np.column_stack([each.keys, each.counts])]
+            )
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], prefix: str) -> Self:
+        def under(kind: str) -> dict[str, np.ndarray]:
+            start = f"{prefix}/{kind}/"
+            return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}
+
+        histograms = {name: Histogram(t[1:, 0], t[1:, 1:], int(t[0, 0]), int(t[0, 1])) for name, t in under("histogram").items()}
+        return cls(under("sum"), histograms)
+
+
+def moments(counts: np.ndarray) -> dict[str, np.ndarray]:
+    """The sums that an interval needs, from a row of counts per scene."""
+    counts = counts.astype(float)
+    return {"totals": counts.sum(0), "products": counts.T @ counts}

@@ -1,0 +1,189 @@
+"""Which axis is which. Sizes must agree across all variables; where that leaves two readings, the user is asked."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cadtorch.errors import InputError, check_choice
+from cadtorch.io.variables import Variable
+
+LAYOUTS = {
+    "pilots": ("scene", "pilot", "device"),
+    "y": ("scene", "ap", "pilot", "antenna"),
+    "covariance": ("scene", "ap", "pilot", "pilot"),
+    "gains": ("scene", "ap", "device"),
+    "gains_db": ("scene", "ap", "device"),
+    "ap_positions": ("ap", "coordinate"),
+    "serving_ap": ("scene", "device"),
+    "active": ("scene", "device"),
+}
+"""As documented. `ap_antenna` is one axis with each AP's antennas together; `part` is real then imaginary."""
+_EXTRA_AXES = {"y": ("ap_antenna", "part"), "covariance": ("part",), "pilots": ("part",)}
+_SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "serving_ap")
+DOCUMENTED, REORDERED, RESHAPED = range(3)
+
+Sizes = dict[str, int]
+
+
+class Reading(NamedTuple):
+    axes: tuple[str | None, ...]
+    """None for a spare axis of length 1."""
+    sizes: Sizes
+    rank: int
+
+
+def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int | None) -> Sizes | None:
+    """What this reading says of the sizes; None if it contradicts itself. An axis left out has length 1."""
+    sizes: Sizes = {}
+    for axis, size in zip(axes, shape, strict=True):
+        if axis is not None and sizes.setdefault(axis, size) != size:
+            return None
+    if sizes.pop("part", 2) != 2 or ("coordinate" in LAYOUTS[name] and sizes.pop("coordinate", 1) not in (2, 3)):
+        return None
+    if sizes.pop("ap_antenna", None):
+        sizes |= {"ap": aps or 1}
+    sizes = dict.fromkeys(set(LAYOUTS[name]) - {"coordinate"}, 1) | sizes
+    if name in _SHARED_BY_SCENES and sizes["scene"] == 1:
+        del sizes["scene"]
+    return sizes
+
+
+def _documented(name: str, shape: tuple[int, ...], matlab: bool) -> set[tuple[str | None, ...]]:
+    """The documented order, with or without scenes. MATLAB drops trailing axes of length 1."""
+    layout = LAYOUTS[name]
+    layouts = [each for each in (layout, layout[layout[0] == "scene" :]) if len(each) == len(shape) or (matlab and len(each) > len(shape))]
+    return {tuple(axis if size > 1 else None for axis, size in zip(each, shape, strict=False)) for each in layouts}
+
+
+def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str | None, ...]]:
+    names = ["scene", "pilot", "ap_antenna"] if stacked else list(LAYOUTS[name])
+    names += ["part"] * ("part" in _EXTRA_AXES.get(name, ()) and variable.array.dtype.kind != "c")
+    long = [index for index, size in enumerate(variable.shape) if size > 1]
+    for order in set(itertools.permutations(names, len(long))):
+        inner = [axis for axis in order if axis != "part"]
+        cells = [axis for axis, index in zip(order, long, strict=True) if index < variable.cell_axes]
+        if (
+            ("scene" in inner[1:-1] and "scene" not in cells)
+            or "part" in order[1:-1]
+            or not {"scene", "ap"}.issuperset(cells)
+            or (stacked and "ap_antenna" not in order)
+            or (variable.columns is not None and order[-1] != "antenna")
+            or (inner.count("pilot") == 2 and inner[inner.index("pilot") + 1] != "pilot")
+            or (name == "covariance" and inner.count("pilot") == 1)
+        ):
+            continue
+        placed = dict(zip(long, order, strict=True))
+        yield tuple(placed.get(index) for index in range(len(variable.shape)))
+
+
+def _readings(name: str, variable: Variable, matlab: bool, ap_counts: set[int], unequal: bool) -> Iterator[Reading]:
+    shape = variable.shape
+    documented = set() if variable.cell_axes else _documented(name, shape, matlab)
+    maybe_parts = name in ("y", "covariance") and variable.array.dtype.kind != "c" and 2 in (shape[:1] + shape[-1:])
+    for axes in _orders(name, variable, stacked=False):
+        if (sizes := _sizes(name, axes, shape, None)) is not None:
+            dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (name == "pilots" and "pilot" not in axes)
+            yield Reading(axes, sizes, DOCUMENTED if axes in documented and not maybe_parts else RESHAPED if dropped else REORDERED)
+    for axes, aps in itertools.product(_orders(name, variable, stacked=True) if name == "y" else (), ap_counts):
+        if (unequal or shape[axes.index("ap_antenna")] % aps == 0) and (sizes := _sizes(name, axes, shape, aps)):
+            yield Reading(axes, sizes, RESHAPED)
+
+
+def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[int]) -> Iterator[Reading]:
+    known = [*LAYOUTS[name], *_EXTRA_AXES.get(name, ())]
+    for axis in axes:
+        check_choice(f"An axis in axes.{name}", axis, set(known))
+    shape = variable.shape + (1,) * (len(axes) - len(variable.shape))
+    places = range(len(shape)) if len(shape) == len(axes) else [index for index, size in enumerate(shape) if size > 1]
+    if len(places) != len(axes) or any(axes.count(axis) > known.count(axis) for axis in axes):
+        raise InputError(f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}: name each axis once.")
+    if "ap_antenna" in axes and not ap_counts:
+        raise InputError("To split ap_antenna, the file needs gains, ap_positions, adjacency, or antennas for each AP.")
+    placed = dict(zip(places, axes, strict=True))
+    full = tuple(placed.get(index) if size > 1 else None for index, size in enumerate(variable.shape))
+    for aps in ap_counts if "ap_antenna" in axes else [None]:
+        if (sizes := _sizes(name, full, variable.shape, aps)) is not None:
+            yield Reading(full, sizes, DOCUMENTED)
+
+
+def _show(axes: Sequence[str | None]) -> str:
+    return f"[{','.join(axis for axis in axes if axis)}]"
+
+
+def _agree(first: Sizes, second: Sizes) -> bool:
+    return all(first[axis] == second[axis] for axis in first.keys() & second.keys())
+
+
+def _tied(mine: Reading, other: Reading) -> bool:
+    """Whether `other` differs from the documented reading only because the pilot, AP or device count is met twice."""
+    swapped = {axis for pair in zip(mine.axes, other.axes, strict=True) if pair[0] != pair[1] for axis in pair}
+    return other.rank < RESHAPED and ("pilot" in swapped or (mine.sizes == other.sizes and bool(swapped)))
+
+
+def resolve(
+    variables: Mapping[str, Variable],
+    stated: Mapping[str, Sequence[str] | None],
+    known: Sizes,
+    matlab: bool,
+    unequal_antennas: bool,
+    notes: list[str],
+) -> tuple[dict[str, Reading], Sizes]:
+    """A reading of each variable, and the sizes that they agree on. `known` holds sizes that are already certain.
+
+    The documented order wins wherever it fits, unless two equal sizes make another order fit as well and the variable's
+    name does not show that the file follows the documentation.
+    """
+    others = [variables[name].shape for name in ("gains", "gains_db", "ap_positions") if name in variables]
+    ap_counts = {known["ap"]} if "ap" in known else {size for shape in others for size in shape if size > 1}
+    names = [name for name in LAYOUTS if name in variables]
+    joint: list[tuple[dict[str, Reading], Sizes]] = [({}, known)]
+    for name in names:
+        variable, axes = variables[name], stated.get(name)
+        options = list(_stated(name, variable, axes, ap_counts) if axes else _readings(name, variable, matlab, ap_counts, unequal_antennas))
+        joint = [(chosen | {name: each}, sizes | each.sizes) for chosen, sizes in joint for each in options if _agree(sizes, each.sizes)]
+        if not joint:
+            earlier = [f"{variables[other].source} {list(variables[other].shape)}" for other in names[: names.index(name)]]
+            earlier += [f"{size} {axis}s" for axis, size in known.items()]
+            raise InputError(
+                f"{variable.source} has shape {list(variable.shape)}, which {f'as {_show(axes)}' if axes else 'in no order'} "
+                f"{'does not fit' if axes else 'fits'} {', '.join(earlier) or 'its role'}. {name} is {_show(LAYOUTS[name])}; "
+                f"axes.{name} states another order."
+            )
+    for name in names:
+        variable = variables[name]
+        options = [chosen[name] for chosen, _ in joint]
+        least = min(each.rank for each in options)
+        best = [each for each in options if each.rank == least]
+        rivals = best
+        if least == DOCUMENTED and not stated.get(name):
+            tied = [each for each in options if _tied(best[0], each)]
+            if variable.source != name or (matlab and name == "y" and any(each.sizes != best[0].sizes for each in tied)):
+                rivals = best + tied
+            elif tied:
+                notes.append(f"{name} {list(variable.shape)} is read in the documented order, {_show(best[0].axes)}.")
+        if len(orders := sorted({_show(each.axes) for each in rivals})) > 1:
+            raise InputError(
+                f"{variable.source} has shape {list(variable.shape)}, and its sizes do not tell its axes apart. "
+                f"State the order: {' or '.join(f'axes.{name}={order}' for order in orders)}."
+            )
+        if least != DOCUMENTED:
+            notes.append(f"{variable.source} {list(variable.shape)} is read as {orders[0]}.")
+        joint = [(chosen, sizes) for chosen, sizes in joint if chosen[name] in best]
+    if len({sizes["ap"] for _, sizes in joint}) > 1:
+        raise InputError("The number of APs is ambiguous. State axes.gains or axes.ap_positions.")
+    return joint[0]
+
+
+def arranged(name: str, variable: Variable, reading: Reading, scenes: slice) -> np.ndarray:
+    """These scenes of the variable, with every documented axis in its place. `ap_antenna` takes the antenna's."""
+    array = np.asarray(variable.array[tuple(scenes if axis == "scene" else slice(None) for axis in reading.axes)])
+    axes = [axis.removeprefix("ap_") for axis in reading.axes if axis]
+    array = array.reshape([size for axis, size in zip(reading.axes, array.shape, strict=True) if axis])
+    if "part" in axes:
+        array = array.take(0, axes.index("part")) + 1j * array.take(1, axes.index("part"))
+        axes.remove("part")
+    layout = LAYOUTS[name]
+    array = array.transpose(np.argsort([layout.index(axis) for axis in axes], kind="stable"))
+    return np.expand_dims(array, [index for index, axis in enumerate(layout) if axis not in axes])

@@ -1,0 +1,48 @@
+"""Simulated scenes as files that MATLAB, NumPy and `data=` all read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from cadtorch.errors import InputError
+from cadtorch.files import atomic
+from cadtorch.io.signals import FORMAT
+from cadtorch.scenarios import Scene
+from cadtorch.unsourced import Frames, TreeCode
+
+MAT_VARIABLE_BYTES = 2**31 - 2**20
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    if path.suffix not in (".npz", ".mat"):
+        raise InputError(f"{path} must end in .npz or .mat.")
+    if path.suffix == ".mat" and any(np.asarray(value).nbytes > MAT_VARIABLE_BYTES for value in arrays.values()):
+        raise InputError("A variable in a .mat file holds at most 2 GB. Export fewer scenes, or use .npz.")
+    with atomic(path) as temporary:
+        if path.suffix == ".mat":
+            scipy.io.savemat(temporary, arrays)
+        else:
+            np.savez(temporary, allow_pickle=False, **arrays)
+
+
+def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None = None) -> None:
+    """Write a .npz or .mat file in the documented layout. Frames need their `code`."""
+    path, observation = Path(path).expanduser(), scene.observation
+    names = ("y", "covariance", "pilots", "noise_power", "antennas", "gains", "serving_ap")
+    tensors = {name: getattr(observation, name) for name in names} | {"active": getattr(scene, "active", None)}
+    arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
+    if "serving_ap" in arrays and path.suffix == ".mat":
+        arrays["serving_ap"] = arrays["serving_ap"] + 1.0
+    adjacency = None if observation.adjacency is None else observation.adjacency.toarray()
+    network = {"ap_positions": observation.ap_positions, "adjacency": adjacency, "wrap_m": observation.wrap_m}
+    arrays |= {name: value for name, value in network.items() if value is not None}
+    if isinstance(scene, Frames):
+        if code is None:
+            raise InputError("Frames are written with their tree code: give `code`.")
+        arrays |= {"parity_bits": np.array(code.parity_bits, float), "parity_checks": code.checks}
+        if scene.messages is not None:
+            packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
+            arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
+    write_arrays(path, arrays | {"cadtorch_format": FORMAT})

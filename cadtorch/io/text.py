@@ -1,0 +1,83 @@
+"""Text files and the numbers in them, as editors and spreadsheets around the world write them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from cadtorch.errors import InputError
+from cadtorch.limits import require_memory
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+_NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity|∞)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
+
+
+def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
+    require_memory(40 * path.stat().st_size, f"Reading {path.name} as text", "Save the table as .npy.")
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook, not text. Save it as CSV.")
+    head = data[:4096]
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and 4 * head.count(0) > len(head):
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding called '{encoding}'.") from None
+    except UnicodeDecodeError as error:
+        if marked or encoding:
+            raise InputError(f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}.") from None
+        notes.append(f"{path.name} is not UTF-8, and is read as Windows-1252. That can only change letters in names.")
+        text = data.decode("cp1252", "replace")
+    return re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def tidy(cell: str) -> str:
+    """Without the padding, invisible marks and text guards that spreadsheets leave."""
+    cell = re.sub("[\u200b\u200e\u200f]", "", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
+    return guarded[1] if (guarded := re.fullmatch(r'="(.*)"', cell)) else cell
+
+
+def _plain(cell: str) -> str:
+    return cell.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
+
+
+def looks_numeric(cell: str) -> bool:
+    return _NUMBER.fullmatch(_plain(cell)) is not None
+
+
+def decimal_mark(cells: list[str], separator: str, path: Path, key: str) -> str:
+    """`.` or `,`, from the cells that can be read only one way."""
+    votes, unsure = set(), ""
+    for cell in map(_plain, cells):
+        marks = [char for char in cell if char in ".,"]
+        if marks and len(set(marks)) == 1 and _GROUPED.fullmatch(cell):
+            votes |= {"," if marks[0] == "." else "."} if len(marks) > 1 else set()
+            unsure = cell if marks == [","] or not unsure else unsure
+        elif marks:
+            votes.add(marks[-1])
+    if len(votes) > 1:
+        raise InputError(f"{path} mixes decimal points and decimal commas.")
+    if not votes and ("," in unsure or (unsure and separator == ";")):
+        raise InputError(f"In {path}, '{unsure}' may have a decimal mark or a thousands mark. Give {key}=point or {key}=comma.")
+    return votes.pop() if votes else "."
+
+
+def number(cell: str, mark: str) -> float | None:
+    """None if the cell is not a number with this decimal mark."""
+    if not looks_numeric(cell):
+        return None
+    whole, _, fraction = _plain(cell).replace("∞", "inf").partition(mark)
+    if re.search(r"[.,' ]", whole) and not re.fullmatch(r"[-+]?\d{1,3}([.,' ]\d{3})+", whole):
+        return None
+    try:
+        return float(re.sub(r"[.,' ]", "", whole) + (f".{fraction}" if fraction else ""))
+    except ValueError:
+        return None

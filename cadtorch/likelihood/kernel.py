@@ -1,0 +1,155 @@
+"""The likelihood of a batch of scenes, with the path and the precision chosen from the data, AP by AP."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from cadtorch.likelihood.packed import outer_products, packed_statistics
+from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
+from cadtorch.observation import Observation
+
+# The packed form cancels: its relative error is about the dtype's epsilon times Σ's condition number, which ‖Σ̂‖_F bounds.
+PACKED_FLOAT32_RANGE = 5e4
+PACKED_FLOAT64_RANGE = 1e12
+PACKED_BYTES = 2**30
+"""The largest table of outer products; larger pilots are whitened."""
+_TINY = 1e-30
+
+
+class Statistics(NamedTuple):
+    """a = sᴴ Σ⁻¹ s and q = sᴴ Σ⁻¹ Σ̂ Σ⁻¹ s. The gradient of the negative log-likelihood is a - q."""
+
+    a: Float[Tensor, "scenes aps devices"]
+    q: Float[Tensor, "scenes aps devices"]
+
+    def without_self(self, gamma: Tensor, least_slack: float | None = None) -> "LeaveOneOut":
+        """Take each device's own term out of Σ. 1 - γa cancels for a strong device, so it has a floor."""
+        slack = (1 - gamma * self.a).clamp_min(least_slack or (1e-5 if gamma.dtype == torch.float32 else 1e-12))
+        return LeaveOneOut(self.a / slack, self.q / (self.a * slack))
+
+
+class LeaveOneOut(NamedTuple):
+    a: Float[Tensor, "scenes aps devices"]
+    ratio: Float[Tensor, "scenes aps devices"]
+    """q/a."""
+
+    def evidence(self, gains: Tensor, antennas: Float[Tensor, " aps"]) -> Tensor:
+        """The log-likelihood ratio of power `gains` against 0 for each device, with the others held as they are."""
+        snr = gains * self.a
+        return antennas[:, None] * (self.ratio * snr / (1 + snr) - snr.log1p())
+
+
+def covariance_root(observation: Observation) -> Complex[Tensor, "scenes aps pilot_length rank"]:
+    """R with R Rᴴ = Σ̂, with no more columns than rows."""
+    if observation.y is None:
+        assert observation.covariance is not None
+        values, vectors = torch.linalg.eigh(observation.covariance.to(torch.complex128))
+        return vectors * values.clamp_min(0).sqrt()[..., None, :]
+    root = observation.y * observation.antennas.rsqrt()[:, None, None]
+    if root.shape[-1] <= root.shape[-2] or root.requires_grad:
+        return root
+    root = root.to(torch.complex128)
+    covariance = root @ root.mH
+    diagonal = covariance.diagonal(0, -1, -2)
+    diagonal += 1e-14 * diagonal.real.sum(-1, keepdim=True) + _TINY  # padding or silence can make Σ̂ singular
+    return torch.linalg.cholesky_ex(covariance).L
+
+
+@dataclass(frozen=True)
+class _Group:
+    """The (scene, AP) rows that share a path. `pilots` is the table of outer products when `packed`."""
+
+    rows: np.ndarray
+    packed: bool
+    pilots: Tensor
+    root: Tensor
+
+    def __call__(self, gamma: Tensor, chosen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        pilots, root = self.pilots, self.root
+        if chosen is not None:
+            root, pilots = root[chosen], pilots[chosen] if pilots.ndim == 3 else pilots
+        statistics = packed_statistics if self.packed else whitened_statistics
+        a, q = statistics(gamma.to(root.real.dtype), pilots, root)
+        return a.to(gamma.dtype), q.to(gamma.dtype)
+
+
+class Likelihood:
+    """Call it with γ to get the `Statistics` of a normalised observation. Only construction reads from the device."""
+
+    def __init__(self, observation: Observation) -> None:
+        self._observation = observation
+        self.root = covariance_root(observation)
+        self.power: Float[Tensor, "scenes aps 1"] = (
+            power(self.root).sum(-1).mean(-1, keepdim=True).to(observation.precision)
+        )
+        """tr Σ̂ / L."""
+        self._groups = self._split_rows()
+
+    def _send(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(self.root.device, non_blocking=True)
+
+    def _split_rows(self) -> list[_Group]:
+        pilots, root = self._observation.pilots, self.root.flatten(0, 1)
+        if root.is_meta:
+            spread = np.zeros(len(root))
+        else:
+            plain = root.detach().to(pilots.dtype)
+            gram = torch.view_as_real(plain.mH @ plain)
+            spread = torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64).cpu().numpy()
+        double = (spread > PACKED_FLOAT32_RANGE) | (self._observation.precision == torch.float64)
+        table_bytes = pilots.shape[-2] ** 2 * pilots.shape[-1] * np.where(double, 8, 4)
+        shared = pilots.ndim == 2 and not (pilots.requires_grad or root.requires_grad)
+        packed = (spread <= PACKED_FLOAT64_RANGE) & (table_bytes <= PACKED_BYTES) & shared
+        groups = []
+        for kind in np.unique(2 * double + packed):
+            rows = np.flatnonzero(2 * double + packed == kind)
+            dtype = torch.complex128 if kind // 2 else torch.complex64
+            own = (pilots if pilots.ndim == 2 else pilots[self._send(rows // self._observation.aps)]).to(dtype)
+            own = outer_products(own) if kind % 2 else own
+            groups.append(_Group(rows, bool(kind % 2), own, root[self._send(rows)].to(dtype).contiguous()))
+        return groups
+
+    @property
+    def paths(self) -> dict[str, int]:
+        """How many (scene, AP) pairs take each path."""
+        return {
+            f"{'packed' if group.packed else 'whitened'} float{8 * group.root.real.element_size()}": len(group.rows)
+            for group in self._groups
+        }
+
+    def __call__(self, gamma: Float[Tensor, "scenes aps devices"], aps: np.ndarray | None = None) -> Statistics:
+        """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
+        flat = gamma.flatten(0, 1)
+        if aps is None and len(self._groups) == 1:
+            a, q = self._groups[0](flat)
+        else:
+            a, q = torch.ones_like(flat), torch.ones_like(flat)
+            for group in self._groups:
+                chosen = np.arange(len(group.rows)) if aps is None else np.flatnonzero(aps[group.rows % len(aps)])
+                if len(chosen):
+                    rows = self._send(group.rows[chosen])
+                    a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen))
+        return Statistics(a.clamp_min(_TINY).view_as(gamma), q.clamp_min(_TINY).view_as(gamma))
+
+    def start(self) -> Float[Tensor, "scenes aps devices"]:
+        """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""
+        devices, candidates = self._observation.devices, self._observation.candidates
+        excess = (self.power - 1).clamp_min(0.01)
+        if candidates is None:
+            return (excess / devices).expand(-1, -1, devices)
+        return excess * candidates / candidates.sum(-1, keepdim=True).clamp_min(1)
+
+    def ceiling(self) -> Float[Tensor, "scenes aps 1"]:
+        """A power that no estimate needs to pass. Staying below it keeps Σ within the chosen path's range."""
+        return 4 * self.power.clamp_min(1)
+
+    def cost(self, gamma: Float[Tensor, "scenes aps devices"]) -> Float[Tensor, "scenes aps"]:
+        """f = ln det Σ + tr(Σ⁻¹ Σ̂), in float64. For analysis: iterations do not need it."""
+        pilots = self._observation.pilots.to(torch.complex128)
+        factor = model_factor(gamma.double(), pilots if pilots.ndim == 2 else pilots[:, None])
+        white = torch.linalg.solve_triangular(factor, self.root.to(torch.complex128), upper=False)
+        return 2 * factor.diagonal(0, -1, -2).real.log().sum(-1) + power(white).sum((-1, -2))

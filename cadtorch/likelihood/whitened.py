@@ -1,0 +1,42 @@
+"""The general path: whiten the pilots with Σ's Cholesky factor.
+
+It needs no table of outer products, takes other pilots in every row, does not cancel, and autograd follows it into the
+pilots and the signal. It takes about four times the flops of the packed path.
+"""
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from cadtorch.likelihood.factor import cholesky
+
+_ENTRIES_AT_ONCE = 2**22
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², without the square root that `abs` takes."""
+    return values.real.square() + values.imag.square()
+
+
+def model_factor(gamma: Tensor, pilots: Tensor) -> Tensor:
+    """The Cholesky factor of Σ = S diag(γ) Sᴴ + I."""
+    identity = torch.eye(pilots.shape[-2], dtype=pilots.dtype, device=pilots.device)
+    return cholesky((pilots * gamma[..., None, :]) @ pilots.mH + identity)
+
+
+def _statistics(gamma: Tensor, pilots: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    factor = model_factor(gamma, pilots)
+    white_pilots = torch.linalg.solve_triangular(factor, pilots, upper=False)
+    white_signal = torch.linalg.solve_triangular(factor, root, upper=False)
+    return power(white_pilots).sum(-2), power(white_signal.mH @ white_pilots).sum(-2)
+
+
+def whitened_statistics(
+    gamma: Float[Tensor, "rows devices"],
+    pilots: Complex[Tensor, "*rows pilot_length devices"],
+    root: Complex[Tensor, "rows pilot_length rank"],
+) -> tuple[Tensor, Tensor]:
+    step = max(1, _ENTRIES_AT_ONCE // (pilots.shape[-2] * pilots.shape[-1]))
+    slices = [slice(start, start + step) for start in range(0, len(gamma), step)]
+    parts = [_statistics(gamma[rows], pilots[rows] if pilots.ndim == 3 else pilots, root[rows]) for rows in slices]
+    return torch.cat([a for a, _ in parts]), torch.cat([q for _, q in parts])

@@ -1,0 +1,1 @@
+"""Geometry, the neighbour graph, and the fronthaul: the only way between APs."""

@@ -1,0 +1,36 @@
+"""Pilot matrices with entries of unit variance."""
+
+import math
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from cadtorch.draws import Draws
+
+PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard")
+
+
+def _phasor(turns: Tensor) -> Tensor:
+    return torch.polar(torch.ones_like(turns), 2 * math.pi * turns)
+
+
+def _parity(words: Tensor) -> Tensor:
+    for shift in (32, 16, 8, 4, 2, 1):
+        words = words ^ (words >> shift)
+    return words & 1
+
+
+def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[Tensor, "pilot_length devices"]:
+    """`dft` and `hadamard` take random rows of the smallest such matrix that is large enough."""
+    if kind == "gaussian":
+        return draws.complex_normal("pilots", length, devices)[0]
+    if kind in ("qpsk", "unit_modulus"):
+        turns = draws.uniform("pilots", length, devices)[0]
+        return _phasor(turns if kind == "unit_modulus" else ((4 * turns).floor() + 0.5) / 4)
+    size = max(length, devices)
+    size = size if kind == "dft" else 2 ** math.ceil(math.log2(size))
+    rows, columns = draws.choose("pilots", size, length)[0, :, None], torch.arange(devices, device=draws.device)
+    if kind == "dft":
+        return _phasor((rows * columns % size) / size)
+    return (1 - 2 * _parity(rows & columns)).to(torch.complex64)

@@ -1,0 +1,56 @@
+"""The named scenarios. Each takes any field of `Scenario`, to change it."""
+
+from typing import Any
+
+from cadtorch.errors import InputError
+from cadtorch.scenarios.scenario import Scenario
+
+
+def _scenario(changes: dict[str, Any], **preset: Any) -> Scenario:
+    if changes.get("activity") is not None:
+        if changes.get("active") is not None:
+            raise InputError("Give either scenario.active or scenario.activity, not both.")
+        preset["active"] = None
+    return Scenario(**preset | changes)
+
+
+def urban(**changes: Any) -> Scenario:
+    """Path loss and shadowing, with power control to 10 dB at the serving AP."""
+    return _scenario(changes)
+
+
+def paper(**changes: Any) -> Scenario:
+    """The paper's sizes, with 10 dB on every link. The nearest AP serves."""
+    return _scenario(changes, devices=1000, pilot_length=50, antennas=32, gain_law="equal")
+
+
+def flat(**changes: Any) -> Scenario:
+    """Equal gains, with too few antennas for any AP alone."""
+    return _scenario(changes, devices=400, active=80, pilot_length=30, gain_law="equal")
+
+
+def near_far(**changes: Any) -> Scenario:
+    """No power control: 10 dB at 500 m."""
+    return _scenario(changes, pilot_length=20, antennas=16, power_control=0.0)
+
+
+def measured(gains_db: Any, **changes: Any) -> Scenario:
+    """Your own table of SNRs in dB, [positions, aps]. Cooperation needs `ap_positions` or `adjacency` too."""
+    if "snr_db" in changes and not changes.get("power_control"):
+        raise InputError("The gain table fixes the SNR. scenario.snr_db is the target of scenario.power_control=1.")
+    return _scenario(
+        changes, gains_db=gains_db, devices=None, active=None, activity=0.2, pilot_length=20, power_control=0.0
+    )
+
+
+def wraparound(**changes: Any) -> Scenario:
+    """Random APs on a 2 km torus, after Ganesan, Björnson and Larsson."""
+    sizes = {"devices": 400, "active": None, "activity": 0.1, "pilot_length": 40, "antennas": 2, "snr_db": 6.0}
+    loss = {"path_loss_exponent": 3.67, "shadowing_db": 4.0, "min_distance_m": 1.0}
+    return _scenario(changes, layout="random", wrap_m=2000.0, **sizes, **loss)
+
+
+def single_cell(**changes: Any) -> Scenario:
+    """One AP, with gains uniform from -15 to 0 dB, after Marata, Ollila and Alves."""
+    sizes = {"devices": 1000, "active": 50, "pilot_length": 64, "antennas": 20, "snr_db": 0.0}
+    return _scenario(changes, aps=1, gain_law="uniform", pilots="qpsk", **sizes)

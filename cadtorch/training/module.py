@@ -1,0 +1,74 @@
+"""The Lightning module: one optimiser step on fresh scenes, and what a checkpoint holds."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from cadtorch.detectors import Unrolled
+from cadtorch.detectors.weights import KEY
+from cadtorch.training.data import TrainingData
+from cadtorch.training.losses import detection_loss
+from cadtorch.training.settings import TrainerSettings
+
+_LEAST_MATRIX_SIDE = 7
+
+
+class _Endless:
+    """Lightning wants batches, but `training_step` draws its own from the global step."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+
+class Unfolding(lightning.LightningModule):
+    def __init__(self, detector: Unrolled, data: TrainingData, settings: TrainerSettings) -> None:
+        super().__init__()
+        self.detector, self.data, self.settings = detector, data, settings
+        self.automatic_optimization = False
+        self.best_aer, self.skipped_steps = math.inf, 0
+
+    def train_dataloader(self) -> Any:
+        return _Endless()
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Muon, which evens out the directions of a matrix's update, for the hidden layers; Adam for the rest."""
+        hidden, others = [], []
+        for name, weight in self.detector.named_parameters():
+            inner = name.startswith("networks.") and "out" not in name and weight.ndim == 2
+            (hidden if inner and weight.shape[1] >= _LEAST_MATRIX_SIDE else others).append(weight)
+        optimizers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=(0.9, 0.99))]
+        if hidden:
+            optimizers.append(torch.optim.Muon(hidden, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"))
+        return optimizers
+
+    def training_step(self, batch: int) -> dict[str, Tensor]:
+        step, settings = self.global_step, self.settings
+        scene = self.data.batch(step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device)
+        loss = detection_loss(self.detector, scene)
+        self.detector.zero_grad()
+        # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.
+        self.manual_backward(loss * (1 + 0 * loss.detach()))
+        norm = torch.nn.utils.clip_grad_norm_(self.detector.parameters(), settings.gradient_clip)
+        if not norm.isfinite():
+            self.detector.zero_grad()
+            self.skipped_steps += 1
+        for optimizer in self.trainer.optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = settings.rate_at(step)
+        for optimizer in self.trainer.optimizers[1:]:
+            optimizer.step()
+        counted = self.optimizers()  # Lightning's wrappers count global steps, so only one of them steps
+        (counted[0] if isinstance(counted, list) else counted).step()
+        return {"loss": loss.detach(), "gradient_norm": norm}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = {"best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
+        checkpoint[KEY] = self.detector.weights().description() | progress
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]

@@ -1,0 +1,40 @@
+"""How to train."""
+
+from dataclasses import dataclass
+
+from cadtorch.errors import check_count, check_number
+
+_WARM_UP_STEPS = 30
+_DECAY_SHARE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainerSettings:
+    """
+    Args:
+        max_steps: optimiser steps.
+        scenes_per_step: on each rank.
+        learning_rate: the peak. It rises over 30 steps, and falls to 0 over the last 70 % of the run.
+        gradient_clip: the largest norm of a step's gradient.
+        devices: processes, or GPUs; more than one runs DDP.
+        validate_every: steps between validations, at which checkpoints are written too.
+        validation_scenes: how many.
+    """
+
+    max_steps: int = 1200
+    scenes_per_step: int = 1
+    learning_rate: float = 0.01
+    gradient_clip: float = 0.3
+    devices: int = 1
+    validate_every: int = 200
+    validation_scenes: int = 64
+
+    def __post_init__(self) -> None:
+        for name in ("max_steps", "scenes_per_step", "devices", "validate_every", "validation_scenes"):
+            check_count(f"trainer.{name}", getattr(self, name))
+        for name in ("learning_rate", "gradient_clip"):
+            check_number(f"trainer.{name}", getattr(self, name), 0, above=True)
+
+    def rate_at(self, step: int) -> float:
+        rising, falling = (step + 1) / min(_WARM_UP_STEPS, self.max_steps), (1 - step / self.max_steps) / _DECAY_SHARE
+        return self.learning_rate * min(1, rising, falling)

@@ -1,0 +1,80 @@
+"""Validation on fixed scenes, and its charts, with the classical solver beside every curve."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch.utils.tensorboard import SummaryWriter
+
+from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
+from cadtorch.evaluation.metrics import Decision, curves_of, row_of, tally_of, timed
+from cadtorch.evaluation.plots import figures, finish, new_axes
+from cadtorch.evaluation.results import Results
+from cadtorch.scenarios import Scene
+
+
+class Scored(NamedTuple):
+    rates: dict[str, float]
+    """At each batch's best threshold, and then averaged over the batches."""
+    row: dict
+    curves: dict
+
+
+def score(detector: Detector, label: str, batches: list[Scene]) -> Scored:
+    """The ROC and the reliability are those of the first batch, since scenarios share no threshold."""
+    rates, by_layer, tallies = [], [], []
+    for scene in batches:
+        result, seconds = timed(detector, scene, history=True)
+        tallies.append(tally_of(detector, scene, result, Decision("auto")(result), seconds))
+        roc = tallies[-1].histograms["final"].roc()
+        best = roc.aer.argmin()
+        rates.append([roc.aer[best], roc.p_miss[best], roc.p_false_alarm[best]])
+        by_layer.append(curves_of(tallies[-1])["aer_by_iteration"])
+    means = dict(zip(("aer", "p_miss", "p_false_alarm"), np.mean(rates, 0).tolist(), strict=True))
+    row = row_of(tallies[0], Decision("auto")) | {"label": label, "knows": detector.knows}
+    return Scored(means, row, curves_of(tallies[0]) | {"aer_by_iteration": np.mean(by_layer, 0).tolist()})
+
+
+class Validation:
+    """The classical solver logs the same tags as a run of its own, so TensorBoard draws both in one chart."""
+
+    def __init__(self, detector: Unrolled, batches: list[Scene], folder: Path, first_step: int) -> None:
+        self.detector, self.batches = detector, batches
+        self.baseline_name, kind = ("cad_paper", CADPaper) if isinstance(detector, CADPaper) else ("cad", CAD)
+        classical = kind(neighbors=detector.neighbors, neighbor_radius_m=detector.neighbor_radius_m, fronthaul=detector.fronthaul)
+        self.baseline = score(classical, self.baseline_name, batches)
+        purge = first_step + 1 if first_step else None
+        self.writer, self._beside = (SummaryWriter(str(folder / name), purge_step=purge) for name in (detector.kind, self.baseline_name))
+
+    def __call__(self, step: int) -> dict[str, float]:
+        own = score(self.detector, self.detector.kind, self.batches)
+        for writer, scored in ((self.writer, own), (self._beside, self.baseline)):
+            for name, value in scored.rates.items():
+                writer.add_scalar(f"validation/{name}", value, step)
+        for layer, aer in enumerate(own.curves["aer_by_iteration"], 1):
+            self.writer.add_scalar(f"validation_by_layer/aer_{layer:02}", aer, step)
+        for name, figure in figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves])):
+            if name != "aer":
+                self.writer.add_figure(f"validation/{name.replace('iteration', 'layer')}", figure, step, close=False)
+        self._log_parameters(step)
+        self.writer.flush()
+        self._beside.flush()
+        return own.rates
+
+    @torch.no_grad()
+    def _log_parameters(self, step: int) -> None:
+        layers = [self.detector.learned(t, torch.zeros(())) for t in range(self.detector.iterations or 0)]
+        figure, axes = new_axes("Layer", "Learned value", "")
+        for name in layers[0]:
+            values = [float(layer[name]) for layer in layers]
+            axes.plot(range(1, len(values) + 1), values, marker=".", label=f"{name} factor" if name == "step_size" else name)
+            self.writer.add_scalar(f"learned/mean_{name}", np.mean(values), step)
+        self.writer.add_figure("learned/by_layer", finish(figure, axes), step, close=False)
+        for name, values in self.detector.applied(self.batches[0].observation[:1]).items():
+            if values.numel() and values.isfinite().all():
+                self.writer.add_histogram(f"learned/{name}", values, step)
+
+    def close(self) -> None:
+        self.writer.close()
+        self._beside.close()

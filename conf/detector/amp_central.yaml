@@ -1,0 +1,5 @@
+defaults:
+  - amp_cell
+  - _self_
+
+name: amp_central

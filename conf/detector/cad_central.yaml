@@ -1,0 +1,5 @@
+defaults:
+  - cad
+  - _self_
+
+name: cad_central

@@ -1,0 +1,5 @@
+defaults:
+  - /shared/detector@_here_
+  - _self_
+
+name: genie

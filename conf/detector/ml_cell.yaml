@@ -1,0 +1,5 @@
+defaults:
+  - ml_local
+  - _self_
+
+name: ml_cell

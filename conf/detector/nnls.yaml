@@ -1,0 +1,6 @@
+defaults:
+  - /shared/detector@_here_
+  - _self_
+
+name: nnls
+iterations: 200

@@ -1,0 +1,80 @@
+defaults:
+  - shared/run@_here_
+  - shared/hydra@hydra
+  - _self_
+  - detector: cad
+  - scenario: urban
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+precision: float32
+
+threshold: null # a number or auto; null calibrates on separate scenes, and is auto for files
+top_k: null # keep this many devices instead
+
+scenes: null # a fixed count; null stops on errors or max_scenes
+errors: 2000
+max_scenes: 500
+calibration_scenes: null
+batch_size: null # scenes drawn at a time
+
+detectors: null # several at once, such as [cad,ml_local]
+sweep:
+  key: null # such as scenario.snr_db
+  values: null # such as [0,5,10]
+bregman: false # measure Theorem 1
+quick: false # run the experiment's quick_form
+quick_form: null
+
+receiver: # unsourced access
+  rank_paths: false
+  restrict: false
+  max_paths: 8192
+  list_power: null # list the codewords above this share of the expected power
+
+data: null # a file of your own signals
+noise_power: null # in the units of |y|²
+noise_power_dbm: null
+index_base: null # 1 in .mat, else 0
+variables: # the file's own names
+  y: null
+  covariance: null
+  pilots: null
+  noise_power: null
+  noise_power_dbm: null
+  antennas: null
+  ap_positions: null
+  adjacency: null
+  wrap_m: null
+  gains: null
+  gains_db: null
+  serving_ap: null
+  active: null
+  device_names: null
+  ap_names: null
+  parity_bits: null
+  parity_checks: null
+  code_seed: null
+  messages: null
+axes: # the file's own order, such as [pilot,antenna,ap,scene]
+  y: null
+  covariance: null
+  pilots: null
+  ap_positions: null
+  gains: null
+  gains_db: null
+  serving_ap: null
+  active: null
+
+export: null # also write the scenes to this .npz or .mat file
+plot: null # saved results to draw again, such as [DIR1,DIR2]
+
+hydra:
+  help:
+    header: |
+      Evaluate activity detectors on simulated scenes or on your own signals.
+
+        cadtorch-evaluate detector=cad scenario=paper scenario.antennas=64
+        cadtorch-evaluate detector=cad data=capture.mat
+        cadtorch-evaluate experiment=aer_vs_snr quick=true

@@ -1,0 +1,12 @@
+defaults:
+  - /shared/network@_here_
+  - _self_
+
+name: urban
+devices: 500
+active: 100
+activity: null # a probability, in place of active
+pilot_length: 16
+antennas: 8
+snr_db: 10.0
+pilots: gaussian # qpsk, unit_modulus, dft, hadamard, or a file
