@@ -22,7 +22,8 @@ from cadtorch.unsourced import UnsourcedScenario
 from cadtorch.unsourced import scenario as unsourced
 
 SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
-    name: getattr(scenarios, name) for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell")
+    name: getattr(scenarios, name)
+    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell")
 }
 UNSOURCED: dict[str, Callable[..., UnsourcedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
@@ -47,7 +48,9 @@ def device_of(name: str) -> torch.device:
         raise InputError(f"device must be cpu, cuda or cuda:N, not '{name}'.{mps}")
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise InputError(f"device is {name}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here. Use device=cpu.")
+        raise InputError(
+            f"device is {name}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here. Use device=cpu."
+        )
     return device
 
 
@@ -84,7 +87,9 @@ def make_detector(settings: Settings, config: Settings) -> Detector:
     kind = detector_class(own.pop("name", None))
     hints = hints_of(kind) | {"fronthaul": dict}
     own = checked(own, hints, "detector.")
-    fronthaul = built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"] | own.get("fronthaul", {}), "fronthaul.")
+    fronthaul = built(
+        Fronthaul, {"seed": config["seed"]} | config["fronthaul"] | own.get("fronthaul", {}), "fronthaul."
+    )
     return kind(**{key: config[key] for key in RUN_KEYS} | own | {"fronthaul": fronthaul})
 
 
@@ -96,7 +101,9 @@ def _with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
     notes: list[str] = []
     if files:
         if files.keys() - {"aps", "aps_unit", "encoding", "decimal"} and not files.keys() & {"gains", "gains_db"}:
-            raise InputError("A transmit power and a noise power apply to a gain table. Without one, set scenario.snr_db.")
+            raise InputError(
+                "A transmit power and a noise power apply to a gain table. Without one, set scenario.snr_db."
+            )
         network = read_network(**files)
         notes += network.notes
         changes |= {"gains_db": network.gains_db, "ap_positions": network.ap_positions}
@@ -127,7 +134,9 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     own = checked(own, {key: hint for key, hint in hints.items() if key != "ap_positions"}, "scenario.")
     if name == "measured":
         if not (own.get("gains_db") or own.get("gains")):
-            raise InputError("scenario=measured needs a gain table: scenario.gains_db=FILE, or scenario.gains=FILE if linear.")
+            raise InputError(
+                "scenario=measured needs a gain table: scenario.gains_db=FILE, or scenario.gains=FILE if linear."
+            )
         usual = {"activity": 0.2}
     else:
         usual = vars(preset())
@@ -135,5 +144,7 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     scenario = preset(**_with_files(dict(changes), say))
     for key in ("devices", "pilot_length", "aps"):
         if isinstance(changes.get(key), int) and changes[key] != getattr(scenario, key) and name != "measured":
-            raise InputError(f"scenario.{key} is {changes[key]}, but the file that you gave has {getattr(scenario, key)}.")
+            raise InputError(
+                f"scenario.{key} is {changes[key]}, but the file that you gave has {getattr(scenario, key)}."
+            )
     return scenario

@@ -30,7 +30,9 @@ class Display:
 
     def _table(self, results: Results) -> Table:
         roomy = self.console.options.update(width=1000)
-        return fitted_table(results, lambda table: self.console.measure(table, options=roomy).maximum <= self.console.width)
+        return fitted_table(
+            results, lambda table: self.console.measure(table, options=roomy).maximum <= self.console.width
+        )
 
     @contextmanager
     def live(self) -> Iterator[Callable[[Results, float], None]]:

@@ -43,7 +43,9 @@ def _export(config: Settings, points: list[Point], display: Display) -> None:
         raise InputError(f"{path} exists already. Delete it, or export to another name.")
     trial = point.trials[0]
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_scene(path, point.draw("test", 0, config["scenes"]), trial.receiver.code if isinstance(trial, MessageTrial) else None)
+    write_scene(
+        path, point.draw("test", 0, config["scenes"]), trial.receiver.code if isinstance(trial, MessageTrial) else None
+    )
     display.say(f"Scenes: {path}")
 
 
@@ -51,7 +53,9 @@ def _rows(point: Point, progress: Progress, sweep: str | None) -> tuple[list[dic
     stop = point.stop.reason(progress.tallies) or "unfinished"
     pairs = list(zip(point.trials, progress.tallies, strict=True))
     swept = {"sweep_value": point.columns[sweep]} if sweep else {}
-    return [trial.row(tally) | {"stop": stop} | point.columns | swept for trial, tally in pairs], [trial.curves(tally) for trial, tally in pairs]
+    return [trial.row(tally) | {"stop": stop} | point.columns | swept for trial, tally in pairs], [
+        trial.curves(tally) for trial, tally in pairs
+    ]
 
 
 def _measure(driver: MonteCarlo, results: Results, show: Callable[[Results, float], None]) -> list[float | None]:
@@ -100,7 +104,9 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
     if results.rows:
         results.save(folder)
         pictures = display.report(results, folder)
-        display.point_to(folder, pictures + (_map(points[0], thresholds[0], folder) if thresholds and not results.sweep else []))
+        display.point_to(
+            folder, pictures + (_map(points[0], thresholds[0], folder) if thresholds and not results.sweep else [])
+        )
     if thresholds is None:
         sys.exit(130)
 

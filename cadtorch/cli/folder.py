@@ -39,10 +39,18 @@ def choose_folder(job: Job, name: str) -> Path:
 
 def _identity(config: Settings) -> dict[str, Any]:
     """What the results depend on: the settings, and the content of each file that they name."""
-    entries = {f"detectors.{index}": entry for index, entry in enumerate(config.get("detectors") or []) if isinstance(entry, dict)}
+    entries = {
+        f"detectors.{index}": entry
+        for index, entry in enumerate(config.get("detectors") or [])
+        if isinstance(entry, dict)
+    }
     identity = {key: value for key, value in flattened(config).items() if key not in _FREE_KEYS}
     for key, value in (identity | flattened(entries)).items():
-        if key.split(".")[-1] in _INPUT_KEYS and isinstance(value, str) and (path := Path(value).expanduser()).is_file():
+        if (
+            key.split(".")[-1] in _INPUT_KEYS
+            and isinstance(value, str)
+            and (path := Path(value).expanduser()).is_file()
+        ):
             with path.open("rb") as file:
                 identity[f"the content of {key}"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
     return json.loads(json.dumps(identity))
@@ -59,12 +67,20 @@ class Claim:
         try:
             before = dict(json.loads((folder / "run.json").read_text(encoding="utf-8"))["identity"])
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{folder} holds results of an unknown run. Nothing was changed; choose another out.") from None
-        different = [key for key in sorted(before.keys() | self.identity.keys()) if before.get(key) != self.identity.get(key)]
+            raise InputError(
+                f"{folder} holds results of an unknown run. Nothing was changed; choose another out."
+            ) from None
+        different = [
+            key for key in sorted(before.keys() | self.identity.keys()) if before.get(key) != self.identity.get(key)
+        ]
         if different:
             different.sort(key=lambda key: not key.endswith(".name"))
-            changes = "; ".join(f"{key} was {before.get(key)}, and is now {self.identity.get(key)}" for key in different[:3])
-            raise InputError(f"{folder} holds a run with a different config: {changes}. Nothing was changed; choose another out.")
+            changes = "; ".join(
+                f"{key} was {before.get(key)}, and is now {self.identity.get(key)}" for key in different[:3]
+            )
+            raise InputError(
+                f"{folder} holds a run with a different config: {changes}. Nothing was changed; choose another out."
+            )
 
     def write(self) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

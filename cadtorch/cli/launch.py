@@ -53,7 +53,9 @@ def _store_experiment(file: str) -> str:
     try:
         content: Any = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        raise InputError(f"{file} is not valid YAML: {' '.join(str(error).replace('<unicode string>', file).split())}") from error
+        raise InputError(
+            f"{file} is not valid YAML: {' '.join(str(error).replace('<unicode string>', file).split())}"
+        ) from error
     if not isinstance(content, dict) or not content:
         raise InputError(f"{file} must hold keys and values, such as `detectors: [cad, ml_local]`.")
     defaults = content.pop("defaults", [])
@@ -92,18 +94,39 @@ def _explain(error: Exception, name: str, arguments: list[str]) -> str:
         known = flattened(defaults_of(name)).keys() - {"hydra"} | {*_GROUPS, "experiment"}
         owner = ""
         if group in _GROUPS:
-            option = chosen.get(group) or {"detector": "cad" if name == "evaluate" else "unrolled_net", "scenario": "urban"}[group]
+            option = (
+                chosen.get(group)
+                or {"detector": "cad" if name == "evaluate" else "unrolled_net", "scenario": "urban"}[group]
+            )
             if option in options_of(group):
-                known, owner = set(flattened(defaults_of(f"{group}/{option}"), f"{group}.")) - {f"{group}.name"}, f" for {option}"
+                known, owner = (
+                    set(flattened(defaults_of(f"{group}/{option}"), f"{group}.")) - {f"{group}.name"},
+                    f" for {option}",
+                )
         near = [each for each in known if each.startswith(f"{group}.")] or [each for each in known if "." not in each]
-        moved = next((f"Did you mean '{each}'?" for each in _everywhere(name) if each != key and each.split(".")[-1] == key.split(".")[-1]), None)
+        moved = next(
+            (
+                f"Did you mean '{each}'?"
+                for each in _everywhere(name)
+                if each != key and each.split(".")[-1] == key.split(".")[-1]
+            ),
+            None,
+        )
         return f"There is no key {key}{owner}. {moved or suggest(key, near)}"
     return " ".join(message.splitlines()[:3])
 
 
 def _everywhere(name: str) -> list[str]:
-    groups = [flattened(defaults_of(f"{group}/{option}"), f"{group}.") for group, option in (("scenario", "urban"), ("detector", "cad"))]
-    return [key for keys in (flattened(defaults_of(name)), *groups) for key in keys if not key.startswith(("hydra", "variables", "axes"))]
+    groups = [
+        flattened(defaults_of(f"{group}/{option}"), f"{group}.")
+        for group, option in (("scenario", "urban"), ("detector", "cad"))
+    ]
+    return [
+        key
+        for keys in (flattened(defaults_of(name)), *groups)
+        for key in keys
+        if not key.startswith(("hydra", "variables", "axes"))
+    ]
 
 
 @dataclass(frozen=True)

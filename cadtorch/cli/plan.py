@@ -9,7 +9,15 @@ from typing import Any
 
 import torch
 
-from cadtorch.cli.build import RUN_KEYS, detector_class, device_of, make_detector, make_scenario, named_defaults, precision_of
+from cadtorch.cli.build import (
+    RUN_KEYS,
+    detector_class,
+    device_of,
+    make_detector,
+    make_scenario,
+    named_defaults,
+    precision_of,
+)
 from cadtorch.cli.schema import EVALUATE, Settings, checked, flattened, hints_of
 from cadtorch.detectors import Detector
 from cadtorch.errors import InputError, check_count, check_number, suggest
@@ -52,7 +60,11 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
 def _changes(config: Settings, group: str, typed: frozenset[str]) -> Settings:
     """What the user or the experiment set in this group, beyond choosing it."""
     usual = named_defaults(group, config[group].get("name"))
-    return {key: value for key, value in config[group].items() if key != "name" and (value != usual.get(key) or f"{group}.{key}" in typed)}
+    return {
+        key: value
+        for key, value in config[group].items()
+        if key != "name" and (value != usual.get(key) or f"{group}.{key}" in typed)
+    }
 
 
 def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Settings]:
@@ -67,7 +79,10 @@ def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Sett
         if label in listed:
             raise InputError(f"Two detectors are labelled '{label}'. Give each its own label.")
         keys = changes.keys() & hints_of(detector_class(own.get("name")))
-        listed[label], used = named_defaults("detector", own["name"]) | {key: changes[key] for key in keys} | own, used | keys
+        listed[label], used = (
+            named_defaults("detector", own["name"]) | {key: changes[key] for key in keys} | own,
+            used | keys,
+        )
     if unused := changes.keys() - used:
         raise InputError(f"None of the detectors has the key detector.{min(unused)}.")
     return listed
@@ -79,9 +94,25 @@ def _swept(config: Settings, typed: frozenset[str]) -> list[tuple[Settings, Sett
     if key is None and values is None:
         return [(config, {})]
     if not key or not values or len({str(value) for value in values}) < len(values):
-        raise InputError("A sweep needs sweep.key and distinct sweep.values, such as sweep.key=scenario.snr_db sweep.values=[0,5,10].")
-    fixed = ("sweep", "quick", "out", "data", "variables", "axes", "noise_power", "index_base", "export", "plot", "detectors")
-    known = {each for each in flattened(config) if not each.startswith(fixed) and not each.endswith(".name")} | {"scenario"}
+        raise InputError(
+            "A sweep needs sweep.key and distinct sweep.values, such as sweep.key=scenario.snr_db sweep.values=[0,5,10]."
+        )
+    fixed = (
+        "sweep",
+        "quick",
+        "out",
+        "data",
+        "variables",
+        "axes",
+        "noise_power",
+        "index_base",
+        "export",
+        "plot",
+        "detectors",
+    )
+    known = {each for each in flattened(config) if not each.startswith(fixed) and not each.endswith(".name")} | {
+        "scenario"
+    }
     if key not in known and not (config["detectors"] and key.startswith("detector.")):
         raise InputError(f"sweep.key cannot be '{key}'. {suggest(key, known).partition('Known')[0]}".strip())
     if key in typed:
@@ -123,13 +154,21 @@ def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, 
         if share is not None and decision.rule == "calibrated":
             check_number("receiver.list_power", share, 0)
             if powers is None or detector.gives_probabilities or detector.knows != "nothing":
-                raise InputError("receiver.list_power needs a simulated scenario and scores that are powers. Set it to null.")
+                raise InputError(
+                    "receiver.list_power needs a simulated scenario and scores that are powers. Set it to null."
+                )
             levels = (share * powers).tolist()
-        trials.append(MessageTrial(**common, receiver=Receiver(detector, code, threshold=levels, list_size=decision.top_k, **receiver)))
+        trials.append(
+            MessageTrial(
+                **common, receiver=Receiver(detector, code, threshold=levels, list_size=decision.top_k, **receiver)
+            )
+        )
     return trials
 
 
-def _draw(scenario: Any, seed: int, device: torch.device, precision: torch.dtype, stream: str, start: int, count: int) -> Any:
+def _draw(
+    scenario: Any, seed: int, device: torch.device, precision: torch.dtype, stream: str, start: int, count: int
+) -> Any:
     scene = scenario.sample(count, seed, start=start, stream=stream, device=device)
     return replace(scene, observation=scene.observation.to(precision=precision))
 
@@ -163,10 +202,14 @@ def _point(config: Settings, typed: frozenset[str], columns: Settings, say: Call
     return Point(trials, draw, block, stop, calibration, {"scenario": config["scenario"]["name"]} | columns)
 
 
+def _check(point: Point) -> None:
+    observation = point.draw("test", 0, 1).observation
+    for trial in point.trials:
+        trial.check(observation)
+
+
 def make_points(config: Settings, typed: frozenset[str], say: Callable[[str], None]) -> list[Point]:
     points = [_point(own, typed | set(columns), columns, say) for own, columns in _swept(config, typed)]
     for point in points:
-        observation = point.draw("test", 0, 1).observation
-        for trial in point.trials:
-            trial.check(observation)
+        _check(point)
     return points

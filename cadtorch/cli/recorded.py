@@ -58,8 +58,12 @@ class _FileRun:
                 check_count(key, config[key])
         end = self.per_frame * config["scenes"] if config["scenes"] else file.scenes
         if end > file.scenes:
-            raise InputError(f"scenes is {config['scenes']}, but {file.path.name} holds {file.scenes // self.per_frame}.")
-        size = self.per_frame * (config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene())))
+            raise InputError(
+                f"scenes is {config['scenes']}, but {file.path.name} holds {file.scenes // self.per_frame}."
+            )
+        size = self.per_frame * (
+            config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene()))
+        )
         device = device_of(config["device"])
         for start in range(0, end, size):
             scene = file.read(start, min(size, end - start))
@@ -74,7 +78,9 @@ class _FileRun:
             found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
             self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
             if first == 0:
-                self.map = network_map(scene, result, decisions.detected, trial.detector.graph(scene.observation), trial.label)
+                self.map = network_map(
+                    scene, result, decisions.detected, trial.detector.graph(scene.observation), trial.label
+                )
         return tally_of(trial.detector, scene, result, decisions, seconds)
 
     def _decode(self, trial: MessageTrial, scene: Scene, first: int) -> Tally:
@@ -88,7 +94,10 @@ class _FileRun:
         for first, scene in self._chunks():
             for trial in self.trials:
                 trial.check(scene.observation)
-            new = [self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first) for t in self.trials]
+            new = [
+                self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first)
+                for t in self.trials
+            ]
             self.tallies = [total + each for total, each in zip(self.tallies, new, strict=True)]
             yield self.tallies[0].scenes * self.per_frame / self.file.scenes
 
@@ -107,7 +116,9 @@ class _FileRun:
 
 def run_on_file(job: Job, config: Settings) -> None:
     if config["sweep"]["key"] or config["export"] or config["bregman"]:
-        raise InputError("sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key.")
+        raise InputError(
+            "sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key."
+        )
     options: dict[str, Any] = {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
     options["variables"] = checked(config["variables"], dict.fromkeys(VARIABLES, str | list[str] | None), "variables.")
     options["axes"] = checked(config["axes"], dict.fromkeys(LAYOUTS, list[str] | None), "axes.")

@@ -48,7 +48,9 @@ def _check_step(detector: Unrolled, data: TrainingData, settings: TrainerSetting
     detector.fronthaul.alive(observation)
     layers = 2 + (detector.iterations or 0) / (8 if detector.activation_checkpointing else 1)
     needed = 4 * layers * settings.scenes_per_step * observation.aps * detector.floats_per_ap(observation, slots)
-    require_memory(needed, "One training step", "Lower trainer.scenes_per_step, or set detector.activation_checkpointing=true.")
+    require_memory(
+        needed, "One training step", "Lower trainer.scenes_per_step, or set detector.activation_checkpointing=true."
+    )
 
 
 def run(job: Job) -> None:
@@ -61,13 +63,17 @@ def run(job: Job) -> None:
 
     settings, device = built(TrainerSettings, config["trainer"], "trainer."), device_of(config["device"])
     if device.type == "cuda" and settings.devices > torch.cuda.device_count():
-        raise InputError(f"trainer.devices is {settings.devices}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here.")
+        raise InputError(
+            f"trainer.devices is {settings.devices}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here."
+        )
     scenario = make_scenario(config["scenario"], say)
     if isinstance(scenario, UnsourcedScenario):
         raise InputError("Train on sourced scenes. For an inner decoder, use scenario=paper with a sub-slot's sizes.")
     detector, data = _detector(job, config), TrainingData(scenario, config["seed"])
     _check_step(detector, data, settings)
-    folder = choose_folder(job, "train") if first_rank or config["out"] else Path(os.environ.get(_SHARED_FOLDER, "outputs"))
+    folder = (
+        choose_folder(job, "train") if first_rank or config["out"] else Path(os.environ.get(_SHARED_FOLDER, "outputs"))
+    )
     os.environ[_SHARED_FOLDER] = str(folder)
     if first_rank:
         Claim(folder, config, job.command).write()
@@ -77,6 +83,8 @@ def run(job: Job) -> None:
     torch.set_flush_denormal(True)
     say(f"Training into {folder}. To watch: tensorboard --logdir {folder.parent}")
     if stopped_by := fit(detector, data, settings, folder, device, say):
-        say(f"Stopped by {signal.Signals(stopped_by).name}, and saved. To go on, run the same command with out={folder}")
+        say(
+            f"Stopped by {signal.Signals(stopped_by).name}, and saved. To go on, run the same command with out={folder}"
+        )
         sys.exit(128 + stopped_by)
     say(f"To evaluate: cadtorch-evaluate detector={detector.kind} detector.checkpoint={folder / 'best.ckpt'}")

@@ -41,7 +41,7 @@ class Denoised(NamedTuple):
 @dataclass(eq=False, kw_only=True, repr=False)
 class MessagePassing(BayesDetector):
     iterations: int = 30
-    damping: float = 0.5
+    damping: float = 0.25
 
     needs_signals = True
     joint: ClassVar[bool] = False

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from cadtorch.detectors.readout import as_served, at, deciding_ap, hand_over, max_consensus
+from cadtorch.detectors.readout import Readout, as_served, at, deciding_ap, hand_over, max_consensus
 from cadtorch.detectors.stopping import finite, until_settled
 from cadtorch.detectors.threshold import power_threshold
 from cadtorch.errors import InputError, check_count, check_number
@@ -72,12 +72,9 @@ class Detector(nn.Module):
         """Yield an `Estimate` per iteration. `observation` is one chunk, with σ² = 1 and ‖s‖² = L."""
         raise NotImplementedError
 
-    def auto_threshold(
-        self, scores: Float[Tensor, "scenes devices"], estimate: Estimate, ap: Int[Tensor, "scenes devices"], observation: Observation
-    ) -> Float[Tensor, " scenes"]:
-        """The default suits scores that are powers. `ap` says whose score each device got."""
-        gamma = estimate.ap_scores if estimate.gamma is None else estimate.gamma
-        return power_threshold(scores.clamp_min(0), gamma.clamp_min(0), ap, observation)
+    def auto_threshold(self, readout: Readout) -> Float[Tensor, " scenes"]:
+        """A threshold for each scene, found without labels. The default suits scores that are powers."""
+        return power_threshold(readout)
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         """The working set of one AP in one scene, in real numbers, with `slots` neighbours."""
@@ -109,7 +106,9 @@ class Detector(nn.Module):
         """Raise if the observation lacks what this detector needs."""
         name = type(self).__name__
         if not isinstance(observation, Observation):
-            raise InputError(f"{name} takes an Observation, such as scene.observation, not a {type(observation).__name__}.")
+            raise InputError(
+                f"{name} takes an Observation, such as scene.observation, not a {type(observation).__name__}."
+            )
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
@@ -170,7 +169,7 @@ class Detector(nn.Module):
         ap = deciding_ap(estimate, serving, links.alive)
         scores = at(estimate.ap_scores, ap)
         with torch.no_grad():
-            threshold = self.auto_threshold(scores, estimate, ap, visible)
+            threshold = self.auto_threshold(Readout(scores, ap, serving is None, estimate, visible))
         if self.consensus_rounds:
             estimate = max_consensus(estimate, serving, links, self.consensus_rounds)
         channels = estimate.channels

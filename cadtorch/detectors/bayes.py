@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from torch import Tensor
 
 from cadtorch.detectors.base import Detector
+from cadtorch.detectors.readout import Readout
 from cadtorch.errors import InputError, check_number
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
@@ -25,8 +26,8 @@ class RatioDetector(Detector):
 
     knows = "gains"
 
-    def auto_threshold(self, scores: Tensor, estimate: Estimate, ap: Tensor, observation: Observation) -> Tensor:
-        return torch.zeros_like(scores[:, 0])
+    def auto_threshold(self, readout: Readout) -> Tensor:
+        return torch.zeros_like(readout.scores[:, 0])
 
 
 @dataclass(eq=False, kw_only=True, repr=False)

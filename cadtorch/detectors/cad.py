@@ -73,7 +73,9 @@ class CAD(Detector):
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
         step_size = self._step_size(now, memory)
         combiner = around.combiner(self.combiner_rate)
-        parameters = StepParameters(step_size, self.sparsity, self.sparsity_scale, self.similarity, combiner, self.momentum)
+        parameters = StepParameters(
+            step_size, self.sparsity, self.sparsity_scale, self.similarity, combiner, self.momentum
+        )
         return parameters, now.descent
 
     def _step_size(self, now: Situation, last_descent: Tensor | None) -> Tensor | float:
@@ -106,7 +108,9 @@ class CAD(Detector):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         sent = links.bytes_per_round()
         for rounds, (step, state) in enumerate(self._states(observation, links), 1):
-            yield Estimate(state.gamma, state.gamma, rounds * sent, overshot(state.gamma, step.likelihood.power, links.alive))
+            yield Estimate(
+                state.gamma, state.gamma, rounds * sent, overshot(state.gamma, step.likelihood.power, links.alive)
+            )
 
 
 @dataclass(eq=False, kw_only=True, repr=False)

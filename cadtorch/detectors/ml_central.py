@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cadtorch.detectors.base import Detector, upload_bytes
+from cadtorch.detectors.readout import Readout
 from cadtorch.detectors.stopping import overshot
 from cadtorch.detectors.threshold import two_means_split
 from cadtorch.errors import check_number
@@ -49,12 +50,14 @@ class MLCentral(Detector):
         move = torch.zeros_like(level)
         for _ in range(self.iterations):
             a, q = likelihood(level.exp() * gains)
-            ascent = ((weights * q).sum(1, keepdim=True) + 1e-30).log() - ((weights * a).sum(1, keepdim=True) + 1e-30).log()
+            ascent = ((weights * q).sum(1, keepdim=True) + 1e-30).log() - (
+                (weights * a).sum(1, keepdim=True) + 1e-30
+            ).log()
             move = (ascent + self.momentum * move * (move * ascent > 0)).clamp(-3, 3)
             level = (level + move).clamp_max(0).maximum(floor)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains
             yield Estimate(activity.expand_as(gains), gamma, sent, overshot(gamma, likelihood.power, links.alive))
 
-    def auto_threshold(self, scores: Tensor, estimate: Estimate, ap: Tensor, observation: Observation) -> Tensor:
-        return two_means_split(scores.sqrt()).square().clamp(0.1, 0.5)
+    def auto_threshold(self, readout: Readout) -> Tensor:
+        return two_means_split(readout.scores.sqrt()).square().clamp(0.03, 0.5) / 2

@@ -96,7 +96,11 @@ class NetworkRule:
     """
 
     def __init__(
-        self, networks: Networks, layer: Callable[[str, int], Tensor], scalars: Callable[..., Any], observation: Observation
+        self,
+        networks: Networks,
+        layer: Callable[[str, int], Tensor],
+        scalars: Callable[..., Any],
+        observation: Observation,
     ) -> None:
         self.networks, self.layer, self.scalars, self.observation = networks, layer, scalars, observation
         self.root_antennas = observation.antennas.sqrt()[:, None]
@@ -159,7 +163,9 @@ class NetworkRule:
         degree = inbox.heard.sum(-1, keepdim=True)
         crowd = degree / (degree + 4)
         link_features = _channels(4 * around.distance - 2, crowd, self.root_antennas.log() - 1)
-        link_bias, link_trust = _planes(networks.link_out(networks.link(link_features, networks.link_bias).tanh()), degree)
+        link_bias, link_trust = _planes(
+            networks.link_out(networks.link(link_features, networks.link_bias).tanh()), degree
+        )
         parameters, descent = self.scalars(t, now, around, memory.descent, link_bias)
 
         trust = 2 * link_trust.sigmoid() * inbox.heard

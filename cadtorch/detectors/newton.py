@@ -14,8 +14,9 @@ from cadtorch.detectors.coordinate import tie
 from cadtorch.likelihood import Likelihood
 from cadtorch.observation import Observation
 
-import os
-P = {"up": 1.0, "first": 1.0, "drop": 0.0, "bb": 1, "mom": 0.0, "grow": 1.5}
+_KEPT = 0.15
+"""A device with γa near 1 keeps this share of its power in one step: several that stand in for each other must not all
+leave at once."""
 
 
 def _deflate(wish: Tensor, lowest: Tensor, weight: Tensor) -> Tensor:
@@ -29,26 +30,22 @@ def _deflate(wish: Tensor, lowest: Tensor, weight: Tensor) -> Tensor:
     return (room - shift).relu_() + lowest
 
 
+def _next_step(step: Tensor, moved: Tensor, change: Tensor, length: int) -> Tensor:
+    """Barzilai and Borwein's step, for the curvature that is left without the constant part."""
+    curvature = (moved * change).sum(-1, keepdim=True) - moved.sum(-1, keepdim=True).square() / length
+    return (moved.square().sum(-1, keepdim=True) / curvature.clamp_min(1e-30)).clamp(0.05, 1.5).minimum(2 * step)
+
+
 def newton(likelihood: Likelihood, observation: Observation, iterations: int, tied: int = 0) -> Iterator[Tensor]:
     length, allowed = observation.pilot_length, observation.candidates
     gamma, ceiling = likelihood.start(), likelihood.ceiling()
-    step = torch.full_like(ceiling, P["first"])
-    last = None
+    step, last = torch.ones_like(ceiling), None
     for _ in range(iterations):
         a, q = likelihood(gamma)
-        excess = q / a - 1
+        excess, share = q / a - 1, gamma * a
         if last is not None:
-            moved, before, shift = last
-            change = before - (excess - shift(moved))
-            length2 = moved.square().sum(-1, keepdim=True)
-            curvature = (moved * (before - excess)).sum(-1, keepdim=True) - moved.sum(-1, keepdim=True).square() / length
-            step = (length2 / curvature.clamp_min(1e-30)).clamp(0.05, P["up"]).minimum(step * P["grow"])
-        share = gamma * a
-        lowest = -share * (1 - P["drop"] * share.clamp_max(1))
-        wish = step * excess
-        if allowed is not None:
-            wish = torch.where(allowed, wish, -1e3)
-        moved = _deflate(wish, lowest, step / length)
-        gamma = tie(gamma.addcdiv(moved, a).clamp_min(0).clamp_max(ceiling), tied)
-        last = (moved, excess, lambda m: 0)
+            step = _next_step(step, last[0], last[1] - excess, length)
+        wish = step * excess if allowed is None else torch.where(allowed, step * excess, -1e3)
+        moved = _deflate(wish, share * (_KEPT * share.clamp_max(1) - 1), step / length)
+        gamma, last = tie(gamma.addcdiv(moved, a).relu_().clamp_max_(ceiling), tied), (moved, excess)
         yield gamma

@@ -1,5 +1,7 @@
 """From the scores at every AP to one score per device."""
 
+from typing import NamedTuple
+
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -7,6 +9,18 @@ from torch import Tensor
 from cadtorch.network.fronthaul import Links
 from cadtorch.observation import Observation
 from cadtorch.result import Estimate
+
+
+class Readout(NamedTuple):
+    """What a detector has in hand when it chooses its threshold."""
+
+    scores: Float[Tensor, "scenes devices"]
+    ap: Int[Tensor, "scenes devices"]
+    """Whose score each device got."""
+    fused: bool
+    """Whether that AP was chosen by its estimate, for want of an association."""
+    estimate: Estimate
+    observation: Observation
 
 
 def hand_over(observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> Observation:

@@ -1,12 +1,10 @@
 """A threshold on estimated powers that needs no labels."""
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.observation import Observation
-
-_NOISE_MARGIN = 4.0
+from cadtorch.detectors.readout import Readout
 
 
 def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
@@ -30,12 +28,26 @@ def two_means_split(values: Float[Tensor, "scenes devices"]) -> Float[Tensor, " 
     return ((low + high) / 2).gather(1, best)[:, 0]
 
 
-def power_threshold(
-    scores: Float[Tensor, "scenes devices"], gamma: Tensor, ap: Int[Tensor, "scenes devices"], observation: Observation
-) -> Float[Tensor, " scenes"]:
-    """Split ln(1 + γ/r) in two, where r = 1/(a√M) is the error of an estimate of zero power; stay above the noise."""
-    noise = 1 / (observation.pilot_length * observation.antennas.sqrt())
-    level = interference(gamma, observation.pilot_length)
-    resolution = (level * noise).gather(1, ap).log().mean(1).exp()
-    split = resolution * two_means_split((scores / resolution[:, None]).log1p()).expm1()
-    return split.maximum(_NOISE_MARGIN * noise.max())
+def _mean_and_spread(values: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    count = chosen.sum(1, keepdim=True).clamp_min(1)
+    mean = (values * chosen).sum(1, keepdim=True) / count
+    return mean, ((((values - mean) * chosen).square().sum(1, keepdim=True) + 0.3) / count).sqrt()
+
+
+def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
+    """Split ln(1 + γ/r) in two, and cut at equally many standard deviations from both groups.
+
+    r is a share of 1/(a√M), the error of an estimate of zero power. The largest of many APs' estimates has a higher
+    floor than one AP's, and so a larger share. Where the APs received nothing but noise, the cut stays clear of it.
+    """
+    observation, estimate = readout.observation, readout.estimate
+    length, antennas = observation.pilot_length, observation.antennas
+    noise = 1 / (length * antennas.sqrt())
+    level = interference((estimate.ap_scores if estimate.gamma is None else estimate.gamma).clamp_min(0), length)
+    unit = (1.0 if readout.fused else 0.15) * (level * noise).gather(1, readout.ap).log().mean(1, keepdim=True).exp()
+    values = (readout.scores.clamp_min(0) / unit).log1p()
+    upper = values > two_means_split(values)[:, None]
+    (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)
+    cut = unit * ((low * high_spread + high * low_spread) / (low_spread + high_spread)).expm1()
+    heard = ((observation.received_snr() - 1) * (length * antennas).sqrt()).amax(1) > 5
+    return cut[:, 0].maximum(noise.max() * torch.where(heard, 0.5, 8.0))

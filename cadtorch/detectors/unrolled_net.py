@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cadtorch.detectors.network_rule import OUTPUTS, SENT, NetworkRule, Networks
+from cadtorch.detectors.readout import Readout
 from cadtorch.detectors.unrolled import Unrolled
 from cadtorch.detectors.weights import SHIPPED
 from cadtorch.draws import derive_seed
@@ -64,6 +65,6 @@ class UnrolledNet(Unrolled):
             logits, serving_logits = state.memory.logits
             yield Estimate(logits.sigmoid(), state.gamma, rounds * sent, logits=logits, serving_logits=serving_logits)
 
-    def auto_threshold(self, scores: Tensor, estimate: Estimate, ap: Tensor, observation: Observation) -> Tensor:
+    def auto_threshold(self, readout: Readout) -> Tensor:
         """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate."""
-        return scores.mean(1).clamp(0.02, 0.98)
+        return readout.scores.mean(1).clamp(0.02, 0.98)

@@ -55,7 +55,9 @@ def read_weights(file: str | Path) -> Weights:
     if not isinstance(description, dict) or not {"format", "detector", "settings"} <= description.keys():
         raise InputError(f"{path} is not a cadtorch checkpoint. Use a best.ckpt or last.ckpt that train.py wrote.")
     if description["format"] != FORMAT:
-        raise InputError(f"{path} has format {description['format']}, and this version reads {FORMAT}. Update cadtorch.")
+        raise InputError(
+            f"{path} has format {description['format']}, and this version reads {FORMAT}. Update cadtorch."
+        )
     if not all(value.isfinite().all() for value in tensors.values()):
         raise InputError(f"{path} holds weights that are NaN or infinite.")
     return Weights(description["detector"], description["settings"], tensors)

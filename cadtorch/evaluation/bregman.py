@@ -20,7 +20,9 @@ def measured_iterations(iterations: int) -> list[int]:
     return np.unique(np.geomspace(1, max(1, iterations // 4), 25).round().astype(int)).tolist()
 
 
-def bregman_divergence(detector: Detector, observation: Observation, steps: list[int]) -> Float[Tensor, "steps scenes aps"]:
+def bregman_divergence(
+    detector: Detector, observation: Observation, steps: list[int]
+) -> Float[Tensor, "steps scenes aps"]:
     """f(mean) - f(γ*) - ∇f(γ*)·(mean - γ*), where the mean is over the first t iterates."""
     likelihood = Likelihood(observation.to(precision=torch.float64).normalized())
     total, means = torch.zeros((), dtype=torch.float64), []
@@ -43,7 +45,9 @@ class BregmanTrial(Trial):
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         with torch.no_grad():
             divergence = bregman_divergence(self.detector, scene.observation, self._steps())
-        return super().measure(scene, threshold) + Tally({"bregman": divergence.nan_to_num().mean(-1).sum(-1).cpu().numpy()})
+        return super().measure(scene, threshold) + Tally(
+            {"bregman": divergence.nan_to_num().mean(-1).sum(-1).cpu().numpy()}
+        )
 
     def curves(self, tally: Tally) -> dict[str, Any]:
         curve = {"iteration": self._steps(), "divergence": (tally.sums["bregman"] / tally.scenes).tolist()}

@@ -49,7 +49,9 @@ class Histogram:
     @classmethod
     def of(cls, scores: Tensor, active: Tensor, size: int = 2**16) -> Self:
         truth = active.flatten().cpu().numpy()
-        return cls._binned(_to_key(scores.flatten().cpu().numpy()), np.stack([~truth, truth], 1).astype(np.int64), 0, size)
+        return cls._binned(
+            _to_key(scores.flatten().cpu().numpy()), np.stack([~truth, truth], 1).astype(np.int64), 0, size
+        )
 
     @classmethod
     def _binned(cls, keys: np.ndarray, counts: np.ndarray, dropped_bits: int, size: int) -> Self:

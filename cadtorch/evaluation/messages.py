@@ -22,7 +22,10 @@ def _mean_errors(sent: set[bytes], lists: list[list[bytes]]) -> list[float]:
 
 
 def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
-    live = [[each for each, up in zip(*pair, strict=True) if up] for pair in zip(decoded.messages, decoded.alive, strict=True)]
+    live = [
+        [each for each, up in zip(*pair, strict=True) if up]
+        for pair in zip(decoded.messages, decoded.alive, strict=True)
+    ]
     sums: dict[str, Any] = {
         "scenes": len(live),
         "seconds": seconds,
@@ -37,7 +40,10 @@ def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
         return Tally(sums)
     sent = [set(messages) for messages in frames.messages]
     table = np.array(
-        [_mean_errors(truth, lists) + _mean_errors(truth, [union]) for truth, lists, union in zip(sent, live, decoded.union, strict=True)]
+        [
+            _mean_errors(truth, lists) + _mean_errors(truth, [union])
+            for truth, lists, union in zip(sent, live, decoded.union, strict=True)
+        ]
     )
     return Tally(sums | moments(table) | {"sent": sum(map(len, sent)), "errors": table[:, 2:4].sum()})
 

@@ -58,7 +58,9 @@ class Decision:
         if self.top_k is not None:
             if self.top_k > scores.shape[1]:
                 raise InputError(f"top_k is {self.top_k}, but there are only {scores.shape[1]} devices.")
-            return Decisions(_top(scores, self.top_k), _top(result.ap_scores, self.top_k), scores.topk(self.top_k)[0][:, -1])
+            return Decisions(
+                _top(scores, self.top_k), _top(result.ap_scores, self.top_k), scores.topk(self.top_k)[0][:, -1]
+            )
         threshold = result.threshold
         if isinstance(self.threshold, float | int):
             threshold = torch.full_like(threshold, self.threshold, dtype=torch.float64)
@@ -83,7 +85,10 @@ def _channel_errors(result: Result, scene: Scene) -> dict[str, float]:
     ap = result.ap.gather(1, scene.transmitters)
     truth = scene.channels[scenes, ap, torch.arange(ap.shape[1], device=ap.device)]
     error = (result.channels[scenes, ap, scene.transmitters] - truth) * (truth != 0)
-    return {"channel_error": float(error.abs().double().square().sum()), "channel_power": float(truth.abs().square().sum())}
+    return {
+        "channel_error": float(error.abs().double().square().sum()),
+        "channel_power": float(truth.abs().square().sum()),
+    }
 
 
 def _reliability(scores: Tensor, active: Tensor) -> np.ndarray:

@@ -113,7 +113,9 @@ class MonteCarlo:
             self._known[key] = work(*arguments)
         return self._known[key]
 
-    def _blocks(self, point: Point, start: int, end: int, work: Callable[[int, int], list[Tally]]) -> Iterator[list[Tally]]:
+    def _blocks(
+        self, point: Point, start: int, end: int, work: Callable[[int, int], list[Tally]]
+    ) -> Iterator[list[Tally]]:
         """The tallies of each block in order, with the ranks taking turns."""
         for first in range(start, end, point.block * self.ranks.size):
             own = first + point.block * self.ranks.rank

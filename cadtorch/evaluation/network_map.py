@@ -30,8 +30,13 @@ def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, la
     if scene.device_positions is not None:
         devices = scene.device_positions[0].cpu().numpy()
     else:
-        strength = next(each for each in (observation.normalized().gains, result.gamma, result.ap_scores) if each is not None)
-        devices, title = _guessed_positions(aps, strength[0].cpu().numpy()), f"{title}; devices are drawn near the APs that hear them"
+        strength = next(
+            each for each in (observation.normalized().gains, result.gamma, result.ap_scores) if each is not None
+        )
+        devices, title = (
+            _guessed_positions(aps, strength[0].cpu().numpy()),
+            f"{title}; devices are drawn near the APs that hear them",
+        )
     figure, axes = new_axes("x (m)", "y (m)", "")
     figure.set_figheight(5)
     axes.set_aspect("equal")
@@ -51,7 +56,9 @@ def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, la
             ("false alarm", found & ~active, "D", "#E69F00", 22),
         ]
     for name, chosen, marker, color, size in groups:
-        axes.scatter(*devices[chosen].T, marker=marker, color=color, s=size, linewidths=0, label=f"{name} ({chosen.sum()})")
+        axes.scatter(
+            *devices[chosen].T, marker=marker, color=color, s=size, linewidths=0, label=f"{name} ({chosen.sum()})"
+        )
     alive = result.alive[0].cpu().numpy()
     axes.scatter(*aps[alive].T, marker="^", color="k", s=45, label="AP")
     if not alive.all():

@@ -42,7 +42,11 @@ def literal(text: object) -> str:
 
 
 def _style(index: int) -> dict[str, Any]:
-    return {"color": _COLORS[index % len(_COLORS)], "linestyle": ("-", "--", ":")[index // len(_COLORS) % 3], "linewidth": 1.4}
+    return {
+        "color": _COLORS[index % len(_COLORS)],
+        "linestyle": ("-", "--", ":")[index // len(_COLORS) % 3],
+        "linewidth": 1.4,
+    }
 
 
 def new_axes(x: str, y: str, log: str = "y") -> tuple[Figure, Axes]:
@@ -116,7 +120,9 @@ def ranking_plot(results: Results, metric: str) -> Figure:
     for line, row in enumerate(rows):
         color, (low, high) = _COLORS[KNOWLEDGE.index(row["knows"])], row[f"{metric}_interval"]
         if row[metric] > 0:
-            axes.errorbar(row[metric], line, xerr=[[row[metric] - low], [high - row[metric]]], fmt="o", color=color, capsize=2)
+            axes.errorbar(
+                row[metric], line, xerr=[[row[metric] - low], [high - row[metric]]], fmt="o", color=color, capsize=2
+            )
         else:
             axes.plot(high, line, "<", markerfacecolor="none", color=color)
     axes.set_yticks(range(len(rows)), [literal(row["label"]) for row in rows])
@@ -191,7 +197,9 @@ def figures(results: Results) -> Iterator[tuple[str, Figure]]:
         return
     if sweep:
         yield f"{metric}_vs_{sweep.split('.')[-1]}", sweep_plot(results, metric, sweep)
-        if sweep in ("fronthaul.bits", "fronthaul.keep") and all(row["fronthaul_bytes_per_scene"] for row in results.rows):
+        if sweep in ("fronthaul.bits", "fronthaul.keep") and all(
+            row["fronthaul_bytes_per_scene"] for row in results.rows
+        ):
             yield f"{metric}_vs_bytes", sweep_plot(results, metric, "fronthaul_bytes_per_scene")
         return
     kinds = [

@@ -65,7 +65,9 @@ class Results:
             raise InputError("Sourced and unsourced runs measure different things, and cannot share a plot.")
         labels = [{row["label"] for row in run.rows} for run in runs]
         paths = [Path(location).resolve() for location in locations]
-        names = [path.name if path.is_dir() else path.parent.name if path.stem == "results" else path.stem for path in paths]
+        names = [
+            path.name if path.is_dir() else path.parent.name if path.stem == "results" else path.stem for path in paths
+        ]
         merged = cls(sweep=runs[0].sweep)
         for index, (run, name) in enumerate(zip(runs, names, strict=True)):
             name = name if names.count(name) == 1 else f"{name} {index + 1}"

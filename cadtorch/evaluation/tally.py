@@ -46,7 +46,9 @@ class Tally:
             start = f"{prefix}/{kind}/"
             return {name.removeprefix(start): arrays[name] for name in arrays if name.startswith(start)}
 
-        histograms = {name: Histogram(t[1:, 0], t[1:, 1:], int(t[0, 0]), int(t[0, 1])) for name, t in under("histogram").items()}
+        histograms = {
+            name: Histogram(t[1:, 0], t[1:, 1:], int(t[0, 0]), int(t[0, 1])) for name, t in under("histogram").items()
+        }
         return cls(under("sum"), histograms)
 
 

@@ -53,7 +53,11 @@ def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int
 def _documented(name: str, shape: tuple[int, ...], matlab: bool) -> set[tuple[str | None, ...]]:
     """The documented order, with or without scenes. MATLAB drops trailing axes of length 1."""
     layout = LAYOUTS[name]
-    layouts = [each for each in (layout, layout[layout[0] == "scene" :]) if len(each) == len(shape) or (matlab and len(each) > len(shape))]
+    layouts = [
+        each
+        for each in (layout, layout[layout[0] == "scene" :])
+        if len(each) == len(shape) or (matlab and len(each) > len(shape))
+    ]
     return {tuple(axis if size > 1 else None for axis, size in zip(each, shape, strict=False)) for each in layouts}
 
 
@@ -84,8 +88,14 @@ def _readings(name: str, variable: Variable, matlab: bool, ap_counts: set[int], 
     maybe_parts = name in ("y", "covariance") and variable.array.dtype.kind != "c" and 2 in (shape[:1] + shape[-1:])
     for axes in _orders(name, variable, stacked=False):
         if (sizes := _sizes(name, axes, shape, None)) is not None:
-            dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (name == "pilots" and "pilot" not in axes)
-            yield Reading(axes, sizes, DOCUMENTED if axes in documented and not maybe_parts else RESHAPED if dropped else REORDERED)
+            dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (
+                name == "pilots" and "pilot" not in axes
+            )
+            yield Reading(
+                axes,
+                sizes,
+                DOCUMENTED if axes in documented and not maybe_parts else RESHAPED if dropped else REORDERED,
+            )
     for axes, aps in itertools.product(_orders(name, variable, stacked=True) if name == "y" else (), ap_counts):
         if (unequal or shape[axes.index("ap_antenna")] % aps == 0) and (sizes := _sizes(name, axes, shape, aps)):
             yield Reading(axes, sizes, RESHAPED)
@@ -98,7 +108,9 @@ def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[i
     shape = variable.shape + (1,) * (len(axes) - len(variable.shape))
     places = range(len(shape)) if len(shape) == len(axes) else [index for index, size in enumerate(shape) if size > 1]
     if len(places) != len(axes) or any(axes.count(axis) > known.count(axis) for axis in axes):
-        raise InputError(f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}: name each axis once.")
+        raise InputError(
+            f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}: name each axis once."
+        )
     if "ap_antenna" in axes and not ap_counts:
         raise InputError("To split ap_antenna, the file needs gains, ap_positions, adjacency, or antennas for each AP.")
     placed = dict(zip(places, axes, strict=True))
@@ -141,10 +153,21 @@ def resolve(
     joint: list[tuple[dict[str, Reading], Sizes]] = [({}, known)]
     for name in names:
         variable, axes = variables[name], stated.get(name)
-        options = list(_stated(name, variable, axes, ap_counts) if axes else _readings(name, variable, matlab, ap_counts, unequal_antennas))
-        joint = [(chosen | {name: each}, sizes | each.sizes) for chosen, sizes in joint for each in options if _agree(sizes, each.sizes)]
+        options = list(
+            _stated(name, variable, axes, ap_counts)
+            if axes
+            else _readings(name, variable, matlab, ap_counts, unequal_antennas)
+        )
+        joint = [
+            (chosen | {name: each}, sizes | each.sizes)
+            for chosen, sizes in joint
+            for each in options
+            if _agree(sizes, each.sizes)
+        ]
         if not joint:
-            earlier = [f"{variables[other].source} {list(variables[other].shape)}" for other in names[: names.index(name)]]
+            earlier = [
+                f"{variables[other].source} {list(variables[other].shape)}" for other in names[: names.index(name)]
+            ]
             earlier += [f"{size} {axis}s" for axis, size in known.items()]
             raise InputError(
                 f"{variable.source} has shape {list(variable.shape)}, which {f'as {_show(axes)}' if axes else 'in no order'} "
@@ -159,7 +182,9 @@ def resolve(
         rivals = best
         if least == DOCUMENTED and not stated.get(name):
             tied = [each for each in options if _tied(best[0], each)]
-            if variable.source != name or (matlab and name == "y" and any(each.sizes != best[0].sizes for each in tied)):
+            if variable.source != name or (
+                matlab and name == "y" and any(each.sizes != best[0].sizes for each in tied)
+            ):
                 rivals = best + tied
             elif tied:
                 notes.append(f"{name} {list(variable.shape)} is read in the documented order, {_show(best[0].axes)}.")

@@ -48,7 +48,11 @@ class Container:
 
 def whole(value: Any, name: str) -> Any:
     if isinstance(value, OnDisk | np.memmap):
-        require_memory(2 * math.prod(value.shape) * value.dtype.itemsize, f"{name}, of shape {list(value.shape)},", "Use less data.")
+        require_memory(
+            2 * math.prod(value.shape) * value.dtype.itemsize,
+            f"{name}, of shape {list(value.shape)},",
+            "Use less data.",
+        )
         return np.array(value[tuple(slice(None) for _ in value.shape)])
     return value
 
@@ -69,7 +73,9 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = str(error).strip().splitlines()[:1]
-        raise InputError(f"{path} cannot be read; it may be cut short or damaged ({': '.join([type(error).__name__, *cause])}).") from error
+        raise InputError(
+            f"{path} cannot be read; it may be cut short or damaged ({': '.join([type(error).__name__, *cause])})."
+        ) from error
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -94,7 +100,9 @@ def _npz_member(path: Path, member: zipfile.ZipInfo, stack: ExitStack) -> Any:
             return np.frombuffer(file.read(), dtype).reshape(shape, order="F" if fortran else "C")
         if size > member.file_size or size > shutil.disk_usage(tempfile.gettempdir()).free:
             require_memory(size, f"{member.filename}, of shape {list(shape)},", "Split the file.")
-            raise InputError(f"{member.filename} takes {size / 1e9:,.2f} GB; the file is cut short or the temporary folder is full.")
+            raise InputError(
+                f"{member.filename} takes {size / 1e9:,.2f} GB; the file is cut short or the temporary folder is full."
+            )
         unpacked = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(file, unpacked, 2**24)
         unpacked.flush()

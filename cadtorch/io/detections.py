@@ -41,7 +41,9 @@ class Detections:
         devices = self.file.device_names or range(base, base + self.file.devices)
         aps = self.file.ap_names or range(base, base + self.file.aps)
         everyone = arrays["scores"].size <= _SPREADSHEET_ROWS
-        for scene, (scores, detected, ap) in enumerate(zip(arrays["scores"], arrays["detected"], arrays["ap"], strict=True)):
+        for scene, (scores, detected, ap) in enumerate(
+            zip(arrays["scores"], arrays["detected"], arrays["ap"], strict=True)
+        ):
             for n in np.flatnonzero(detected | everyone):
                 yield scene + base, devices[n], scores[n], int(detected[n]), aps[ap[n]]
 
@@ -54,23 +56,45 @@ class Detections:
                 arrays[name] = np.memmap(file, dtype, "r", shape=(self._done, *shape))
         names = {"device_names": self.file.device_names, "ap_names": self.file.ap_names}
         names = {name: each for name, each in names.items() if each is not None}
-        write_arrays(folder / "detections.npz", arrays | {name: np.array(each) for name, each in names.items()} | {"format": FORMAT})
+        write_arrays(
+            folder / "detections.npz",
+            arrays | {name: np.array(each) for name, each in names.items()} | {"format": FORMAT},
+        )
         fitting = {name: each for name, each in arrays.items() if each.nbytes <= MAT_VARIABLE_BYTES}
         if left_out := arrays.keys() - fitting.keys():
-            self.file.notes.append(f"Too large for a .mat file, and so only in detections.npz: {', '.join(sorted(left_out))}.")
+            self.file.notes.append(
+                f"Too large for a .mat file, and so only in detections.npz: {', '.join(sorted(left_out))}."
+            )
         fitting |= {"ap": arrays["ap"] + 1} if "ap" in fitting else {}
-        write_arrays(folder / "detections.mat", fitting | {name: np.array(each, object) for name, each in names.items()} | {"format": FORMAT})
+        write_arrays(
+            folder / "detections.mat",
+            fitting | {name: np.array(each, object) for name, each in names.items()} | {"format": FORMAT},
+        )
         rows = self._rows(arrays, int(self.file.finder.container.matlab))
-        write_csv(folder / "detections.csv", ("scene", "device", "score", "detected", "ap"), rows, _has_wide_letters(*names.values()))
+        write_csv(
+            folder / "detections.csv",
+            ("scene", "device", "score", "detected", "ap"),
+            rows,
+            _has_wide_letters(*names.values()),
+        )
 
 
 def write_messages(folder: Path, messages: list[list[list[bytes]]], file: SignalFile, message_bits: int) -> None:
     """A row for each message at each AP. In the CSV it is hexadecimal; in .npz and .mat, bits."""
-    found = [(frame, ap, message) for frame, lists in enumerate(messages) for ap, each in enumerate(lists) for message in each]
+    found = [
+        (frame, ap, message)
+        for frame, lists in enumerate(messages)
+        for ap, each in enumerate(lists)
+        for message in each
+    ]
     packed = np.frombuffer(b"".join(message for _, _, message in found), np.uint8).reshape(-1, -(-message_bits // 8))
     places = np.array([row[:2] for row in found], int).reshape(-1, 2)
     for suffix, base in (("npz", 0), ("mat", 1)):
-        arrays = {"frame": places[:, 0] + base, "ap": places[:, 1] + base, "bits": np.unpackbits(packed, axis=1)[:, :message_bits]}
+        arrays = {
+            "frame": places[:, 0] + base,
+            "ap": places[:, 1] + base,
+            "bits": np.unpackbits(packed, axis=1)[:, :message_bits],
+        }
         write_arrays(folder / f"messages.{suffix}", arrays | {"format": FORMAT})
     base = int(file.finder.container.matlab)
     aps = file.ap_names or range(base, base + file.aps)

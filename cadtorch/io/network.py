@@ -43,7 +43,9 @@ def read_array(file: str | Path, *names: str) -> np.ndarray:
         values = open_container(file, stack).values
         found = [key for key in values if len(values) == 1 or key.lower().split(".")[-1] in names]
         if len(found) != 1:
-            raise InputError(f"{file} must hold one array, or one named {' or '.join(names)}. It holds: {', '.join(values)}.")
+            raise InputError(
+                f"{file} must hold one array, or one named {' or '.join(names)}. It holds: {', '.join(values)}."
+            )
         array = whole(values[found[0]](), found[0])
     array = array.toarray() if scipy.sparse.issparse(array) else array
     if array.dtype.kind not in "biufc":
@@ -72,7 +74,10 @@ def _named_columns(table: Table) -> tuple[dict[str, np.ndarray], dict[str, str |
         words = re.findall(r"[a-z]+", _key(name))
         for coordinate, pattern in _COORDINATES.items():
             if coordinate not in columns and any(re.fullmatch(pattern, word) for word in words):
-                columns[coordinate], units[coordinate] = values, next((word for word in words if word in ("m", "km")), None)
+                columns[coordinate], units[coordinate] = (
+                    values,
+                    next((word for word in words if word in ("m", "km")), None),
+                )
     return columns, units
 
 
@@ -88,20 +93,30 @@ def _positions(table: Table, unit: str | None, file: str | Path, notes: list[str
     columns, units = _named_columns(table)
     if not ({"x", "y"} <= columns.keys() or {"lat", "lon"} <= columns.keys()):
         if table.values.ndim != 2 or table.values.shape[1] not in (2, 3):
-            raise InputError(f"{file} needs a row per AP with 2 or 3 coordinates, or a header that names x and y, or lat and lon.")
+            raise InputError(
+                f"{file} needs a row per AP with 2 or 3 coordinates, or a header that names x and y, or lat and lon."
+            )
         columns, units = dict(zip(("lat", "lon", "z") if unit == "latlon" else "xyz", table.values.T, strict=False)), {}
     if unit == "latlon" and "lat" not in columns:
         columns |= {"lat": columns["y"], "lon": columns["x"]}
     stated = units.get("x") or units.get("y")
-    if unit and (stated or ("latlon" if "x" not in columns else unit)) != unit and not (unit == "latlon" and not stated):
-        raise InputError(f"scenario.aps_unit is {unit}, but the header of {file} says {stated or 'latitude and longitude'}.")
+    if (
+        unit
+        and (stated or ("latlon" if "x" not in columns else unit)) != unit
+        and not (unit == "latlon" and not stated)
+    ):
+        raise InputError(
+            f"scenario.aps_unit is {unit}, but the header of {file} says {stated or 'latitude and longitude'}."
+        )
     if unit == "latlon" or "x" not in columns:
         plane, scale = _project(columns["lat"], columns["lon"], file), 1
     else:
         scale = 1000 if (unit or stated) == "km" else 1
         plane = [scale * columns["x"], scale * columns["y"]]
         if not (unit or stated) and np.ptp(plane, axis=1).max() < 20:
-            notes.append(f"Warning: the APs in {Path(file).name} lie within 20 m. If that is wrong, set scenario.aps_unit to km or latlon.")
+            notes.append(
+                f"Warning: the APs in {Path(file).name} lie within 20 m. If that is wrong, set scenario.aps_unit to km or latlon."
+            )
     height = [columns["z"] * {"m": 1, "km": 1000, None: scale}[units.get("z")]] if "z" in columns else []
     positions = np.stack(plane + height, 1)
     if not np.isfinite(positions).all():
@@ -124,13 +139,19 @@ def _match(gains: Table, aps: Table, notes: list[str]) -> tuple[Table, list[int]
     if names and theirs and not (numbered and set(theirs) != set(names) and len(theirs) == count):
         missing = [name for name, key in zip(gains.column_names or [], theirs, strict=True) if key not in names]
         if missing or len(set(theirs)) < len(theirs):
-            cause = f"'{missing[0]}', which the AP table lacks" if missing else f"'{max(theirs, key=theirs.count)}' twice"
-            raise InputError(f"The gain table names AP {cause}. The AP table has: {', '.join((aps.row_names or [])[:30])}.")
+            cause = (
+                f"'{missing[0]}', which the AP table lacks" if missing else f"'{max(theirs, key=theirs.count)}' twice"
+            )
+            raise InputError(
+                f"The gain table names AP {cause}. The AP table has: {', '.join((aps.row_names or [])[:30])}."
+            )
         if len(theirs) < count:
             notes.append(f"{count - len(theirs)} AP(s) have a position but no gains, and are left out.")
         return gains, [names.index(key) for key in theirs]
     if gains.values.shape[1] != count:
-        raise InputError(f"The gain table has {gains.values.shape[1]} columns of values, but the AP table has {count} APs.")
+        raise InputError(
+            f"The gain table has {gains.values.shape[1]} columns of values, but the AP table has {count} APs."
+        )
     if names or theirs:
         notes.append("The two tables do not both name their APs, so they are matched in order.")
     return gains, list(range(count))
@@ -138,7 +159,9 @@ def _match(gains: Table, aps: Table, notes: list[str]) -> tuple[Table, list[int]
 
 def _snr_db(values: np.ndarray, linear: bool, offset_db: float | None, file: str | Path) -> np.ndarray:
     if (values == np.inf).any() or (linear and (values < 0).any()):
-        raise InputError(f"{file} holds +inf, or negative values that are not linear gains. For dB, use scenario.gains_db.")
+        raise InputError(
+            f"{file} holds +inf, or negative values that are not linear gains. For dB, use scenario.gains_db."
+        )
     with np.errstate(divide="ignore"):
         decibels = np.where(np.isnan(values), -np.inf, 10 * np.log10(values) if linear else values) + (offset_db or 0)
     if offset_db is None and -np.inf < decibels.max() < -30:
@@ -147,7 +170,9 @@ def _snr_db(values: np.ndarray, linear: bool, offset_db: float | None, file: str
             "Give scenario.transmit_power_dbm and scenario.noise_power_dbm."
         )
     if decibels.max() > 120:
-        raise InputError(f"The best link in {file} would be {decibels.max():.0f} dB above the noise. Path losses need a minus sign.")
+        raise InputError(
+            f"The best link in {file} would be {decibels.max():.0f} dB above the noise. Path losses need a minus sign."
+        )
     return decibels
 
 
@@ -198,9 +223,13 @@ def read_network(
     if radio_map:
         snr_db = snr_db.reshape(len(snr_db), -1).T
         snr_db = snr_db[(snr_db > -np.inf).any(1)]
-        notes.append(f"{Path(file).name} is read as a radio map [aps, y, x], with {len(snr_db):,} cells that some AP hears.")
+        notes.append(
+            f"{Path(file).name} is read as a radio map [aps, y, x], with {len(snr_db):,} cells that some AP hears."
+        )
     table = Table(snr_db, table.column_names, table.row_names)
     if places is not None and positions is not None:
         table, order = _match(table, places, notes)
         positions = positions[order]
-    return Network(table.values, positions, table.column_names or (places and places.row_names), table.row_names, radio_map, notes)
+    return Network(
+        table.values, positions, table.column_names or (places and places.row_names), table.row_names, radio_map, notes
+    )

@@ -97,7 +97,9 @@ class SignalFile:
         arrays = {name: variable for name in names if (variable := finder.numbers(name))}
         for name, shown in ((signal, "y"), ("pilots", "pilots")):
             if name not in arrays:
-                raise InputError(f"The variable {shown} is missing. {finder.listing()} Name yours with variables.{shown}=NAME.")
+                raise InputError(
+                    f"The variable {shown} is missing. {finder.listing()} Name yours with variables.{shown}=NAME."
+                )
         if "gains" in arrays and "gains_db" in arrays:
             del arrays["gains" if finder.mapping.get("gains_db") else "gains_db"]
         if is_mask(finder, arrays["pilots"].shape) and (active := finder.numbers("active")):
@@ -121,28 +123,45 @@ class SignalFile:
         adjacency, wrap = finder.numbers("adjacency"), finder.vector("wrap_m")
         self._adjacency, self._wrap = adjacency and adjacency.read(), None if wrap is None else float(wrap[0])
         self.device_names, self.ap_names = finder.texts("device_names"), finder.texts("ap_names")
-        counts = [len(each) for each in (self._noise, self._antennas, self.ap_names) if each is not None and len(each) > 1]
+        counts = [
+            len(each) for each in (self._noise, self._antennas, self.ap_names) if each is not None and len(each) > 1
+        ]
         counts += adjacency.shape[:1] if adjacency else []
         if len(set(counts)) > 1:
-            raise InputError(f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(set(counts))}.")
+            raise InputError(
+                f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(set(counts))}."
+            )
         if exported:
-            axes = {name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :] for name, each in self._variables.items()}
+            axes = {
+                name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]
+                for name, each in self._variables.items()
+            }
         unequal = self._antennas is not None and len(self._antennas) > 1
         known = {"ap": counts[0]} if counts else {}
         self._readings, sizes = resolve(self._variables, axes, known, finder.container.matlab, unequal, self.notes)
         self.scenes, self.aps, self.devices = sizes["scene"], sizes["ap"], sizes["device"]
-        for name, names, count in (("device_names", self.device_names, self.devices), ("ap_names", self.ap_names, self.aps)):
+        for name, names, count in (
+            ("device_names", self.device_names, self.devices),
+            ("ap_names", self.ap_names, self.aps),
+        ):
             if names is not None and len(names) != count:
                 raise InputError(f"{name} has {len(names)} names, but there are {count}.")
         self._listed = None
         if "active" not in self._variables:
-            self._listed = active_from_indices(finder, self.scenes, self.devices, self._base, axes.get("active"), self.notes)
+            self._listed = active_from_indices(
+                finder, self.scenes, self.devices, self._base, axes.get("active"), self.notes
+            )
         if self._variables[self._signal].array.dtype.kind != "c" and "part" not in self._readings[self._signal].axes:
-            self.notes.append(f"Warning: {self._signal} is real. If its imaginary part is apart, give variables.{self._signal}=[REAL,IMAG].")
+            self.notes.append(
+                f"Warning: {self._signal} is real. If its imaginary part is apart, give variables.{self._signal}=[REAL,IMAG]."
+            )
 
     def bytes_per_scene(self) -> int:
         """While it is read and checked."""
-        sizes = [math.prod(each.shape) // (self.scenes if "scene" in self._readings[name].axes else 1) for name, each in self._variables.items()]
+        sizes = [
+            math.prod(each.shape) // (self.scenes if "scene" in self._readings[name].axes else 1)
+            for name, each in self._variables.items()
+        ]
         return 48 * sum(sizes) + 16 * self.aps * self.devices
 
     def _split_aps(self, y: np.ndarray) -> np.ndarray:
@@ -150,7 +169,9 @@ class SignalFile:
         total, counts = y.shape[-1], self._antennas
         counts = np.broadcast_to(total // self.aps if counts is None else counts, self.aps).astype(int)
         if counts.sum() != total:
-            raise InputError(f"y has {total} antennas in all, but {self.aps} APs with these antenna counts have {counts.sum()}.")
+            raise InputError(
+                f"y has {total} antennas in all, but {self.aps} APs with these antenna counts have {counts.sum()}."
+            )
         own = np.arange(counts.max()) < counts[:, None]
         columns = ((counts.cumsum() - counts)[:, None] + np.arange(counts.max())) * own
         return np.where(own[:, None], y[:, 0][..., columns].transpose(0, 2, 1, 3), 0)
@@ -159,16 +180,27 @@ class SignalFile:
         columns, axes = self._variables[self._signal].columns, self._readings[self._signal].axes
         if columns is None or self._antennas is not None:
             return self._antennas
-        by_ap = np.moveaxis(columns, axes.index("ap") - len(axes) + 2, 0).reshape(self.aps, -1) if "ap" in axes else columns[None]
+        by_ap = (
+            np.moveaxis(columns, axes.index("ap") - len(axes) + 2, 0).reshape(self.aps, -1)
+            if "ap" in axes
+            else columns[None]
+        )
         if (by_ap != by_ap[:, :1]).any():
             raise InputError("An AP's antenna count differs from scene to scene.")
         return by_ap[:, 0]
 
     def read(self, start: int = 0, count: int | None = None) -> Scene:
         end = self.scenes if count is None else min(self.scenes, start + count)
-        require_memory((end - start) * self.bytes_per_scene(), f"Reading {end - start:,} scene(s) of {self.path.name}", "Read fewer at a time.")
+        require_memory(
+            (end - start) * self.bytes_per_scene(),
+            f"Reading {end - start:,} scene(s) of {self.path.name}",
+            "Read fewer at a time.",
+        )
         with reading(self.path):
-            arrays = {name: arranged(name, each, self._readings[name], slice(start, end)) for name, each in self._variables.items()}
+            arrays = {
+                name: arranged(name, each, self._readings[name], slice(start, end))
+                for name, each in self._variables.items()
+            }
         if "ap_antenna" in self._readings[self._signal].axes:
             arrays["y"] = self._split_aps(arrays["y"])
         if "gains_db" in arrays:

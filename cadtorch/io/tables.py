@@ -14,7 +14,9 @@ from cadtorch.errors import InputError
 from cadtorch.io.text import decimal_mark, looks_numeric, number, read_text, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_NAME_COLUMN = re.compile(r"(device|ap|ue|user|tx|rx|position|point|site|name|id|index|no|nr|row|unnamed: 0|#)s?([ _/\\.].*)?", re.IGNORECASE)
+_NAME_COLUMN = re.compile(
+    r"(device|ap|ue|user|tx|rx|position|point|site|name|id|index|no|nr|row|unnamed: 0|#)s?([ _/\\.].*)?", re.IGNORECASE
+)
 _NOT_NUMBERS = re.compile(r"nan|na|n/a|null|none|-|#.*[!?]|#n/a", re.IGNORECASE)
 Row = tuple[int, list[str]]
 
@@ -46,7 +48,11 @@ def _separator(text: str) -> str:
 
     def merit(separator: str) -> int:
         cells = [cell for _, row in _split(sample, separator) for cell in row if len(row) > 1]
-        return sum(len(re.findall(r"\d", cell)) for cell in cells if number(cell, ".") is not None or number(cell, ",") is not None)
+        return sum(
+            len(re.findall(r"\d", cell))
+            for cell in cells
+            if number(cell, ".") is not None or number(cell, ",") is not None
+        )
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     # Splitting "1,5;2,5" at its decimal commas also gives some numbers, so a comma must do clearly better.
@@ -67,9 +73,17 @@ def _header_and_body(rows: list[Row], known_names: Collection[str]) -> tuple[lis
     first = next(index for index, (_, cells) in enumerate(rows) if _holds_data(cells) and 2 * len(cells) > width)
     top, above = rows[first][1], [cells for _, cells in rows[:first] if sum(map(bool, cells)) > 1 or width == 1]
     named = len(top) > 1 and all(cell in known_names for cell in top[1:])
-    cornered = _NAME_COLUMN.fullmatch(top[0]) and not re.search(r"\d", top[0]) and all(cell.isdigit() for cell in top[1:])
+    cornered = (
+        _NAME_COLUMN.fullmatch(top[0]) and not re.search(r"\d", top[0]) and all(cell.isdigit() for cell in top[1:])
+    )
     if len(rows) > first + 1 and not (above and len(above[-1]) >= width - 1):
-        if named or cornered or (len(top) > 2 and _counts_up(top)) or (not top[0] and _counts_up(top[1:])) or top == ["0", "1"]:
+        if (
+            named
+            or cornered
+            or (len(top) > 2 and _counts_up(top))
+            or (not top[0] and _counts_up(top[1:]))
+            or top == ["0", "1"]
+        ):
             return top, rows[first + 1 :]
     headers = [cells for cells in above if sum(map(bool, cells)) >= width - 2 and len(cells) >= width - 1]
     if not headers:
@@ -82,7 +96,11 @@ def _rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[list[Row]
     text = read_text(path, encoding, notes)
     stated = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[stated.end() :] if stated else text
-    text = re.sub(r"(?m)^(#|%|//) .*$", lambda line: line[0][2:] if re.search(r"[,;\t]\S", line[0]) and line.start() == 0 else "", text)
+    text = re.sub(
+        r"(?m)^(#|%|//) .*$",
+        lambda line: line[0][2:] if re.search(r"[,;\t]\S", line[0]) and line.start() == 0 else "",
+        text,
+    )
     separator = stated[1] if stated else _separator(text)
     rows = [(line, cells) for line, cells in _split(text, separator) if cells]
     if not any(_holds_data(cells) for _, cells in rows):
@@ -90,12 +108,29 @@ def _rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[list[Row]
     return rows, separator
 
 
-def _without_margins(rows: list[Row], header: list[str] | None) -> tuple[list[Row], list[str] | None]:
-    """Drop the empty columns that a spreadsheet leaves at the left and right."""
-    everything = [cells for _, cells in rows] + ([header] if header else [])
-    used = [index for cells in everything for index, cell in enumerate(cells) if cell]
-    kept = slice(min(used), max(used) + 1)
-    return [(line, cells[kept]) for line, cells in rows], header and header[kept]
+def _without_margins(rows: list[Row]) -> list[Row]:
+    """Drop the empty columns that a spreadsheet leaves at the left and right. A title may stand in one."""
+    used = [[index for index, cell in enumerate(cells) if cell] for _, cells in rows]
+    spans = [each for each in used if len(each) > 1] or used
+    kept = slice(min(each[0] for each in spans), max(each[-1] for each in spans) + 1)
+    return [(line, cells[kept] if any(cells[kept]) else [cell for cell in cells if cell]) for line, cells in rows]
+
+
+def _has_numbered_rows(
+    first: list[str], header: list[str] | None, width: int, known_names: Collection[str], columns: Collection[int]
+) -> bool:
+    """Whether a first column of numbers holds names and not values."""
+    if header and not header[0]:
+        return True
+    if not all(cell.isdigit() for cell in first) or len(set(first)) < len(first):
+        return False
+    if header and not _counts_up(header):
+        if _NAME_COLUMN.fullmatch(header[0]):
+            return header[0] not in known_names and not (width in columns and re.search(r"\d", header[0]))
+        return header[0] not in known_names and width not in columns and (width - 1 in columns or _counts_up(first))
+    if _counts_up(first):
+        return not columns or width - 1 in columns
+    return width - 1 in columns and width not in columns and len(first) not in columns
 
 
 def read_table(
@@ -110,26 +145,23 @@ def read_table(
     """`known_names` and `columns`, the column counts that would fit, help to tell numbers that are names from data."""
     rows, separator = _rows(path, encoding, notes)
     blank = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
-    header, body = _header_and_body([row for row in rows if any(row[1])], known_names)
+    header, body = _header_and_body(_without_margins([row for row in rows if any(row[1])]), known_names)
     while len(body[-1][1]) == 1 < len(body[0][1]) and not looks_numeric(body[-1][1][0]):
         notes.append(f"{path.name}, line {body.pop()[0]}, is taken for a footer and skipped.")
-    body, header = _without_margins([row for row in body if row[1] != header], header)
+    body = [row for row in body if row[1] != header]  # a header may be repeated on every page
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     header = ["", *header] if header and len(header) == width - 1 else header
     for line, cells in body:
         if len(cells) != (len(header) if header else width):
-            raise InputError(f"{path}, line {line}, has {len(cells)} cells, but the table has {len(header) if header else width} columns.")
+            raise InputError(
+                f"{path}, line {line}, has {len(cells)} cells, but the table has {len(header) if header else width} columns."
+            )
 
     first = [cells[0] for _, cells in body]
-    textual = 2 * sum(bool(cell) and not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell) for cell in first) > len(first)
-    labels = all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
-    if header and (header[0] in known_names or width in columns and header[0] and not _NAME_COLUMN.fullmatch(header[0])):
-        labels = False
-    elif header and not _counts_up(header):
-        labels = not header[0] or (labels and (bool(_NAME_COLUMN.fullmatch(header[0])) or width - 1 in columns or _counts_up(first)))
-    else:
-        labels = labels and width - 1 in columns and (width not in columns or _counts_up(first)) if columns else _counts_up(first)
-    named = width > 1 and (textual or labels)
+    textual = 2 * sum(
+        bool(cell) and not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell) for cell in first
+    ) > len(first)
+    named = width > 1 and (textual or _has_numbered_rows(first, header, width, known_names, columns))
     if named and not textual:
         notes.append(f"The first column of {path.name} is read as names, not values.")
     if blank and not named and any(body[0][0] < line < body[-1][0] for line in blank):

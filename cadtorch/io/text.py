@@ -33,7 +33,9 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"There is no encoding called '{encoding}'.") from None
     except UnicodeDecodeError as error:
         if marked or encoding:
-            raise InputError(f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}.") from None
+            raise InputError(
+                f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
+            ) from None
         notes.append(f"{path.name} is not UTF-8, and is read as Windows-1252. That can only change letters in names.")
         text = data.decode("cp1252", "replace")
     return re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
@@ -66,7 +68,9 @@ def decimal_mark(cells: list[str], separator: str, path: Path, key: str) -> str:
     if len(votes) > 1:
         raise InputError(f"{path} mixes decimal points and decimal commas.")
     if not votes and ("," in unsure or (unsure and separator == ";")):
-        raise InputError(f"In {path}, '{unsure}' may have a decimal mark or a thousands mark. Give {key}=point or {key}=comma.")
+        raise InputError(
+            f"In {path}, '{unsure}' may have a decimal mark or a thousands mark. Give {key}=point or {key}=comma."
+        )
     return votes.pop() if votes else "."
 
 

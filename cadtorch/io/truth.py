@@ -17,7 +17,10 @@ def is_mask(finder: Finder, pilots_shape: tuple[int, ...]) -> bool:
         return False
     value = value.toarray() if scipy.sparse.issparse(value) else value
     cells = list(value.flat) if value.dtype == object else [value]
-    return all(np.isin(cell, (0, 1)).all() and (cell.size > 2 or cell.dtype == bool or cell.size == max(pilots_shape)) for cell in cells)
+    return all(
+        np.isin(cell, (0, 1)).all() and (cell.size > 2 or cell.dtype == bool or cell.size == max(pilots_shape))
+        for cell in cells
+    )
 
 
 def active_from_indices(
@@ -34,12 +37,20 @@ def active_from_indices(
     else:
         table = value.reshape(len(value), -1) if value.ndim else value.reshape(1, 1)
         if not axes and table.shape == (scenes, scenes):
-            raise InputError("active is a square table of indices. State axes.active=[scene,device] or axes.active=[device,scene].")
+            raise InputError(
+                "active is a square table of indices. State axes.active=[scene,device] or axes.active=[device,scene]."
+            )
         lists = list(table if (axes[0] == "scene" if axes else len(table) == scenes) else table.T)
     if len(lists) != scenes:
-        raise InputError(f"active has shape {list(value.shape)}, which is neither a mask nor a list for each of {scenes} scene(s).")
+        raise InputError(
+            f"active has shape {list(value.shape)}, which is neither a mask nor a list for each of {scenes} scene(s)."
+        )
     for each in lists:
-        if each.dtype.kind not in "biuf" or not np.isin(each, np.arange(devices) + base).all() or len(set(each)) < len(each):
+        if (
+            each.dtype.kind not in "biuf"
+            or not np.isin(each, np.arange(devices) + base).all()
+            or len(set(each)) < len(each)
+        ):
             raise InputError(
                 f"active must be 0/1 for each device, or list distinct devices from {base} to {devices - 1 + base}. "
                 "index_base=0 or index_base=1 says where indices start."
@@ -59,7 +70,13 @@ def code_in(finder: Finder, codewords: int) -> TreeCode | None:
     if codewords != 2**block_bits or (parity % 1).any():
         raise InputError(f"The codebook needs a power of 2 of columns, not {codewords}, and parity_bits whole numbers.")
     bits = [int(each) for each in parity]
-    return TreeCode(block_bits * len(bits) - sum(bits), block_bits, bits, 0 if seed is None else int(seed[0]), checks and checks.read())
+    return TreeCode(
+        block_bits * len(bits) - sum(bits),
+        block_bits,
+        bits,
+        0 if seed is None else int(seed[0]),
+        checks and checks.read(),
+    )
 
 
 def messages_in(finder: Finder, code: TreeCode, frames: int) -> list[list[bytes]] | None:
@@ -69,5 +86,7 @@ def messages_in(finder: Finder, code: TreeCode, frames: int) -> list[list[bytes]
     bits = variable.read()
     bits = bits[None] if bits.ndim == 2 else bits
     if bits.ndim != 3 or len(bits) != frames or bits.shape[2] != code.message_bits:
-        raise InputError(f"messages has shape {list(variable.shape)}, but it must be [{frames} frames, devices, {code.message_bits} bits].")
+        raise InputError(
+            f"messages has shape {list(variable.shape)}, but it must be [{frames} frames, devices, {code.message_bits} bits]."
+        )
     return [code.messages(frame) for frame in code.encode(bits)]

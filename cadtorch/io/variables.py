@@ -60,7 +60,9 @@ def _stack_cells(source: str, cells: np.ndarray) -> Variable:
 class Finder:
     """`mapping` takes our names to the file's, or to a pair of names for the real and imaginary parts."""
 
-    def __init__(self, container: Container, mapping: Mapping[str, str | Sequence[str] | None], notes: list[str]) -> None:
+    def __init__(
+        self, container: Container, mapping: Mapping[str, str | Sequence[str] | None], notes: list[str]
+    ) -> None:
         self.container, self.mapping, self.notes = container, mapping, notes
 
     def listing(self) -> str:
@@ -78,7 +80,9 @@ class Finder:
             [each for each in names if each.lower().endswith(f".{wanted.lower()}")],
         ):
             if len(found) > 1:
-                raise InputError(f"{name} could be any of {', '.join(found)}. Choose one with variables.{name}={found[0]}.")
+                raise InputError(
+                    f"{name} could be any of {', '.join(found)}. Choose one with variables.{name}={found[0]}."
+                )
             if found:
                 return found[0]
         return None
@@ -113,7 +117,9 @@ class Finder:
         else:
             variable = Variable(source, value)
         if variable.array.dtype.kind not in "biufc" or 0 in variable.shape:
-            raise InputError(f"{source} must hold numbers, but it {'is empty' if 0 in variable.shape else 'holds text or objects'}.")
+            raise InputError(
+                f"{source} must hold numbers, but it {'is empty' if 0 in variable.shape else 'holds text or objects'}."
+            )
         return variable
 
     def numbers(self, name: str) -> Variable | None:
@@ -127,14 +133,18 @@ class Finder:
             return parts[0]
         real, imaginary = parts
         if real.shape != imaginary.shape:
-            raise InputError(f"{real.source} has shape {list(real.shape)}, but {imaginary.source} has {list(imaginary.shape)}.")
+            raise InputError(
+                f"{real.source} has shape {list(real.shape)}, but {imaginary.source} has {list(imaginary.shape)}."
+            )
         joined = OnDisk(real.shape, np.dtype(complex), lambda slices: real.array[slices] + 1j * imaginary.array[slices])
         return Variable(source, joined, real.cell_axes, real.columns)
 
     def vector(self, name: str) -> np.ndarray | None:
         variable = self.numbers(name)
         if variable is not None and sum(size > 1 for size in variable.shape) > 1:
-            raise InputError(f"{variable.source} must be a number or a vector, but its shape is {list(variable.shape)}.")
+            raise InputError(
+                f"{variable.source} must be a number or a vector, but its shape is {list(variable.shape)}."
+            )
         return None if variable is None else np.asarray(variable.read()).reshape(-1)
 
     def texts(self, name: str) -> list[str] | None:

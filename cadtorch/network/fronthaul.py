@@ -122,7 +122,9 @@ class Links:
         size = message_bytes(self._observation.devices, self.fronthaul.bits, self.fronthaul.keep, value_bytes)
         return self._sent * (channels * size)
 
-    def exchange(self, round_: int, message: Float[Tensor, "*channels scenes aps devices"], last: Inbox | None) -> Inbox:
+    def exchange(
+        self, round_: int, message: Float[Tensor, "*channels scenes aps devices"], last: Inbox | None
+    ) -> Inbox:
         """Every AP sends `message` to those that hear it. `last` is what the round before returned."""
         fronthaul = self.fronthaul
         queue = (*(last.in_flight if last else ()), compress(message, fronthaul.bits, fronthaul.keep))

@@ -13,13 +13,13 @@ from cadtorch.scenarios.pilots import PILOT_KINDS
 from cadtorch.scenarios.scenario import Scenario
 
 _SHARES = {
-    "urban": 0.2,
-    "flat": 0.06,
-    "power_control": 0.17,
-    "equal": 0.15,
-    "near_far": 0.14,
-    "wide_range": 0.14,
-    "few_antennas": 0.1,
+    "urban": 0.3,
+    "flat": 0.07,
+    "power_control": 0.15,
+    "equal": 0.13,
+    "near_far": 0.11,
+    "wide_range": 0.12,
+    "few_antennas": 0.08,
     "uniform": 0.04,
 }
 

@@ -1,4 +1,4 @@
-"""Pilot matrices with entries of unit variance."""
+"""Pilot matrices with entries of unit variance, and the same energy for every device, so that a stated SNR holds."""
 
 import math
 
@@ -21,10 +21,15 @@ def _parity(words: Tensor) -> Tensor:
     return words & 1
 
 
+def equal_energy(pilots: Complex[Tensor, "pilot_length devices"]) -> Tensor:
+    """‖s‖² = L in every column."""
+    return pilots * math.sqrt(len(pilots)) / torch.linalg.vector_norm(pilots, dim=0)
+
+
 def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[Tensor, "pilot_length devices"]:
     """`dft` and `hadamard` take random rows of the smallest such matrix that is large enough."""
     if kind == "gaussian":
-        return draws.complex_normal("pilots", length, devices)[0]
+        return equal_energy(draws.complex_normal("pilots", length, devices)[0])
     if kind in ("qpsk", "unit_modulus"):
         turns = draws.uniform("pilots", length, devices)[0]
         return _phasor(turns if kind == "unit_modulus" else ((4 * turns).floor() + 0.5) / 4)

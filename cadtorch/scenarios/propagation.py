@@ -67,7 +67,9 @@ class Propagation:
         if self.ap_positions is not None:
             positions = np.asarray(self.ap_positions, float)
             if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
-                raise InputError(f"ap_positions must be finite and [aps, 2 or 3]; its shape is {list(positions.shape)}.")
+                raise InputError(
+                    f"ap_positions must be finite and [aps, 2 or 3]; its shape is {list(positions.shape)}."
+                )
             self._set(ap_positions=positions, aps=len(positions))
         if self.gains_db is not None:
             table = np.array(self.gains_db, np.float32)

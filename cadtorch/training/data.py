@@ -30,4 +30,6 @@ class TrainingData:
         """Fixed scenes from a stream of their own: one batch, or for a mixture one per scenario drawn."""
         if not isinstance(self.source, Mixture):
             return [self._draw("validation", 0, scenes, device)]
-        return [self._draw("validation", index, _SCENES_PER_DRAW, device) for index in range(-(-scenes // _SCENES_PER_DRAW))]
+        return [
+            self._draw("validation", index, _SCENES_PER_DRAW, device) for index in range(-(-scenes // _SCENES_PER_DRAW))
+        ]

@@ -113,7 +113,9 @@ def fit(
         logging.getLogger(name).setLevel(logging.WARNING)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|LeafSpec|in eval mode|GPU available).*")
+        warnings.filterwarnings(
+            "ignore", ".*(resuming from a checkpoint that ended|LeafSpec|in eval mode|GPU available).*"
+        )
         trainer = lightning.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index and settings.devices == 1 else settings.devices,

@@ -11,7 +11,7 @@ from cadtorch.detectors.threshold import interference
 from cadtorch.result import Estimate
 from cadtorch.scenarios import Scene
 
-_STRONGEST_AP, _EVERY_AP = 0.15, 0.1
+_STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5
 """The weight of all earlier layers together, beside 1 for the last."""
 
@@ -21,7 +21,9 @@ def cross_entropy(estimate: Estimate, active: Bool[Tensor, "scenes devices"], se
     assert estimate.logits is not None and estimate.serving_logits is not None and estimate.gamma is not None
     target = active.to(estimate.logits.dtype)
     own = binary_cross_entropy_with_logits(at(estimate.serving_logits, serving), target)
-    losses = binary_cross_entropy_with_logits(estimate.logits, target[:, None].expand_as(estimate.logits), reduction="none")
+    losses = binary_cross_entropy_with_logits(
+        estimate.logits, target[:, None].expand_as(estimate.logits), reduction="none"
+    )
     losses, strongest = losses * alive[..., None], (estimate.gamma * alive[..., None]).argmax(1)
     return own + _STRONGEST_AP * at(losses, strongest).mean() + _EVERY_AP * losses.mean()
 
@@ -51,12 +53,15 @@ def detection_loss(detector: Detector, scene: Scene) -> Tensor:
     serving = (hand_over(observation, alive) if detector.fronthaul.dead_aps else observation).serving_ap
     assert active is not None and serving is not None
     estimates = list(detector.iterate(observation))
-    if estimates[-1].logits is None:
-        return smooth_aer(at(estimates[-1].ap_scores, serving), active)
-    losses = torch.stack([cross_entropy(estimate, active, serving, alive) for estimate in estimates])
-    import os
-    true_gamma = observation.normalized().gains * active[:, None] * alive[..., None]
+    if estimates[-1].logits is None:  # the logarithm keeps hard scenarios from drowning easy ones
+        return (smooth_aer(at(estimates[-1].ap_scores, serving), active) + 0.02).log()
+    gains = observation.normalized().gains
+    assert gains is not None
+    true_gamma = gains * active[:, None] * alive[..., None]
     resolution = interference(true_gamma, observation.pilot_length)[..., None] / observation.pilot_length
-    losses = losses + float(os.environ.get("AUX", 0)) * torch.stack([power_mismatch(e.gamma, true_gamma, resolution) for e in estimates])
+    powers = [power_mismatch(each.gamma, true_gamma, resolution) for each in estimates if each.gamma is not None]
+    losses = torch.stack([cross_entropy(each, active, serving, alive) for each in estimates]) + _POWER * torch.stack(
+        powers
+    )
     ramp = torch.arange(1, len(losses), device=losses.device).square()
     return losses[-1] + _EARLY_LAYERS * (losses[:-1] * ramp).sum() / ramp.sum().clamp_min(1)

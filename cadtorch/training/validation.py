@@ -42,10 +42,14 @@ class Validation:
     def __init__(self, detector: Unrolled, batches: list[Scene], folder: Path, first_step: int) -> None:
         self.detector, self.batches = detector, batches
         self.baseline_name, kind = ("cad_paper", CADPaper) if isinstance(detector, CADPaper) else ("cad", CAD)
-        classical = kind(neighbors=detector.neighbors, neighbor_radius_m=detector.neighbor_radius_m, fronthaul=detector.fronthaul)
+        classical = kind(
+            neighbors=detector.neighbors, neighbor_radius_m=detector.neighbor_radius_m, fronthaul=detector.fronthaul
+        )
         self.baseline = score(classical, self.baseline_name, batches)
         purge = first_step + 1 if first_step else None
-        self.writer, self._beside = (SummaryWriter(str(folder / name), purge_step=purge) for name in (detector.kind, self.baseline_name))
+        self.writer, self._beside = (
+            SummaryWriter(str(folder / name), purge_step=purge) for name in (detector.kind, self.baseline_name)
+        )
 
     def __call__(self, step: int) -> dict[str, float]:
         own = score(self.detector, self.detector.kind, self.batches)
@@ -68,7 +72,9 @@ class Validation:
         figure, axes = new_axes("Layer", "Learned value", "")
         for name in layers[0]:
             values = [float(layer[name]) for layer in layers]
-            axes.plot(range(1, len(values) + 1), values, marker=".", label=f"{name} factor" if name == "step_size" else name)
+            axes.plot(
+                range(1, len(values) + 1), values, marker=".", label=f"{name} factor" if name == "step_size" else name
+            )
             self.writer.add_scalar(f"learned/mean_{name}", np.mean(values), step)
         self.writer.add_figure("learned/by_layer", finish(figure, axes), step, close=False)
         for name, values in self.detector.applied(self.batches[0].observation[:1]).items():

@@ -22,6 +22,15 @@ _RANKED_LIST = 1.5
 """Ranking bears lists this much longer."""
 
 
+def _entries(scores: Float[Tensor, "lists codewords"], listed: Bool[Tensor, "lists codewords"]) -> Entries:
+    """Like a log-probability, merit rises with the score up to where the listed codewords split in two, then levels."""
+    values, index = torch.where(listed, scores, -torch.inf).topk(max(1, int(listed.sum(1).max())))
+    listed = listed.gather(1, index)
+    above = (values - scores.median(1, keepdim=True).values).clamp_min(0)
+    merit = torch.nn.functional.logsigmoid(4 * (above / two_means_split(above)[:, None].clamp_min(1e-30) - 1))
+    return Entries(*(each.cpu().numpy() for each in (listed.nonzero()[:, 0], index[listed], merit[listed].double())))
+
+
 @dataclass(frozen=True)
 class Decoded:
     messages: list[list[list[bytes]]]
@@ -98,23 +107,18 @@ class Receiver:
         needed = lists * self.max_paths * (32 * code.sub_slots + 400)
         require_memory(needed, f"Stitching {lists} lists", "Lower receiver.max_paths, or decode fewer frames at once.")
 
-    def _entries(self, scores: Float[Tensor, "lists codewords"], allowed: Tensor, slot: int, auto: Tensor) -> Entries:
-        if self.size is not None:
-            bar = scores.amin(1, keepdim=True)  # never fill a list with ties, such as zeros
-        elif self.threshold == "auto":
-            bar = auto
-        else:
-            bar = scores.new_tensor(self.threshold[slot % len(self.threshold)] if isinstance(self.threshold, list) else self.threshold)
-        listed = allowed & (scores > bar)
-        longest = min(self.size or scores.shape[1], max(1, int(listed.sum(1).max())))
-        values, index = torch.where(listed, scores, -torch.inf).topk(longest)
-        listed = listed.gather(1, index)
-        # Like a log-probability, merit rises with the score up to where the listed codewords split in two, then levels off.
-        above = (values - scores.median(1, keepdim=True).values).clamp_min(0)
-        split = two_means_split(above)[:, None].clamp_min(1e-30)
-        merit = torch.nn.functional.logsigmoid(4 * (above / split - 1))
-        owner = listed.nonzero()[:, 0]
-        return Entries(*(each.cpu().numpy() for each in (owner, index[listed], merit[listed].double())))
+    def _bar(self, scores: Float[Tensor, "lists codewords"], slot: int, auto: Tensor, last: Tensor | None) -> Tensor:
+        """What a codeword must score above. Scores that tie for the last place, such as zeros, are all left out."""
+        if self.size is None:
+            level = self.threshold[slot % len(self.threshold)] if isinstance(self.threshold, list) else self.threshold
+            return auto if level == "auto" else scores.new_tensor(level)
+        if self.restrict and last is not None:
+            # Every candidate passes its parity check, so a list of fixed size would let wrong paths through.
+            # The first sub-slot, which is not restricted, sets the bar for all.
+            return last
+        if self.size == scores.shape[1]:
+            return scores.new_tensor(-torch.inf)
+        return scores.topk(self.size + 1).values[:, -1:]
 
     def _detect(self, observation: Observation, stitcher: Stitcher) -> Iterator[tuple[Result, slice, Tensor | None]]:
         """For each sub-slot: a result, that sub-slot's scenes in it, and its candidates."""
@@ -124,6 +128,10 @@ class Receiver:
             yield from ((result, slice(slot, None, slots), None) for slot in range(slots))
             return
         for slot in range(slots):
+            if self.code.parity_bits[slot] == self.code.block_bits:
+                # Here wrong paths must fail. Among so few candidates, they would absorb the power of lost messages.
+                yield self.detector(observation[slot::slots]), slice(None), None
+                continue
             allowed = torch.from_numpy(stitcher.candidates()).to(observation.device)
             part = observation[slot::slots]._with(candidates=allowed.view(-1, observation.aps, observation.devices))
             yield self.detector(part), slice(None), allowed
@@ -135,6 +143,7 @@ class Receiver:
         observation = observation._with(_outages=observation._numbers // self.code.sub_slots)
         stitcher = Stitcher(self.code, frames * aps, self.max_paths)
         sent, diverged, seconds = np.zeros(frames, int), np.zeros(frames, bool), 0.0
+        bar = None
         for slot, (result, scenes, candidates) in enumerate(self._detect(observation, stitcher)):
             sent += result.fronthaul_bytes[scenes].cpu().numpy()
             diverged |= result.diverged[scenes].cpu().numpy()
@@ -142,7 +151,9 @@ class Receiver:
             alive = result.alive[scenes].reshape(-1, 1)
             auto = result.threshold[scenes].repeat_interleave(aps)[:, None]
             allowed = alive if candidates is None else alive & candidates
-            stitcher.extend(self._entries(result.ap_scores[scenes].flatten(0, 1), allowed, slot, auto))
+            scores = result.ap_scores[scenes].flatten(0, 1)
+            bar = self._bar(scores, slot, auto, bar)
+            stitcher.extend(_entries(scores, allowed & (scores > bar)))
             seconds += time.perf_counter() - start
         start = time.perf_counter()
         messages: list[list[list[bytes]]] = [[[] for _ in range(aps)] for _ in range(frames)]
@@ -151,4 +162,6 @@ class Receiver:
             messages[owner // aps][owner % aps].append(message)
         seconds += time.perf_counter() - start
         shape = (frames, aps)
-        return Decoded(messages, stitcher.capped.reshape(shape), alive.view(shape).cpu().numpy(), diverged, sent, seconds)
+        return Decoded(
+            messages, stitcher.capped.reshape(shape), alive.view(shape).cpu().numpy(), diverged, sent, seconds
+        )

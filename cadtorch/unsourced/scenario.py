@@ -14,7 +14,7 @@ from cadtorch.draws import Draws
 from cadtorch.errors import InputError, check_choice, check_count, check_number
 from cadtorch.limits import require_memory
 from cadtorch.observation import Observation
-from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, equal_energy, make_pilots
 from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.tree_code import PAPER_PARITY, TreeCode
 
@@ -98,8 +98,10 @@ class UnsourcedScenario(Propagation):
     def codebook(self, seed: int = 0, device: torch.device | str = "cpu") -> Complex[Tensor, "pilot_length codewords"]:
         columns = self.pilots
         if isinstance(columns, str):
-            columns = make_pilots(columns, self.pilot_length, 2**self.block_bits, Draws(seed, "deployment", device=device))
-        return (columns * math.sqrt(self.pilot_length) / torch.linalg.vector_norm(columns, dim=0)).to(device)
+            columns = make_pilots(
+                columns, self.pilot_length, 2**self.block_bits, Draws(seed, "deployment", device=device)
+            )
+        return equal_energy(columns).to(device)
 
     def sample(
         self, frames: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
@@ -128,7 +130,11 @@ class UnsourcedScenario(Propagation):
             y[:, slot] += draws.complex_normal(f"noise/{slot}", *y.shape[2:])
         gains = None
         if self.gain_law == "equal" and self.gains_db is None:  # only then does a codeword have a known gain
-            gains = torch.from_numpy(np.tile(self.powers, frames)).float()[:, None, None].expand(-1, self.aps, codebook.shape[1])
+            gains = (
+                torch.from_numpy(np.tile(self.powers, frames))
+                .float()[:, None, None]
+                .expand(-1, self.aps, codebook.shape[1])
+            )
         observation = Observation(
             y.flatten(0, 1),
             codebook,

@@ -20,7 +20,7 @@ class Entries(NamedTuple):
     owner: np.ndarray
     index: np.ndarray
     merit: np.ndarray
-    """Paths with a higher sum are kept first."""
+    """Roughly the log-probability that it was sent. Paths with a higher sum are kept first."""
 
 
 def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +37,7 @@ class Stitcher:
         self.capped: Bool[np.ndarray, " lists"] = np.zeros(lists, bool)
         self._owner, self._merit = np.arange(lists), np.zeros(lists)
         self._parity = np.zeros((lists, code.sub_slots), np.int32)
-        self._steps: list[tuple[np.ndarray, np.ndarray]] = []
+        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def candidates(self) -> Bool[np.ndarray, "lists codewords"]:
         """The codewords of the next sub-slot that some path could take."""
@@ -64,7 +64,7 @@ class Stitcher:
             parent, child, owner, merit = parent[kept], child[kept], owner[kept], merit[kept]
         self._parity = self._parity[parent] ^ self.code.later_parity(slot, entries.index)[child]
         self._owner, self._merit = owner, merit
-        self._steps.append((parent, entries.index[child]))
+        self._steps.append((parent, entries.index[child], entries.merit[child] > np.log(0.5)))
 
     def _limit_children(self, children: np.ndarray) -> np.ndarray:
         """Where a list would grow past what may be looked at, each of its paths takes only its best children."""
@@ -78,16 +78,22 @@ class Stitcher:
         """Each path's list and codewords, the best of a list first.
 
         `distinct` drops a path if better ones already explain more than half of its codewords: a wrong path is made of
-        pieces of true ones, while two true messages rarely collide.
+        pieces of true ones. Messages that begin alike are spared, as each has strong codewords that no other path uses.
         """
         order = np.lexsort((-self._merit, self._owner))
         path, columns = order, []
-        for parent, index in reversed(self._steps):
-            columns.append(index[path])
+        for parent, index, strong in reversed(self._steps):
+            columns.append((index[path], strong[path]))
             path = parent[path]
-        owner, indices = self._owner[order], np.stack(columns[::-1], 1)
+        owner, indices = self._owner[order], np.stack([index for index, _ in columns[::-1]], 1)
         if not distinct:
             return owner, indices
-        firsts = [np.unique(owner << self.code.block_bits | column, return_index=True)[1] for column in indices.T]
-        kept = 2 * np.bincount(np.concatenate(firsts), minlength=len(owner)) >= len(columns)
+        first_to_use, strong_alone, weak_alone = np.zeros((3, len(owner)), int)
+        for index, strong in columns:
+            _, first, users = np.unique(owner << self.code.block_bits | index, return_index=True, return_counts=True)
+            alone = first[users == 1]
+            first_to_use[first] += 1
+            strong_alone[alone] += strong[alone]
+            weak_alone[alone] += ~strong[alone]
+        kept = (2 * first_to_use >= len(columns)) | ((strong_alone >= 2) & (weak_alone == 0))
         return owner[kept], indices[kept]

@@ -51,7 +51,11 @@ class TreeCode:
             check_count("Each of parity_bits", bits, 0, block_bits)
         if len(parity_bits) == 0 or parity_bits[0] != 0:
             raise InputError("parity_bits must start with 0: the first sub-slot has nothing before it to check.")
-        self.message_bits, self.block_bits, self.parity_bits = message_bits, block_bits, [int(bits) for bits in parity_bits]
+        self.message_bits, self.block_bits, self.parity_bits = (
+            message_bits,
+            block_bits,
+            [int(bits) for bits in parity_bits],
+        )
         self.sub_slots = len(parity_bits)
         self._parity_ends = np.cumsum([0, *self.parity_bits])
         self._data_ends = block_bits * np.arange(self.sub_slots + 1) - self._parity_ends
@@ -93,7 +97,9 @@ class TreeCode:
             messages = self._from_bytes(messages)
         bits = np.asarray(messages)
         if bits.shape[-1:] != (self.message_bits,) or not np.isin(bits, (0, 1)).all():
-            raise InputError(f"Messages must be bytes, or 0/1 of shape [..., {self.message_bits}], not {list(bits.shape)}.")
+            raise InputError(
+                f"Messages must be bytes, or 0/1 of shape [..., {self.message_bits}], not {list(bits.shape)}."
+            )
         data = np.stack([_value(bits[..., self._data(slot)]) for slot in range(self.sub_slots)], -1)
         return data << np.array(self.parity_bits) | self._parities(bits, slice(None))
 

@@ -5,4 +5,4 @@ defaults:
 name: amp_cell
 iterations: 30
 activity: null # K/N; null estimates it
-damping: 0.5
+damping: 0.25

@@ -1,13 +1,13 @@
 # For training. Each pair is a range.
 name: mixture
 shares:
-  urban: 0.2
-  flat: 0.06
-  power_control: 0.17
-  equal: 0.15
-  near_far: 0.14
-  wide_range: 0.14
-  few_antennas: 0.1
+  urban: 0.3
+  flat: 0.07
+  power_control: 0.15
+  equal: 0.13
+  near_far: 0.11
+  wide_range: 0.12
+  few_antennas: 0.08
   uniform: 0.04
 devices: [200, 1500]
 pilot_length: [12, 64]

@@ -1,0 +1,24 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run in parallel, and so do the commands that they start
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys, request):
+    """Runs a command in this process, in an empty folder. Plots are slow, and are drawn only for tests marked `plots`."""
+    from helpers import Commands
+
+    if not request.node.get_closest_marker("plots"):
+        for module in ("evaluation.plots", "training.validation"):
+            monkeypatch.setattr(f"cadtorch.{module}.figures", lambda results: [])
+        monkeypatch.setattr("cadtorch.evaluation.plots.save", lambda figure, folder, name: folder)
+    monkeypatch.chdir(tmp_path)
+    return Commands(tmp_path, monkeypatch, capsys)
