@@ -1,7 +1,9 @@
 import json
+import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -104,7 +106,9 @@ def counts(rows):
 
 def start(script, *arguments, folder, launcher=()):
     command = [sys.executable, *launcher, str(ROOT / script), *map(str, arguments)]
-    return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    heed_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # background jobs inherit "ignore"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, cwd=folder, preexec_fn=heed_ctrl_c, **pipes)
 
 
 def finish(process, code=0):

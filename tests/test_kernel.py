@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.likelihood import Likelihood, kernel
+from cadtorch.likelihood import Likelihood, kernel, table
 from cadtorch.likelihood.factor import inverse_factor
 
 from helpers import plain_statistics, remade, small
@@ -17,10 +17,13 @@ def problem(snr_db, scenes=1, **changes):
 
 @pytest.mark.parametrize("snr_db", range(-10, 81, 10))
 @pytest.mark.parametrize("antennas", [4, 25])
-@pytest.mark.parametrize("path", ["automatic", "whitened"])
+@pytest.mark.parametrize("path", ["automatic", "whitened", "without oneDNN"])
 def test_statistics_match_a_float64_loop(snr_db, antennas, path, monkeypatch):
     if path == "whitened":
         monkeypatch.setattr(kernel, "PACKED_BYTES", 0)
+    if path == "without oneDNN":
+        monkeypatch.setattr(kernel, "table_of", table.Table)
+        monkeypatch.setattr(table, "has_onednn", lambda: False)
     observation, gamma = problem(snr_db, scenes=17, antennas=antennas)
     a, q = Likelihood(observation)(gamma)
     for scene, ap in np.ndindex(17, 3):
@@ -65,15 +68,15 @@ def test_the_backward_pass_matches_finite_differences(antennas):
 def test_the_inverse_factor_inverts(size):
     root = torch.randn(50, size, 2 * size, dtype=torch.complex128, generator=torch.Generator().manual_seed(size))
     matrix = root @ root.mH + torch.eye(size)
-    factor = inverse_factor(matrix.clone())
-    torch.testing.assert_close(factor.mH @ factor, torch.linalg.inv(matrix))
+    factor = inverse_factor(matrix / (1 + 2j), torch.zeros_like(matrix), 1 + 2j)
+    torch.testing.assert_close(factor @ factor.mH, torch.linalg.inv(matrix))
 
 
 @pytest.mark.parametrize("batch", [2, 60])
 def test_a_failed_factor_is_nan_and_never_finite_garbage(batch):
     matrix = torch.eye(20, dtype=torch.complex64).repeat(batch, 1, 1)
     matrix[1, 3, 3] = -1
-    assert inverse_factor(matrix).isnan().any((1, 2)).nonzero().flatten().tolist() == [1]
+    assert inverse_factor(matrix, torch.zeros_like(matrix)).isnan().any((1, 2)).nonzero().flatten().tolist() == [1]
 
 
 def test_a_skipped_ap_is_not_computed(monkeypatch):

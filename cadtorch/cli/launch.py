@@ -155,6 +155,9 @@ def launch(name: str, run: Callable[[Job], None]) -> None:
     task = _Task(run, shlex.join([f"cadtorch-{name}", *arguments]))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves its errors to us
 
+    if (CONF.parent / "pyproject.toml").exists():  # a launcher's workers must find a clone that is not installed
+        os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys([*filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)), str(CONF.parent)]))
+
     def main(config: DictConfig) -> None:
         task(config)
 

@@ -120,7 +120,7 @@ class Step:
 
     def _compare(self, gamma: Tensor, inbox: Inbox) -> tuple[Tensor, Neighborhood]:
         """‖R‖, and each link's distance."""
-        table = self.form.gamma(inbox.table[0])
+        table = self.form.gamma(inbox.table[0]) if self.links.fronthaul.alters_messages else gamma
         row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min(1e-30).sqrt()
         gap = torch.linalg.vector_norm(inbox.spread(table) - gamma[:, :, None], dim=-1)
         own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)

@@ -1,7 +1,7 @@
 """The inverse Cholesky factor of many small Hermitian matrices.
 
-On the CPU, torch calls LAPACK on one matrix after another, at a small share of the GEMM rate. Halving the matrices turns
-the work into batched GEMMs, and the smallest blocks are eliminated with the batch as the vector axis.
+On the CPU, torch calls LAPACK on one matrix after another, at a small share of the GEMM rate. Halving the matrices
+turns the work into batched GEMMs, and the smallest blocks are eliminated with the batch as the vector axis.
 """
 
 import torch
@@ -9,7 +9,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 _SMALLEST_BLOCK = 16
-_SMALLEST_BATCH = 48
+_SMALLEST_BATCH = 24
 
 
 def cholesky(matrix: Complex[Tensor, "*batch size size"]) -> Complex[Tensor, "*batch size size"]:
@@ -18,38 +18,42 @@ def cholesky(matrix: Complex[Tensor, "*batch size size"]) -> Complex[Tensor, "*b
     return factor * torch.where(info == 0, 1.0, torch.nan)[..., None, None]
 
 
-def inverse_factor(matrix: Complex[Tensor, "batch size size"]) -> Complex[Tensor, "batch size size"]:
-    """The lower triangular W with Wᴴ W = matrix⁻¹; NaN where the matrix is not positive definite."""
+def inverse_factor(matrix: Complex[Tensor, "batch size size"], out: Tensor, scale: complex = 1) -> Tensor:
+    """The upper triangular U with U Uᴴ = (scale · matrix)⁻¹; NaN where that is not positive definite.
+
+    `out` must be zero below its diagonal, and stays so.
+    """
     if matrix.device.type != "cpu" or len(matrix) < _SMALLEST_BATCH:
         identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-        return torch.linalg.solve_triangular(cholesky(matrix), identity, upper=False)
-    result = torch.zeros_like(matrix)
-    _halve(matrix, result)
-    return result
+        return out.copy_(torch.linalg.solve_triangular(cholesky(scale * matrix), identity, upper=False).mH)
+    _halve(matrix, out, scale)
+    return out
 
 
-def _halve(matrix: Tensor, result: Tensor) -> None:
+def _halve(matrix: Tensor, result: Tensor, scale: complex) -> None:
     size = matrix.shape[-1]
     if size <= _SMALLEST_BLOCK:
-        result.copy_(_eliminate(matrix))
+        result.copy_(_eliminate(matrix, scale))
         return
     half = min(size - 1, (size + 4) // 8 * 4)  # a multiple of the vector width
     top, bottom = result[:, :half, :half], result[:, half:, half:]
-    _halve(matrix[:, :half, :half], top)
-    right = torch.bmm(top, matrix[:, :half, half:])
-    below = right.conj_physical().mT
-    _halve(torch.baddbmm(matrix[:, half:, half:], below, right, alpha=-1), bottom)
-    torch.neg(torch.bmm(bottom, torch.bmm(below, top)), out=result[:, half:, :half])
+    _halve(matrix[:, :half, :half], top, scale)
+    below = torch.bmm(matrix[:, half:, :half], top)
+    right = below.conj_physical().mT
+    _halve(torch.baddbmm(matrix[:, half:, half:], below, right, beta=scale, alpha=-(abs(scale) ** 2)), bottom, 1)
+    torch.mul(torch.bmm(top, torch.bmm(right, bottom)), -scale.conjugate(), out=result[:, :half, half:])
 
 
-def _eliminate(matrix: Tensor) -> Tensor:
-    """Gaussian elimination on [matrix | I], which leaves the unit triangular inverse factor on the right."""
+def _eliminate(matrix: Tensor, scale: complex) -> Tensor:
+    """Gaussian elimination on [matrixᵀ | I], which leaves Uᵀ on the right, but for the pivots."""
     batch, size, _ = matrix.shape
     work = matrix.new_zeros(size, 2 * size, batch)
-    work[:, :size] = matrix.permute(1, 2, 0)
+    work[:, :size] = matrix.permute(2, 1, 0)
+    if scale != 1:
+        work[:, :size] *= scale
     work.diagonal(size).fill_(1)
     pivots = work.diagonal().real.T
     for k in range(size - 1):
         window = work[:, k + 1 : size + k + 1]
         window[k + 1 :].addcmul_(work[k + 1 :, k, None], window[k] * pivots[k].reciprocal().neg_())
-    return (work[:, size:] * pivots.rsqrt()[:, None].to(work.dtype)).permute(2, 0, 1)
+    return (work[:, size:] * pivots.rsqrt()[:, None].to(work.dtype)).permute(2, 1, 0)

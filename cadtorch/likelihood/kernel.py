@@ -1,6 +1,5 @@
 """The likelihood of a batch of scenes, with the path and the precision chosen from the data, AP by AP."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.likelihood.packed import outer_products, packed_statistics
+from cadtorch.likelihood.packed import Workspace, packed_statistics
+from cadtorch.likelihood.table import table_of
 from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
 from cadtorch.observation import Observation
 
@@ -59,21 +59,21 @@ def covariance_root(observation: Observation) -> Complex[Tensor, "scenes aps pil
     return torch.linalg.cholesky_ex(covariance).L
 
 
-@dataclass(frozen=True)
 class _Group:
-    """The (scene, AP) rows that share a path. `pilots` is the table of outer products when `packed`."""
+    """The (scene, AP) rows that share a path."""
 
-    rows: np.ndarray
-    packed: bool
-    pilots: Tensor
-    root: Tensor
+    def __init__(self, rows: np.ndarray, packed: bool, pilots: Tensor, root: Tensor) -> None:
+        self.rows, self.pilots, self.root = rows, pilots, root
+        self.packed = (table_of(pilots), Workspace(root)) if packed else None
 
     def __call__(self, gamma: Tensor, chosen: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        pilots, root = self.pilots, self.root
+        pilots, root, powers = self.pilots, self.root, gamma.to(self.root.real.dtype)
         if chosen is not None:
             root, pilots = root[chosen], pilots[chosen] if pilots.ndim == 3 else pilots
-        statistics = packed_statistics if self.packed else whitened_statistics
-        a, q = statistics(gamma.to(root.real.dtype), pilots, root)
+        if self.packed:
+            a, q = packed_statistics(powers, self.packed[0], root, self.packed[1])
+        else:
+            a, q = whitened_statistics(powers, pilots, root)
         return a.to(gamma.dtype), q.to(gamma.dtype)
 
 
@@ -109,7 +109,6 @@ class Likelihood:
             rows = np.flatnonzero(2 * double + packed == kind)
             dtype = torch.complex128 if kind // 2 else torch.complex64
             own = (pilots if pilots.ndim == 2 else pilots[self._send(rows // self._observation.aps)]).to(dtype)
-            own = outer_products(own) if kind % 2 else own
             groups.append(_Group(rows, bool(kind % 2), own, root[self._send(rows)].to(dtype).contiguous()))
         return groups
 

@@ -1,10 +1,5 @@
-"""The fast path: Σ, a and q as real GEMMs against one matrix that all scenes and APs share.
+"""The fast path: Σ, a and q as real GEMMs against one table that all scenes and APs share."""
 
-A Hermitian matrix H packs into the real matrix Re H + Im H, which preserves inner products. With row n of A holding the
-packed s_n s_nᴴ, the packed Σ is γ A + I, and s_nᴴ H s_n is row n of A times the packed H.
-"""
-
-import threading
 from typing import Any
 
 import torch
@@ -12,34 +7,24 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.likelihood.factor import inverse_factor
+from cadtorch.likelihood.table import Table, pack_gram
 
-_kept = threading.local()
-
-
-def _interleaved(matrix: Tensor) -> Tensor:
-    return torch.view_as_real(matrix).flatten(-2)
+_UNTURN = 0.5 - 0.5j
 
 
-def pack_gram(root: Complex[Tensor, "batch size rank"], out: Tensor | None = None) -> Float[Tensor, "batch size size"]:
-    """The packed root rootᴴ. It is the real part of (1 - j) root rootᴴ, which takes half the flops of the product."""
-    return torch.bmm(_interleaved(root * (1 - 1j)), _interleaved(root).mT, out=out)
+def _turned(packed: Float[Tensor, "*batch size size"], out: Tensor | None = None) -> Tensor:
+    """(1 + j) times the Hermitian matrix, in one pass. Callers fold `_UNTURN` into something smaller."""
+    return torch.complex(packed.mT, packed, out=out)
 
 
-def unpack(packed: Float[Tensor, "batch size size"]) -> Complex[Tensor, "batch size size"]:
-    """Twice the Hermitian matrix. Callers fold the half into something smaller."""
-    return torch.complex(packed + packed.mT, packed - packed.mT)
+class Workspace:
+    """Buffers that one iteration leaves to the next. Fresh ones would cost more in page faults than in arithmetic."""
 
-
-def outer_products(pilots: Complex[Tensor, "pilot_length devices"]) -> Float[Tensor, "devices packed"]:
-    """A. The last one of each dtype is kept, since call after call brings the same pilots."""
-    known = vars(_kept).get(str(pilots.dtype))
-    if known and known[0].device == pilots.device and known[1].is_inference() == torch.is_inference_mode_enabled():
-        if torch.equal(known[0], pilots):
-            return known[1]
-    products = pack_gram(pilots.T.contiguous()[..., None]).flatten(1)
-    if not pilots.is_meta:
-        vars(_kept)[str(pilots.dtype)] = (pilots.clone(), products)
-    return products
+    def __init__(self, root: Complex[Tensor, "rows pilot_length rank"]) -> None:
+        rows, size, _ = root.shape
+        self.matrix, self.factor = root.new_empty(rows, size, size), root.new_zeros(rows, size, size)
+        self.white, self.filtered = torch.empty_like(root), torch.empty_like(root)
+        self.packed = root.real.new_empty(2 * rows, size, size)
 
 
 class _Statistics(torch.autograd.Function):
@@ -47,34 +32,35 @@ class _Statistics(torch.autograd.Function):
     the gradient in γ_n is -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass."""
 
     @staticmethod
-    def forward(ctx: Any, gamma: Tensor, products: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
         rows, size, _ = root.shape
-        covariance = (gamma @ products).view(rows, size, size)
+        matrix, white = space.matrix[:rows], space.white[:rows]
+        covariance = table.combine(gamma).view(rows, size, size)
         covariance.diagonal(0, 1, 2).add_(1)
-        factor = inverse_factor(unpack(covariance))
-        adjoint = factor.mH.contiguous().resolve_conj()
-        packed = gamma.new_empty(2, rows, size, size)
-        pack_gram(adjoint, out=packed[0])
-        pack_gram(adjoint @ (factor @ root), out=packed[1])
-        ctx.save_for_backward(products, packed)
-        a, q = (packed.view(2 * rows, -1) @ products.T).view(2, rows, -1)
-        return 2 * a, 4 * q
+        factor = inverse_factor(_turned(covariance, matrix), space.factor[:rows], _UNTURN)
+        torch.bmm(factor.mT, torch.conj_physical(root, out=space.filtered[:rows]), out=white)
+        filtered = torch.bmm(factor, white.conj_physical_(), out=space.filtered[:rows])
+        packed = torch.empty_like(space.packed[: 2 * rows]) if ctx.needs_input_grad[0] else space.packed[: 2 * rows]
+        pack_gram(factor, packed[:rows], matrix)
+        pack_gram(filtered, packed[rows:], white)
+        ctx.table = table
+        ctx.save_for_backward(packed)
+        a, q = table.quadratic_forms(packed.flatten(1)).split(rows)
+        return a, q
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        products, packed = ctx.saved_tensors
-        weighted = (torch.cat(gradients) @ products).view_as(packed)
-        inverse, half_q = unpack(packed)
-        twice_a, twice_q = unpack(weighted)
-        half = inverse @ torch.baddbmm(twice_a @ inverse, twice_q, half_q, beta=0.25)
-        total = half.real + half.real.mT + half.imag - half.imag.mT
-        return -(total.flatten(1) @ products.T), None, None
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
+        (packed,) = ctx.saved_tensors
+        inverse, filtered = _turned(packed).chunk(2)
+        weighted_a, weighted_q = _turned(ctx.table.combine(torch.cat(gradients)).view_as(packed)).chunk(2)
+        cube = _UNTURN**3
+        half = inverse @ torch.baddbmm(weighted_a @ inverse, weighted_q, filtered, beta=cube / 2, alpha=cube)
+        total = (half.real + half.imag) + (half.real - half.imag).mT
+        return -ctx.table.quadratic_forms(total.flatten(1)), None, None, None
 
 
 def packed_statistics(
-    gamma: Float[Tensor, "rows devices"],
-    products: Float[Tensor, "devices packed"],
-    root: Complex[Tensor, "rows pilot_length rank"],
+    gamma: Float[Tensor, "rows devices"], table: Table, root: Complex[Tensor, "rows pilot_length rank"], space: Workspace
 ) -> tuple[Tensor, Tensor]:
-    return _Statistics.apply(gamma, products, root)
+    return _Statistics.apply(gamma, table, root, space)

@@ -8,8 +8,8 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
+from cadtorch.evaluation import plots
 from cadtorch.evaluation.metrics import Decision, curves_of, row_of, tally_of, timed
-from cadtorch.evaluation.plots import figures, finish, new_axes
 from cadtorch.evaluation.results import Results
 from cadtorch.scenarios import Scene
 
@@ -58,7 +58,7 @@ class Validation:
                 writer.add_scalar(f"validation/{name}", value, step)
         for layer, aer in enumerate(own.curves["aer_by_iteration"], 1):
             self.writer.add_scalar(f"validation_by_layer/aer_{layer:02}", aer, step)
-        for name, figure in figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves])):
+        for name, figure in plots.figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves])):
             if name != "aer":
                 self.writer.add_figure(f"validation/{name.replace('iteration', 'layer')}", figure, step, close=False)
         self._log_parameters(step)
@@ -69,14 +69,14 @@ class Validation:
     @torch.no_grad()
     def _log_parameters(self, step: int) -> None:
         layers = [self.detector.learned(t, torch.zeros(())) for t in range(self.detector.iterations or 0)]
-        figure, axes = new_axes("Layer", "Learned value", "")
+        figure, axes = plots.new_axes("Layer", "Learned value", "")
         for name in layers[0]:
             values = [float(layer[name]) for layer in layers]
             axes.plot(
                 range(1, len(values) + 1), values, marker=".", label=f"{name} factor" if name == "step_size" else name
             )
             self.writer.add_scalar(f"learned/mean_{name}", np.mean(values), step)
-        self.writer.add_figure("learned/by_layer", finish(figure, axes), step, close=False)
+        self.writer.add_figure("learned/by_layer", plots.finish(figure, axes), step, close=False)
         for name, values in self.detector.applied(self.batches[0].observation[:1]).items():
             if values.numel() and values.isfinite().all():
                 self.writer.add_histogram(f"learned/{name}", values, step)

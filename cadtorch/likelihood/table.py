@@ -1,0 +1,67 @@
+"""A, the packed outer products of the pilots, and its two GEMMs.
+
+A Hermitian matrix H packs into the real matrix Re H + Im H, which preserves inner products. With row n of A holding
+the packed s_n s_nᴴ, the packed S diag(γ) Sᴴ is γ A, and s_nᴴ H s_n is row n of A times the packed H.
+"""
+
+import threading
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+_kept = threading.local()
+_PREPACKED_BYTES = 2**28
+_USUAL_ROWS = 256
+
+
+def pack_gram(root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None) -> Tensor:
+    """The packed root rootᴴ. It is the real part of (1 - j) root rootᴴ, which takes half the flops of the product."""
+    turned = torch.mul(root, 1 - 1j, out=scratch)
+    return torch.bmm(torch.view_as_real(turned).flatten(-2), torch.view_as_real(root).flatten(-2).mT, out=out)
+
+
+def has_onednn() -> bool:
+    operators = ("_linear_pointwise", "_reorder_linear_weight")
+    usable = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return usable and all(hasattr(torch.ops.mkldnn, name) for name in operators)
+
+
+class Table:
+    """BLAS copies A into its own layout in every call. oneDNN, where torch has it, keeps that copy."""
+
+    def __init__(self, pilots: Complex[Tensor, "pilot_length devices"]) -> None:
+        self.pilots, self.inference = pilots.clone(), torch.is_inference_mode_enabled()
+        products = pack_gram(pilots.T.contiguous()[..., None]).flatten(1)
+        self._weights = (products.T, products)
+        if products.is_cpu and products.dtype == torch.float32 and products.nbytes <= _PREPACKED_BYTES and has_onednn():
+            first, second = (torch.ops.mkldnn._reorder_linear_weight(each.contiguous(), _USUAL_ROWS) for each in self._weights)
+            self._weights = (first, second)
+
+    @staticmethod
+    def _linear(values: Tensor, weight: Tensor) -> Tensor:
+        if weight.is_mkldnn:
+            return torch.ops.mkldnn._linear_pointwise(values.contiguous(), weight, None, "none", [], "")
+        return values @ weight.T
+
+    def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
+        """The packed sum over n of weight_n s_n s_nᴴ."""
+        return self._linear(weights, self._weights[0])
+
+    def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
+        """s_nᴴ H s_n for every n."""
+        return self._linear(packed, self._weights[1])
+
+
+def table_of(pilots: Complex[Tensor, "pilot_length devices"]) -> Table:
+    """The last table of each dtype is kept, since call after call brings the same pilots."""
+    if pilots.is_meta:
+        return Table(pilots)
+    tables, key = vars(_kept), str(pilots.dtype)
+    known = tables.pop(key, None)
+    same = known and known.pilots.device == pilots.device and known.inference == torch.is_inference_mode_enabled()
+    if not (same and torch.equal(known.pilots, pilots)):
+        del known  # before its successor is built
+        known = Table(pilots)
+    tables[key] = known
+    return known
