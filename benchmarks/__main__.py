@@ -18,7 +18,8 @@ PARTS = {"iteration": iteration, "training": training, "race": race, "growth": g
 def _line(figure: Figure) -> str:
     target = f"≥ {figure.at_least}" if figure.at_most is None else f"≤ {figure.at_most}"
     bound = "" if figure.met is None else f"{target}, {'met' if figure.met else 'missed'}"
-    return f"| {figure.what} | {figure.value:,.{2 if figure.value < 20 else 0}f} {figure.unit} | {bound} | {figure.detail} |"
+    value = f"{figure.value:,.{2 if figure.value < 20 else 0}f} {figure.unit}"
+    return f"| {figure.what} | {value} | {bound} | {figure.detail} |"
 
 
 def main() -> None:

@@ -32,12 +32,16 @@ def _monte_carlo(device: torch.device, scenes: int) -> None:
 
 def growth(device: torch.device) -> Iterator[Figure]:
     usual, larger = _urban(), {"N": _urban(devices=5000), "B": _urban(aps=200)}
-    runs = [partial(cadtorch.CAD(), each.sample(_SCENES, device=device).observation) for each in (usual, *larger.values())]
+    runs = [
+        partial(cadtorch.CAD(), each.sample(_SCENES, device=device).observation) for each in (usual, *larger.values())
+    ]
     base_time, *times = fastest(runs, device, 4)
     base_memory = peak_memory(_detect, device, usual, _SCENES)[0]
     for (name, scenario), time in zip(larger.items(), times, strict=True):
         memory = peak_memory(_detect, device, scenario, _SCENES)[0]
-        yield Figure(f"Time at ten times {name}", time / base_time, "x", 12, detail=f"{1e3 * time / _SCENES:.0f} ms a scene")
+        yield Figure(
+            f"Time at ten times {name}", time / base_time, "x", 12, detail=f"{1e3 * time / _SCENES:.0f} ms a scene"
+        )
         yield Figure(f"Memory at ten times {name}", memory / base_memory, "x", 12, detail=f"{memory / 1e6:.0f} MB")
 
     few, many = (peak_memory(_monte_carlo, device, scenes)[1] for scenes in (160, 1600))

@@ -18,7 +18,9 @@ def _runs(scenario: scenarios.Scenario, scenes: int, device: torch.device) -> tu
     """A short and a long run, whose difference leaves out the set-up; and the AP-iterations between them."""
     scenes *= 16 if device.type == "cuda" else 1
     observation = scenario.sample(scenes, device=device).observation
-    runs: list[Callable[[], object]] = [partial(cadtorch.CAD(iterations=count), observation) for count in (_SHORT, _LONG)]
+    runs: list[Callable[[], object]] = [
+        partial(cadtorch.CAD(iterations=count), observation) for count in (_SHORT, _LONG)
+    ]
     return runs, scenes * scenario.aps * (_LONG - _SHORT)
 
 

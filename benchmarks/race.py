@@ -43,11 +43,15 @@ def _race(name: str, scenario: scenarios.Scenario, scenes: int, device: torch.de
     plain = partial(with_numpy, y[:_NUMPY_SCENES], pilots, orders[:sweeps])
     compiled = partial(with_numba, y, pilots, orders[:sweeps])
     np.testing.assert_allclose(plain(), compiled()[:_NUMPY_SCENES], atol=2e-3)
-    ours, numba_time, numpy_time = fastest([partial(cadtorch.MLLocal(iterations=steps), observation), compiled, plain], device)
+    ours, numba_time, numpy_time = fastest(
+        [partial(cadtorch.MLLocal(iterations=steps), observation), compiled, plain], device
+    )
     ours, numba_time, numpy_time = ours / scenes, numba_time / scenes, numpy_time / _NUMPY_SCENES
-    detail = f"{1e3 * ours:.1f} ms a scene in {steps} steps, against {1e3 * numba_time:.1f} in {sweeps} sweeps; AER {goal:.4f}"
+    detail = f"{1e3 * ours:.2f} ms a scene in {steps} steps, against {1e3 * numba_time:.2f} in {sweeps} sweeps"
     yield Figure(f"Faster than Numba, {name}", numba_time / ours, "x", at_least=3, detail=detail)
-    yield Figure(f"Faster than NumPy, {name}", numpy_time / ours, "x", at_least=30, detail=f"{1e3 * numpy_time:.0f} ms a scene")
+    yield Figure(
+        f"Faster than NumPy, {name}", numpy_time / ours, "x", at_least=30, detail=f"{1e3 * numpy_time:.0f} ms a scene"
+    )
 
 
 def race(device: torch.device) -> Iterator[Figure]:

@@ -1,6 +1,6 @@
 """Cooperative activity detection in cell-free wireless networks.
 
-The public interface is what this module, `cadtorch.scenarios`, `cadtorch.unsourced` and `cadtorch.io` list in `__all__`.
+The public interface is what this module and its `scenarios`, `unsourced` and `io` list in `__all__`.
 """
 
 from cadtorch import scenarios, unsourced

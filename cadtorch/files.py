@@ -7,10 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-_REREAD = re.compile(
-    r"""^\s*([-=+@'#\d.($€£]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ .]*\d)|^[\t\r]""",
-    re.IGNORECASE,
-)
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_REREAD = re.compile(rf"^\s*([-=+@'#\d.($€£]|(true|false)\s*$|({_MONTH})[a-z]*[-/ .]*\d)|^[\t\r]", re.IGNORECASE)
 
 
 @contextmanager

@@ -197,7 +197,8 @@ class Observation:
             self.ap_positions = _real("ap_positions", ap_positions).cpu().double().numpy()
             if self.ap_positions.shape not in ((self.aps, 2), (self.aps, 3)):
                 raise InputError(
-                    f"ap_positions has shape {list(self.ap_positions.shape)}, but it must be [aps = {self.aps}, 2 or 3]."
+                    f"ap_positions has shape {list(self.ap_positions.shape)}, "
+                    f"but it must be [aps = {self.aps}, 2 or 3]."
                 )
         self.adjacency = None if adjacency is None else _adjacency(adjacency, self.aps)
         if wrap_m is not None:

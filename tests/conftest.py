@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys, request):
-    """Runs a command in this process, in an empty folder. Plots are slow, and are drawn only for tests marked `plots`."""
+    """Runs a command in this process, in an empty folder. Only tests marked `plots` draw the slow plots."""
     from helpers import Commands
 
     if not request.node.get_closest_marker("plots"):

@@ -119,6 +119,11 @@ def test_mistakes_get_a_short_message(cli, arguments, message):
     assert "+" not in said
 
 
+def test_an_experiment_in_a_legacy_code_page_is_refused(cli):
+    (cli.folder / "study.yaml").write_text("detectors: [{name: cad, label: Опыт}]", "cp1251")
+    assert "not valid utf-8" in cli.error("experiment=study.yaml")
+
+
 def test_training_mistakes(cli):
     assert "nothing to learn" in cli.error("detector=cad", command=commands.train)
     assert "must be a number" in cli.error("trainer.learning_rate=abc", command=commands.train)

@@ -34,6 +34,8 @@ SPELLINGS = {
     "comment": lambda text: "# measured in May\n" + text,
     "blank rows": lambda text: text.replace("\n", "\n\n", 2) + ",,\n\n",
     "empty margins": each_line(lambda line: f",{line},,"),
+    "names last": each_line(lambda line: "{2},{0}".format(*line.partition(","))),
+    "a column of remarks": each_line(lambda line: f"{line},checked"),
     "typeset minus": lambda text: text.replace("-", "\u2212"),
 }
 
@@ -100,13 +102,14 @@ def test_units_of_position(tmp_path, aps, unit):
     ("changes", "message"),
     [
         ({"gains": GAINS.replace("east", "west")}, "'west', which the AP table lacks"),
-        ({"gains": GAINS.replace("7", "seven")}, "line 3, column 3: 'seven'"),
+        ({"gains": GAINS.replace("7", "seven")}, "line 3: 'seven'"),
         ({"gains": GAINS.replace("-inf", "#NAME?")}, "leave the cell empty"),
         ({"gains": GAINS.replace("d4,1,", "d4,")}, "line 5, has 3 cells"),
         ({"gains": GAINS + "Total,1,2,3\n"}, "summary"),
         ({"gains": ""}, "no rows of numbers"),
         ({"key": "gains"}, "use scenario.gains_db"),
         ({"aps": "x;y\n1,200;0\n0;1,500\n0;0\n"}, "scenario.decimal"),
+        ({"aps": APS.replace("north,0", "north,about 0")}, "line 2: 'about 0'"),
         ({"aps": APS.replace("900", "")}, "lacks a coordinate"),
         ({"aps": APS.replace("east", "north")}, "twice"),
         ({"aps_unit": "km"}, "header .* says m"),

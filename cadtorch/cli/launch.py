@@ -1,6 +1,7 @@
 """Runs a command under Hydra, and turns every mistake into a few plain lines."""
 
 import ctypes
+import io
 import os
 import re
 import shlex
@@ -37,7 +38,7 @@ class Job:
 
 
 def keep_freed_memory() -> None:
-    """glibc gives large blocks back to the system when they are freed, and each iteration then pays to fault them in."""
+    """glibc gives large freed blocks back to the system, and each iteration then pays to fault them in."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         libc.mallopt(-1, 2**29)  # M_TRIM_THRESHOLD
@@ -48,7 +49,7 @@ def _store_experiment(file: str) -> str:
     from cadtorch.io.containers import existing
     from cadtorch.io.text import read_text
 
-    text = read_text(existing(file), None, []).replace("\xa0", " ")
+    text = read_text(existing(file), "utf-8", []).replace("\xa0", " ")
     text = re.sub(r"(?m)^\t+|[ \t]+$", lambda tabs: tabs[0].replace("\t", "  "), text)
     try:
         content: Any = OmegaConf.to_container(OmegaConf.create(text))
@@ -152,11 +153,15 @@ class _Task:
 
 def launch(name: str, run: Callable[[Job], None]) -> None:
     arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a user's letters, or ours
     task = _Task(run, shlex.join([f"cadtorch-{name}", *arguments]))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves its errors to us
 
     if (CONF.parent / "pyproject.toml").exists():  # a launcher's workers must find a clone that is not installed
-        os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys([*filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)), str(CONF.parent)]))
+        os.environ["PYTHONPATH"] = os.pathsep.join(
+            dict.fromkeys([*filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)), str(CONF.parent)])
+        )
 
     def main(config: DictConfig) -> None:
         task(config)

@@ -71,11 +71,13 @@ def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Sett
     """By label. With `detectors`, a change under `detector` goes to each one that has that key."""
     if not config["detectors"]:
         return {str(config["detector"].get("name")): config["detector"]}
-    changes, listed, used = _changes(config, "detector", typed), {}, set()
+    changes, listed = _changes(config, "detector", typed), {}
+    used: set[str] = set()
     for entry in config["detectors"]:
         own = {"name": entry} if isinstance(entry, str) else dict(entry)
+        label = own.pop("label", None)
         details = ", ".join(f"{key}={value}" for key, value in flattened(own).items() if key != "name")
-        label = str(own.pop("label", f"{own.get('name')} ({details})" if details else own.get("name")))
+        label = str(label if label is not None else f"{own.get('name')} ({details})" if details else own.get("name"))
         if label in listed:
             raise InputError(f"Two detectors are labelled '{label}'. Give each its own label.")
         keys = changes.keys() & hints_of(detector_class(own.get("name")))
@@ -95,7 +97,7 @@ def _swept(config: Settings, typed: frozenset[str]) -> list[tuple[Settings, Sett
         return [(config, {})]
     if not key or not values or len({str(value) for value in values}) < len(values):
         raise InputError(
-            "A sweep needs sweep.key and distinct sweep.values, such as sweep.key=scenario.snr_db sweep.values=[0,5,10]."
+            "A sweep needs sweep.key and distinct sweep.values, such as sweep.key=neighbors sweep.values=[1,5]."
         )
     fixed = (
         "sweep",

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from cadtorch.cli.build import UNSOURCED, device_of, make_scenario, precision_of
 from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
@@ -48,7 +50,8 @@ class _FileRun:
         for trial in self.trials:
             trial.decision = Decision("auto") if trial.needs_calibration else trial.decision
         self.tallies = [Tally()] * len(self.trials)
-        self.detections, self.map = Detections(file), None
+        self.detections = Detections(file)
+        self.map: Figure | None = None
         self.messages: list[list[list[bytes]]] = []
 
     def _chunks(self) -> Iterator[tuple[int, Scene]]:

@@ -97,7 +97,7 @@ class AMPCell(MessagePassing):
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class AMPFusion(AMPCell):
-    """Cooperative MIMO: each AP also detects its neighbours' devices, and a central unit sums their likelihood ratios."""
+    """Cooperative MIMO: each AP also detects its neighbours' devices, and a central unit sums the evidence."""
 
     topology = "central"
 

@@ -63,7 +63,7 @@ def deciding_ap(estimate: Estimate, serving_ap: Tensor | None, alive: Tensor) ->
 
 
 def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, rounds: int) -> Estimate:
-    """Spread the serving AP's score, or the largest one, a hop per round. An AP that it does not reach keeps its own."""
+    """Spread the serving AP's score, or the largest one, a hop per round. An AP not reached keeps its own."""
     links, best, inbox = links.for_decisions(), estimate.ap_scores, None
     if serving_ap is not None:
         best = torch.where(served(serving_ap, best.shape[1]), best, -torch.inf)

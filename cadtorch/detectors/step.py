@@ -1,4 +1,4 @@
-"""The one CAD step. The classical solver and the unrolled networks differ only in the `Rule` that sets its parameters."""
+"""The one CAD step. The classical solver and the unrolled networks differ only in the `Rule` for its parameters."""
 
 from typing import Any, NamedTuple, Protocol
 

@@ -137,7 +137,7 @@ def cost_columns(tally: Tally) -> dict[str, Any]:
 
 def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
     sums = tally.sums
-    row = cost_columns(tally) | {
+    row: dict[str, Any] = cost_columns(tally) | {
         "threshold": tally.per_scene("threshold"),
         "threshold_rule": decision.rule,
         "iterations": tally.per_scene("iterations"),

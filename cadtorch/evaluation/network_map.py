@@ -57,10 +57,18 @@ def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, la
         ]
     for name, chosen, marker, color, size in groups:
         axes.scatter(
-            *devices[chosen].T, marker=marker, color=color, s=size, linewidths=0, label=f"{name} ({chosen.sum()})"
+            devices[chosen, 0],
+            devices[chosen, 1],
+            marker=marker,
+            color=color,
+            s=size,
+            linewidths=0,
+            label=f"{name} ({chosen.sum()})",
         )
     alive = result.alive[0].cpu().numpy()
-    axes.scatter(*aps[alive].T, marker="^", color="k", s=45, label="AP")
+    axes.scatter(aps[alive, 0], aps[alive, 1], marker="^", color="k", s=45, label="AP")
     if not alive.all():
-        axes.scatter(*aps[~alive].T, marker="^", facecolors="none", edgecolors="k", s=45, label="dead AP")
+        axes.scatter(
+            aps[~alive, 0], aps[~alive, 1], marker="^", facecolors="none", edgecolors="k", s=45, label="dead AP"
+        )
     return finish(figure, axes)

@@ -62,7 +62,7 @@ def finish(figure: Figure, axes: Axes) -> Figure:
     """The legend goes beside the axes, where it hides no curve. A short log axis gets plain numbers."""
     low, high = axes.get_ylim()
     if axes.get_yscale() == "log" and high / low < 60:
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 4 else np.arange(1, 10)))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 4 else range(1, 10)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", frameon=False, fontsize=8)
@@ -81,7 +81,7 @@ def _draw_rates(axes: Axes, x: list[Any], rows: list[dict[str, Any]], metric: st
     """Rates with their intervals. Where no error was seen, an open triangle stands at the upper bound."""
     rate = np.array([row[metric] for row in rows])
     low, high = np.array([row[f"{metric}_interval"] for row in rows]).T
-    style = _style(index) | ({} if joined else {"linestyle": "none"})
+    style: dict[str, Any] = _style(index) | ({} if joined else {"linestyle": "none"})
     shown = np.where(rate > 0, rate, np.nan)
     bars = [np.minimum(rate - low, 0.9 * rate), high - rate]
     label, marker = literal(rows[0]["label"]), _MARKERS[index % len(_MARKERS)]
@@ -144,12 +144,20 @@ def _positive(values: list[float]) -> np.ndarray:
 
 
 def roc_plot(results: Results) -> Figure:
+    """A log axis cannot show a rate of 0, so a curve ends where either kind of error does."""
     figure, axes = new_axes("False-alarm rate", "Miss rate", "xy")
-    least = 1 / max(max(row.get("active_devices", 0), row.get("silent_devices", 0), 10) for row in results.rows)
-    axes.set(xlim=(least / 2, 1), ylim=(least / 2, 1))
+    for counted, set_limits in (("silent_devices", axes.set_xlim), ("active_devices", axes.set_ylim)):
+        set_limits(0.7 / max(10, *(row.get(counted, 0) for row in results.rows)), 1)
     for label, roc, style in _with_curve(results, "roc"):
-        false_alarm, miss = np.maximum(roc["p_false_alarm"], least / 1.6), np.maximum(roc["p_miss"], least / 1.6)
-        axes.plot(false_alarm, miss, label=label, **style)  # a rate of 0 runs along the edge
+        false_alarm, miss = _positive(roc["p_false_alarm"]), _positive(roc["p_miss"])
+        shown = np.isfinite(false_alarm * miss).sum()
+        axes.plot(
+            false_alarm,
+            miss,
+            label=label if shown else f"{label}: off the axes",
+            marker="." if shown < 3 else None,
+            **style,
+        )
     return finish(figure, axes)
 
 
@@ -181,12 +189,16 @@ def reliability_plot(results: Results) -> Figure:
 
 
 def bregman_plot(results: Results) -> Figure:
-    figure, axes = new_axes("Iteration $t$", "Bregman divergence of the mean iterate", "xy")
+    """The likelihood is not convex, so its Bregman divergence can be negative. Open circles mark where it is."""
+    figure, axes = new_axes("Iteration $t$", "|Bregman divergence| of the mean iterate", "xy")
     lines = list(_with_curve(results, "bregman"))
     for label, curve, style in lines:
-        axes.plot(curve["iteration"], _positive(curve["divergence"]), label=label, **style)
-    steps, first = np.array(lines[0][1]["iteration"]), lines[0][1]["divergence"][0]
-    axes.plot(steps, first / steps, color="0.5", linestyle="--", linewidth=1, label="$1/t$")
+        steps, values = np.array(curve["iteration"]), np.array(curve["divergence"])
+        axes.plot(steps, abs(values), label=label, **style)
+        axes.plot(steps[values < 0], -values[values < 0], "o", markerfacecolor="w", color=style["color"], markersize=4)
+    axes.plot(steps, abs(values[0]) / steps, color="0.5", linestyle="--", linewidth=1, label="$1/t$")
+    if any(min(curve["divergence"]) < 0 for _, curve, _ in lines):
+        axes.plot([], [], "ko", markerfacecolor="w", markersize=4, label="negative")
     return finish(figure, axes)
 
 

@@ -109,7 +109,8 @@ def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[i
     places = range(len(shape)) if len(shape) == len(axes) else [index for index, size in enumerate(shape) if size > 1]
     if len(places) != len(axes) or any(axes.count(axis) > known.count(axis) for axis in axes):
         raise InputError(
-            f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}: name each axis once."
+            f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}. "
+            "Name each axis once."
         )
     if "ap_antenna" in axes and not ap_counts:
         raise InputError("To split ap_antenna, the file needs gains, ap_positions, adjacency, or antennas for each AP.")
@@ -169,9 +170,10 @@ def resolve(
                 f"{variables[other].source} {list(variables[other].shape)}" for other in names[: names.index(name)]
             ]
             earlier += [f"{size} {axis}s" for axis, size in known.items()]
+            misfit = f"as {_show(axes)} does not fit" if axes else "in no order fits"
             raise InputError(
-                f"{variable.source} has shape {list(variable.shape)}, which {f'as {_show(axes)}' if axes else 'in no order'} "
-                f"{'does not fit' if axes else 'fits'} {', '.join(earlier) or 'its role'}. {name} is {_show(LAYOUTS[name])}; "
+                f"{variable.source} has shape {list(variable.shape)}, which {misfit} "
+                f"{', '.join(earlier) or 'its role'}. {name} is {_show(LAYOUTS[name])}; "
                 f"axes.{name} states another order."
             )
     for name in names:

@@ -115,7 +115,8 @@ def _positions(table: Table, unit: str | None, file: str | Path, notes: list[str
         plane = [scale * columns["x"], scale * columns["y"]]
         if not (unit or stated) and np.ptp(plane, axis=1).max() < 20:
             notes.append(
-                f"Warning: the APs in {Path(file).name} lie within 20 m. If that is wrong, set scenario.aps_unit to km or latlon."
+                f"Warning: the APs in {Path(file).name} lie within 20 m. "
+                "If that is wrong, set scenario.aps_unit to km or latlon."
             )
     height = [columns["z"] * {"m": 1, "km": 1000, None: scale}[units.get("z")]] if "z" in columns else []
     positions = np.stack(plane + height, 1)
@@ -209,9 +210,9 @@ def read_network(
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
     places = None if aps is None else read_any_table(aps, ("ap_positions", "aps"), notes, columns=(2, 3), **options)
     positions = None if places is None else _positions(places, aps_unit, str(aps), notes)
-    file = gains_db or gains
+    file, ap_names = gains_db or gains, None if places is None else places.row_names
     if file is None:
-        return Network(None, positions, places and places.row_names, notes=notes)
+        return Network(None, positions, ap_names, notes=notes)
 
     options |= {"known_names": places.row_names or (), "columns": (len(places.values),)} if places else {}
     table = read_any_table(file, ("gains_db" if gains is None else "gains", "path_gain"), notes, **options)
@@ -230,6 +231,4 @@ def read_network(
     if places is not None and positions is not None:
         table, order = _match(table, places, notes)
         positions = positions[order]
-    return Network(
-        table.values, positions, table.column_names or (places and places.row_names), table.row_names, radio_map, notes
-    )
+    return Network(table.values, positions, table.column_names or ap_names, table.row_names, radio_map, notes)

@@ -153,7 +153,8 @@ class SignalFile:
             )
         if self._variables[self._signal].array.dtype.kind != "c" and "part" not in self._readings[self._signal].axes:
             self.notes.append(
-                f"Warning: {self._signal} is real. If its imaginary part is apart, give variables.{self._signal}=[REAL,IMAG]."
+                f"Warning: {self._signal} is real. If its imaginary part is apart, "
+                f"give variables.{self._signal}=[REAL,IMAG]."
             )
 
     def bytes_per_scene(self) -> int:

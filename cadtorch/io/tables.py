@@ -59,9 +59,19 @@ def _separator(text: str) -> str:
     return next(separator for separator in _SEPARATORS if merits[separator] >= 0.9 * max(merits.values()))
 
 
+def _is_text(cell: str) -> bool:
+    return bool(cell) and not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell)
+
+
 def _holds_data(cells: list[str]) -> bool:
+    """A title or a header may hold a number, but not several, and no fraction."""
+    numbers = [cell for cell in cells if looks_numeric(cell)]
     filled = [cell for cell in cells[1:] if cell] or cells[:1]
-    return 2 * sum(looks_numeric(cell) or bool(_NOT_NUMBERS.fullmatch(cell)) for cell in filled) > len(filled)
+    return (
+        len(numbers) > 1
+        or any(re.fullmatch(r".?\d+[.,]\d+", cell) for cell in numbers)
+        or not any(map(_is_text, filled))
+    )
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -76,15 +86,9 @@ def _header_and_body(rows: list[Row], known_names: Collection[str]) -> tuple[lis
     cornered = (
         _NAME_COLUMN.fullmatch(top[0]) and not re.search(r"\d", top[0]) and all(cell.isdigit() for cell in top[1:])
     )
-    if len(rows) > first + 1 and not (above and len(above[-1]) >= width - 1):
-        if (
-            named
-            or cornered
-            or (len(top) > 2 and _counts_up(top))
-            or (not top[0] and _counts_up(top[1:]))
-            or top == ["0", "1"]
-        ):
-            return top, rows[first + 1 :]
+    counting = (len(top) > 2 and _counts_up(top)) or (not top[0] and _counts_up(top[1:])) or top == ["0", "1"]
+    if (named or cornered or counting) and len(rows) > first + 1 and not (above and len(above[-1]) >= width - 1):
+        return top, rows[first + 1 :]  # a header of numbers
     headers = [cells for cells in above if sum(map(bool, cells)) >= width - 2 and len(cells) >= width - 1]
     if not headers:
         return None, rows[first:]
@@ -103,8 +107,8 @@ def _rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[list[Row]
     )
     separator = stated[1] if stated else _separator(text)
     rows = [(line, cells) for line, cells in _split(text, separator) if cells]
-    if not any(_holds_data(cells) for _, cells in rows):
-        raise InputError(f"{path} holds no rows of numbers.")
+    if not any(looks_numeric(cell) for _, cells in rows if _holds_data(cells) for cell in cells):
+        raise InputError(f"{path} holds no rows of numbers. A cell must hold a number alone, with no unit.")
     return rows, separator
 
 
@@ -133,6 +137,44 @@ def _has_numbered_rows(
     return width - 1 in columns and width not in columns and len(first) not in columns
 
 
+def _names_first(
+    body: list[Row], header: list[str] | None, notes: list[str]
+) -> tuple[list[Row], list[str] | None, bool]:
+    """Of the columns of text, one goes first as the names, and the others are dropped. Says whether there was one."""
+    columns = list(zip(*(cells for _, cells in body), strict=True))
+    text = [
+        index for index, cells in enumerate(columns) if any(map(_is_text, cells)) and not any(map(looks_numeric, cells))
+    ]
+    if 0 not in text and 2 * sum(map(_is_text, columns[0])) > len(body):
+        text.insert(0, 0)  # names, a few of which are numbers
+    if not text or len(text) == len(columns):
+        return body, header, False
+    titled = [index for index in range(len(columns)) if header and _NAME_COLUMN.fullmatch(header[index])]
+    names = [*(index for index in text if index in titled), *(index for index in titled if index == 0), *text][0]
+    if dropped := [header[index] if header else str(index + 1) for index in text if index != names]:
+        notes.append(f"Columns of text are skipped: {', '.join(dropped)}.")
+    kept = [names, *(index for index in range(len(columns)) if index not in text and index != names)]
+    return (
+        [(line, [cells[index] for index in kept]) for line, cells in body],
+        header and [header[index] for index in kept],
+        names in text,
+    )
+
+
+def _values(body: list[Row], named: bool, mark: str, path: Path) -> np.ndarray:
+    values = np.full((len(body), len(body[0][1]) - named), np.nan)
+    for index, (line, row) in enumerate(body):
+        if named and re.fullmatch(r"(grand )?(total|sum|mean|average):?", row[0], re.IGNORECASE):
+            raise InputError(f"{path}, line {line}, looks like a summary ('{row[0]}'). Remove it.")
+        for column, cell in enumerate(row[named:]):
+            value = number(cell, mark) if cell else np.nan
+            if value is None:
+                hint = " In a gain table, leave the cell empty for a link that is not heard." * (not _is_text(cell))
+                raise InputError(f"{path}, line {line}: {cell!r} is not a number.{hint}")
+            values[index, column] = value
+    return values
+
+
 def read_table(
     path: Path,
     notes: list[str],
@@ -151,34 +193,18 @@ def read_table(
     body = [row for row in body if row[1] != header]  # a header may be repeated on every page
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     header = ["", *header] if header and len(header) == width - 1 else header
+    width = len(header) if header else width
     for line, cells in body:
-        if len(cells) != (len(header) if header else width):
-            raise InputError(
-                f"{path}, line {line}, has {len(cells)} cells, but the table has {len(header) if header else width} columns."
-            )
+        if len(cells) != width:
+            raise InputError(f"{path}, line {line}, has {len(cells)} cells, but the table has {width} columns.")
 
-    first = [cells[0] for _, cells in body]
-    textual = 2 * sum(
-        bool(cell) and not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell) for cell in first
-    ) > len(first)
-    named = width > 1 and (textual or _has_numbered_rows(first, header, width, known_names, columns))
-    if named and not textual:
+    body, header, named = _names_first(body, header, notes)
+    first, width = [cells[0] for _, cells in body], len(body[0][1])
+    if not named and width > 1 and _has_numbered_rows(first, header, width, known_names, columns):
+        named = True
         notes.append(f"The first column of {path.name} is read as names, not values.")
-    if blank and not named and any(body[0][0] < line < body[-1][0] for line in blank):
+    if not named and any(body[0][0] < line < body[-1][0] for line in blank):
         notes.append(f"Rows of {path.name} with no value at all are skipped. Write -inf for a device that no AP hears.")
-
-    cells = [cell for _, row in body for cell in row[named:] if looks_numeric(cell)]
-    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(cells, separator, path, "scenario.decimal")
-    values = np.full((len(body), width - named), np.nan)
-    for index, (line, row) in enumerate(body):
-        if named and re.fullmatch(r"(grand )?(total|sum|mean|average):?", row[0], re.IGNORECASE):
-            raise InputError(f"{path}, line {line}, looks like a summary ('{row[0]}'). Remove it.")
-        for column, cell in enumerate(row[named:]):
-            value = number(cell, mark) if cell else np.nan
-            if value is None:
-                raise InputError(
-                    f"{path}, line {line}, column {column + named + 1}: '{cell}' is not a number. "
-                    "For a link that is not heard, leave the cell empty."
-                )
-            values[index, column] = value
-    return Table(values, header and header[named:], first if named else None)
+    numbers = [cell for _, row in body for cell in row[named:] if looks_numeric(cell)]
+    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(numbers, separator, path, "scenario.decimal")
+    return Table(_values(body, named, mark, path), header and header[named:], first if named else None)

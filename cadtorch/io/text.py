@@ -36,7 +36,10 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
             raise InputError(
                 f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
             ) from None
-        notes.append(f"{path.name} is not UTF-8, and is read as Windows-1252. That can only change letters in names.")
+        notes.append(
+            f"Warning: {path.name} is not UTF-8, so it is read as Windows-1252. "
+            "If names look wrong, set scenario.encoding."
+        )
         text = data.decode("cp1252", "replace")
     return re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
 

@@ -87,6 +87,7 @@ def messages_in(finder: Finder, code: TreeCode, frames: int) -> list[list[bytes]
     bits = bits[None] if bits.ndim == 2 else bits
     if bits.ndim != 3 or len(bits) != frames or bits.shape[2] != code.message_bits:
         raise InputError(
-            f"messages has shape {list(variable.shape)}, but it must be [{frames} frames, devices, {code.message_bits} bits]."
+            f"messages has shape {list(variable.shape)}, but it must be "
+            f"[{frames} frames, devices, {code.message_bits} bits]."
         )
     return [code.messages(frame) for frame in code.encode(bits)]

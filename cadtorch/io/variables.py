@@ -48,8 +48,8 @@ def _stack_cells(source: str, cells: np.ndarray) -> Variable:
     if len(shapes) > 1:
         if any(len(shape) != 2 for shape in shapes) or len({shape[0] for shape in shapes}) > 1:
             raise InputError(
-                f"The cells of {source} differ in shape, {sorted(shapes)[:3]}. Only the antenna count may differ, as the "
-                "columns of a [pilot_length, antennas] matrix."
+                f"The cells of {source} differ in shape, {sorted(shapes)[:3]}. Only the antenna count may differ, "
+                "as the columns of a [pilot_length, antennas] matrix."
             )
         columns = np.array([item.shape[1] for item in items])
         items = [np.pad(item, ((0, 0), (0, columns.max() - item.shape[1]))) for item in items]
@@ -112,10 +112,8 @@ class Finder:
 
     def _one(self, source: str) -> Variable:
         value = self.container.values[source]()
-        if value.dtype == object and value.size:
-            variable = _stack_cells(source, value)
-        else:
-            variable = Variable(source, value)
+        is_cell = value.dtype == object and value.size
+        variable = _stack_cells(source, value) if is_cell else Variable(source, value)
         if variable.array.dtype.kind not in "biufc" or 0 in variable.shape:
             raise InputError(
                 f"{source} must hold numbers, but it {'is empty' if 0 in variable.shape else 'holds text or objects'}."

@@ -1,18 +1,19 @@
 """The likelihood of a batch of scenes, with the path and the precision chosen from the data, AP by AP."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.likelihood.packed import Workspace, packed_statistics
+from cadtorch.likelihood.packed import Workspace, packed_statistics, rough_statistics, white_statistics
 from cadtorch.likelihood.table import table_of
 from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
 from cadtorch.observation import Observation
 
-# The packed form cancels: its relative error is about the dtype's epsilon times Σ's condition number, which ‖Σ̂‖_F bounds.
+# The packed form cancels: its relative error is about epsilon times Σ's condition number, which ‖Σ̂‖_F bounds.
 PACKED_FLOAT32_RANGE = 5e4
 PACKED_FLOAT64_RANGE = 1e12
 PACKED_BYTES = 2**30
@@ -66,12 +67,12 @@ class _Group:
         self.rows, self.pilots, self.root = rows, pilots, root
         self.packed = (table_of(pilots), Workspace(root)) if packed else None
 
-    def __call__(self, gamma: Tensor, chosen: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def __call__(self, gamma: Tensor, chosen: Tensor | None, packed: Callable[..., Any]) -> tuple[Tensor, Tensor]:
         pilots, root, powers = self.pilots, self.root, gamma.to(self.root.real.dtype)
         if chosen is not None:
             root, pilots = root[chosen], pilots[chosen] if pilots.ndim == 3 else pilots
         if self.packed:
-            a, q = packed_statistics(powers, self.packed[0], root, self.packed[1])
+            a, q = packed(powers, self.packed[0], root, self.packed[1])
         else:
             a, q = whitened_statistics(powers, pilots, root)
         return a.to(gamma.dtype), q.to(gamma.dtype)
@@ -122,17 +123,25 @@ class Likelihood:
 
     def __call__(self, gamma: Float[Tensor, "scenes aps devices"], aps: np.ndarray | None = None) -> Statistics:
         """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
+        a, q = self._by_group(gamma, aps, packed_statistics)
+        return Statistics(a, q.clamp_min(_TINY))
+
+    def rough(self, gamma: Float[Tensor, "scenes aps devices"], at_start: bool = False) -> Statistics:
+        """Cheaper statistics for a solver's first steps, with long pilots. `at_start` says that γ is `start()`."""
+        return self._by_group(gamma, None, white_statistics if at_start else rough_statistics)
+
+    def _by_group(self, gamma: Tensor, aps: np.ndarray | None, packed: Callable[..., Any]) -> Statistics:
         flat = gamma.flatten(0, 1)
         if aps is None and len(self._groups) == 1:
-            a, q = self._groups[0](flat)
+            a, q = self._groups[0](flat, None, packed)
         else:
             a, q = torch.ones_like(flat), torch.ones_like(flat)
             for group in self._groups:
                 chosen = np.arange(len(group.rows)) if aps is None else np.flatnonzero(aps[group.rows % len(aps)])
                 if len(chosen):
                     rows = self._send(group.rows[chosen])
-                    a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen))
-        return Statistics(a.clamp_min(_TINY).view_as(gamma), q.clamp_min(_TINY).view_as(gamma))
+                    a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen), packed)
+        return Statistics(a.clamp_min(_TINY).view_as(gamma), q.view_as(gamma))
 
     def start(self) -> Float[Tensor, "scenes aps devices"]:
         """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""

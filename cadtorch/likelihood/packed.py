@@ -27,25 +27,31 @@ class Workspace:
         self.packed = root.real.new_empty(2 * rows, size, size)
 
 
+def _pack_inverses(gamma: Tensor, table: Table, root: Tensor, space: Workspace, packed: Tensor) -> None:
+    """Fill `packed` with P = Σ⁻¹ for every row, and then with Q = P Σ̂ P."""
+    rows, size, _ = root.shape
+    matrix, white = space.matrix[:rows], space.white[:rows]
+    covariance = table.combine(gamma).view(rows, size, size)
+    covariance.diagonal(0, 1, 2).add_(1)
+    factor = inverse_factor(_turned(covariance, matrix), space.factor[:rows], _UNTURN)
+    torch.bmm(factor.mT, torch.conj_physical(root, out=space.filtered[:rows]), out=white)
+    filtered = torch.bmm(factor, white.conj_physical_(), out=space.filtered[:rows])
+    pack_gram(factor, packed[:rows], matrix)
+    pack_gram(filtered, packed[rows:], white)
+
+
 class _Statistics(torch.autograd.Function):
-    """γ → (a, q). With P = Σ⁻¹, Q = P Σ̂ P, and G_a, G_q the sums of s sᴴ weighted by the incoming gradients,
-    the gradient in γ_n is -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass."""
+    """γ → (a, q). With G_a and G_q the sums of s sᴴ weighted by the incoming gradients, the gradient in γ_n is
+    -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass."""
 
     @staticmethod
     def forward(ctx: Any, gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
-        rows, size, _ = root.shape
-        matrix, white = space.matrix[:rows], space.white[:rows]
-        covariance = table.combine(gamma).view(rows, size, size)
-        covariance.diagonal(0, 1, 2).add_(1)
-        factor = inverse_factor(_turned(covariance, matrix), space.factor[:rows], _UNTURN)
-        torch.bmm(factor.mT, torch.conj_physical(root, out=space.filtered[:rows]), out=white)
-        filtered = torch.bmm(factor, white.conj_physical_(), out=space.filtered[:rows])
-        packed = torch.empty_like(space.packed[: 2 * rows]) if ctx.needs_input_grad[0] else space.packed[: 2 * rows]
-        pack_gram(factor, packed[:rows], matrix)
-        pack_gram(filtered, packed[rows:], white)
+        packed = space.packed[: 2 * len(root)]
+        packed = torch.empty_like(packed) if ctx.needs_input_grad[0] else packed
+        _pack_inverses(gamma, table, root, space, packed)
         ctx.table = table
         ctx.save_for_backward(packed)
-        a, q = table.quadratic_forms(packed.flatten(1)).split(rows)
+        a, q = table.quadratic_forms(packed.flatten(1)).chunk(2)
         return a, q
 
     @staticmethod
@@ -61,6 +67,28 @@ class _Statistics(torch.autograd.Function):
 
 
 def packed_statistics(
-    gamma: Float[Tensor, "rows devices"], table: Table, root: Complex[Tensor, "rows pilot_length rank"], space: Workspace
+    gamma: Float[Tensor, "rows devices"],
+    table: Table,
+    root: Complex[Tensor, "rows pilot_length rank"],
+    space: Workspace,
 ) -> tuple[Tensor, Tensor]:
     return _Statistics.apply(gamma, table, root, space)
+
+
+def rough_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
+    """The exact gradient a - q from one GEMM in place of two, with a as random pilots give it: 1/a ≈ γ + 1/tr P."""
+    packed = space.packed[: 2 * len(root)]
+    _pack_inverses(gamma, table, root, space, packed)
+    inverse, filtered = packed.chunk(2)
+    a = (gamma + inverse.diagonal(0, 1, 2).sum(1, keepdim=True).reciprocal()).reciprocal_()
+    return a, table.quadratic_forms(filtered.sub_(inverse).flatten(1)).add_(a)
+
+
+def white_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
+    """The same for γ equal on all devices, with P taken as a multiple of I: one GEMM and no factorisation."""
+    rows, size, _ = root.shape
+    level = 1 + gamma.sum(1, keepdim=True)
+    misfit = pack_gram(root, space.packed[:rows], space.white[:rows]).flatten(1)
+    misfit.addcmul_(gamma[:, :1], table.combine(torch.ones_like(gamma[:1])), value=-1)
+    a = size / level
+    return a.expand_as(gamma), table.quadratic_forms(misfit).sub_(size).div_(level.square()).add_(a)

@@ -15,7 +15,9 @@ _PREPACKED_BYTES = 2**28
 _USUAL_ROWS = 256
 
 
-def pack_gram(root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None) -> Tensor:
+def pack_gram(
+    root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None
+) -> Tensor:
     """The packed root rootᴴ. It is the real part of (1 - j) root rootᴴ, which takes half the flops of the product."""
     turned = torch.mul(root, 1 - 1j, out=scratch)
     return torch.bmm(torch.view_as_real(turned).flatten(-2), torch.view_as_real(root).flatten(-2).mT, out=out)
@@ -35,7 +37,9 @@ class Table:
         products = pack_gram(pilots.T.contiguous()[..., None]).flatten(1)
         self._weights = (products.T, products)
         if products.is_cpu and products.dtype == torch.float32 and products.nbytes <= _PREPACKED_BYTES and has_onednn():
-            first, second = (torch.ops.mkldnn._reorder_linear_weight(each.contiguous(), _USUAL_ROWS) for each in self._weights)
+            first, second = (
+                torch.ops.mkldnn._reorder_linear_weight(each.contiguous(), _USUAL_ROWS) for each in self._weights
+            )
             self._weights = (first, second)
 
     @staticmethod

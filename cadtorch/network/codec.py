@@ -12,7 +12,7 @@ def kept_count(devices: int, keep: float) -> int:
 
 
 def message_bytes(devices: int, bits: int | None, keep: float, value_bytes: int) -> int:
-    """The values; their range if quantised; and, if sparsified, a fill value and the shorter of a bitmap and indices."""
+    """The values; their range if quantised; if sparsified, a fill value and the shorter of a bitmap and indices."""
     count = kept_count(devices, keep)
     total = count * 8 * value_bytes if bits is None else count * bits + 2 * 32
     if count < devices:

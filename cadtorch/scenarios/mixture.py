@@ -85,7 +85,7 @@ class Mixture:
             "active": max(1, round(min(size(*self.activity) * devices, resolvable * size(0.6, 1.3)))),
             "pilot_length": length,
             "antennas": antennas,
-            "snr_db": random.uniform(*self.snr_db),
+            "snr_db": random.uniform(self.snr_db[0], self.snr_db[1]),
             "pilots": str(random.choice(self.pilots)),
             "aps": aps,
             "layout": str(random.choice(["hexagonal", "random"])),

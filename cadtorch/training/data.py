@@ -1,4 +1,4 @@
-"""Scenes drawn on the fly. They are keyed on the step and the rank, so a resumed run sees what an unbroken one would."""
+"""Scenes drawn on the fly, keyed on the step and the rank, so a resumed run sees what an unbroken one would."""
 
 from dataclasses import dataclass
 

@@ -17,7 +17,7 @@ _EARLY_LAYERS = 0.5
 
 
 def cross_entropy(estimate: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor, alive: Tensor) -> Tensor:
-    """Unweighted, so that scores are probabilities: at the serving AP, the AP that finds the most power, and all APs."""
+    """Unweighted, so that scores are probabilities: at the serving AP, the one that finds most power, and all."""
     assert estimate.logits is not None and estimate.serving_logits is not None and estimate.gamma is not None
     target = active.to(estimate.logits.dtype)
     own = binary_cross_entropy_with_logits(at(estimate.serving_logits, serving), target)

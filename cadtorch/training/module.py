@@ -37,7 +37,8 @@ class Unfolding(lightning.LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon, which evens out the directions of a matrix's update, for the hidden layers; Adam for the rest."""
-        hidden, others = [], []
+        hidden: list[Tensor] = []
+        others: list[Tensor] = []
         for name, weight in self.detector.named_parameters():
             inner = name.startswith("networks.") and "out" not in name and weight.ndim == 2
             (hidden if inner and weight.shape[1] >= _LEAST_MATRIX_SIDE else others).append(weight)

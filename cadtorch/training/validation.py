@@ -77,9 +77,9 @@ class Validation:
             )
             self.writer.add_scalar(f"learned/mean_{name}", np.mean(values), step)
         self.writer.add_figure("learned/by_layer", plots.finish(figure, axes), step, close=False)
-        for name, values in self.detector.applied(self.batches[0].observation[:1]).items():
-            if values.numel() and values.isfinite().all():
-                self.writer.add_histogram(f"learned/{name}", values, step)
+        for name, used in self.detector.applied(self.batches[0].observation[:1]).items():
+            if used.numel() and used.isfinite().all():
+                self.writer.add_histogram(f"learned/{name}", used, step)
 
     def close(self) -> None:
         self.writer.close()

@@ -155,11 +155,12 @@ def unsourced_paper(**changes: Any) -> UnsourcedScenario:
 
 def unsourced_single_cell(**changes: Any) -> UnsourcedScenario:
     """One AP, after Fengler, Haghighatshoar, Jung and Caire."""
-    return UnsourcedScenario(**{"aps": 1} | changes)
+    changes.setdefault("aps", 1)
+    return UnsourcedScenario(**changes)
 
 
 def unsourced(**changes: Any) -> UnsourcedScenario:
     """A small set-up: 7 APs, 48-bit messages in 16 sub-slots, and 1,024 codewords."""
-    code = {"message_bits": 48, "block_bits": 10, "parity_bits": [0, *[7] * 12, 8, 10, 10]}
-    sizes = {"aps": 7, "radius_m": 1000.0, "active": 50, "pilot_length": 40, "antennas": 32}
+    code: dict[str, Any] = {"message_bits": 48, "block_bits": 10, "parity_bits": [0, *[7] * 12, 8, 10, 10]}
+    sizes: dict[str, Any] = {"aps": 7, "radius_m": 1000.0, "active": 50, "pilot_length": 40, "antennas": 32}
     return UnsourcedScenario(**code | sizes | changes)

@@ -18,7 +18,7 @@ class Entries(NamedTuple):
     """One sub-slot's lists, flattened."""
 
     owner: np.ndarray
-    index: np.ndarray
+    codeword: np.ndarray
     merit: np.ndarray
     """Roughly the log-probability that it was sent. Paths with a higher sum are kept first."""
 
@@ -50,7 +50,7 @@ class Stitcher:
     def extend(self, entries: Entries) -> None:
         slot = len(self._steps)
         bits = self.code.parity_bits[slot]
-        keys = entries.owner << bits | entries.index & (2**bits - 1)
+        keys = entries.owner << bits | entries.codeword & (2**bits - 1)
         order = np.lexsort((-entries.merit, keys))
         wanted = self._owner << bits | self._parity[:, slot]
         first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
@@ -62,9 +62,9 @@ class Stitcher:
             self.capped |= sizes > self.max_paths
             kept = np.lexsort((-merit, owner))[_runs(sizes)[1] < self.max_paths]
             parent, child, owner, merit = parent[kept], child[kept], owner[kept], merit[kept]
-        self._parity = self._parity[parent] ^ self.code.later_parity(slot, entries.index)[child]
+        self._parity = self._parity[parent] ^ self.code.later_parity(slot, entries.codeword)[child]
         self._owner, self._merit = owner, merit
-        self._steps.append((parent, entries.index[child], entries.merit[child] > np.log(0.5)))
+        self._steps.append((parent, entries.codeword[child], entries.merit[child] > np.log(0.5)))
 
     def _limit_children(self, children: np.ndarray) -> np.ndarray:
         """Where a list would grow past what may be looked at, each of its paths takes only its best children."""

@@ -62,7 +62,8 @@ class TreeCode:
         if self._data_ends[-1] != message_bits:
             raise InputError(
                 f"The parity profile does not add up: {self.sub_slots} sub-slots of {block_bits} bits, less "
-                f"{self._parity_ends[-1]} parity bits, carry {self._data_ends[-1]} bits, but message_bits is {message_bits}."
+                f"{self._parity_ends[-1]} parity bits, carry {self._data_ends[-1]} bits, "
+                f"but message_bits is {message_bits}."
             )
         earlier = np.arange(message_bits)[:, None] < np.repeat(self._data_ends[:-1], self.parity_bits)
         if checks is None:
@@ -118,7 +119,7 @@ class TreeCode:
         return [row.tobytes() for row in np.packbits(np.concatenate(parts, 1), axis=1)]
 
     def wrong_paths(self, list_size: int) -> list[float]:
-        """The expected wrong paths that grow from one true message, after each sub-slot, with random lists of this size."""
+        """The expected wrong paths from one true message after each sub-slot, with random lists of this size."""
         counts = [0.0]
         for bits in self.parity_bits[1:]:
             siblings = (list_size - 1) * (2 ** (self.block_bits - bits) - 1) / (2**self.block_bits - 1)
