@@ -114,7 +114,6 @@ class Observation:
         wrap_m: the side of the square on which positions wrap around, if they do.
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
-        candidates: [scenes, aps, devices], False for devices known to be silent.
         first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
     """
 
@@ -125,7 +124,8 @@ class Observation:
     antennas: Float[Tensor, " aps"]
     gains: Float[Tensor, "scenes aps devices"] | None
     serving_ap: Int[Tensor, "scenes devices"] | None
-    candidates: Bool[Tensor, "scenes aps devices"] | None
+    _candidates: Bool[Tensor, "scenes aps devices"] | None
+    """False for columns that a power estimate must leave at zero."""
     _numbers: Int[Tensor, " scenes"]
     """Each scene's index in its run, which keys its lost messages."""
     _outages: Int[Tensor, " scenes"]
@@ -146,7 +146,6 @@ class Observation:
         wrap_m: float | None = None,
         gains: Any = None,
         serving_ap: Any = None,
-        candidates: Any = None,
         first_scene: int = 0,
     ) -> None:
         if (y is None) == (covariance is None):
@@ -164,7 +163,7 @@ class Observation:
         self._set_antennas(antennas)
         self._set_pilots(pilots)
         self._set_network(ap_positions, adjacency, wrap_m)
-        self._set_side_knowledge(gains, serving_ap, candidates)
+        self._set_side_knowledge(gains, serving_ap)
         _require(
             self.received_snr() < 10 ** (MAX_SNR_DB / 10),
             f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
@@ -205,9 +204,9 @@ class Observation:
             check_number("wrap_m", wrap_m, 0, above=True)
         self.wrap_m = wrap_m
 
-    def _set_side_knowledge(self, gains: Any, serving_ap: Any, candidates: Any) -> None:
+    def _set_side_knowledge(self, gains: Any, serving_ap: Any) -> None:
         links = {"aps": self.aps, "devices": self.devices}
-        self.gains = self.serving_ap = self.candidates = None
+        self.gains = self.serving_ap = self._candidates = None
         if gains is not None:
             self.gains = _per_scene("gains", _real("gains", gains, self.device), self.scenes, **links)
             _require(self.gains >= 0, "gains has negative values: it must be linear power, not dB.")
@@ -221,9 +220,6 @@ class Observation:
             self.serving_ap = _per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
         elif self.gains is not None:
             self.serving_ap = self.gains.argmax(1)
-        if candidates is not None:
-            allowed = _real("candidates", candidates, self.device).bool()
-            self.candidates = _per_scene("candidates", allowed, self.scenes, **links)
 
     @property
     def _signal(self) -> Tensor:
@@ -274,7 +270,7 @@ class Observation:
     def __getitem__(self, scenes: slice) -> Self:
         if not isinstance(scenes, slice) or (scenes.step or 1) < 1:
             raise InputError("Take scenes from an observation with a slice, such as [3:4].")
-        names = ["y", "covariance", "gains", "serving_ap", "candidates", "_numbers", "_outages"]
+        names = ["y", "covariance", "gains", "serving_ap", "_candidates", "_numbers", "_outages"]
         names += ["pilots"] * (self.pilots.ndim == 3)
         return self._with(**{name: value[scenes] for name in names if (value := getattr(self, name)) is not None})
 

@@ -99,6 +99,17 @@ def test_the_command_line_wins_over_an_experiment(cli):
     ]
 
 
+def test_setting_the_swept_key_runs_that_one_point(cli):
+    rows = cli.evaluate("experiment=leaderboard", "scenario=flat", "detectors=[cad,genie]", "scenes=1", *SMALL)
+    assert [(row["detector"], row["scenario"]) for row in rows] == [("cad", "flat"), ("genie", "flat")]
+
+
+def test_divergence_is_reported(cli):
+    (row,) = cli.evaluate("detector=cad_paper", "detector.step_size=1e30", "threshold=auto", "scenes=2", *SMALL)
+    assert row["diverged_scenes"] == 2
+    assert "diverged in 2 of 2" in cli.printed
+
+
 @pytest.mark.plots
 def test_theorem_1_is_plotted(cli):
     cli.evaluate("experiment=theorem_1", "detector.iterations=80", "scenes=1", *SMALL)

@@ -70,6 +70,12 @@ def test_every_pilot_has_the_same_energy(kind):
         np.testing.assert_allclose(pilots @ pilots.mH, 64 * np.eye(10), atol=1e-3)
 
 
+def test_the_scale_of_a_users_pilots_does_not_change_the_snr():
+    usual = small().sample(1).observation
+    scaled = small(pilots=usual.pilots.numpy() * np.linspace(0.01, 3, 60)).sample(1).observation
+    torch.testing.assert_close(scaled.y, usual.y, rtol=1e-4, atol=1e-4)
+
+
 def test_a_gain_table_may_hold_a_device_that_nobody_hears():
     table = np.array([[10, 0], [-np.inf, -np.inf], [3, 20], [-np.inf, 5], [1, 2]])
     scene = scenarios.measured(table).sample(3)

@@ -70,8 +70,9 @@ class Claim:
             raise InputError(
                 f"{folder} holds results of an unknown run. Nothing was changed; choose another out."
             ) from None
+        # Only shared keys count, so that a run goes on under a release that has new ones.
         different = [
-            key for key in sorted(before.keys() | self.identity.keys()) if before.get(key) != self.identity.get(key)
+            key for key in sorted(before.keys() & self.identity.keys()) if before.get(key) != self.identity.get(key)
         ]
         if different:
             different.sort(key=lambda key: not key.endswith(".name"))

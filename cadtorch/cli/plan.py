@@ -53,6 +53,8 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
     if "detector" in typed and "detectors" not in typed:
         config["detectors"] = None
     checked(config["sweep"], {"key": str | None, "values": list[Any] | None}, "sweep.")
+    if config["sweep"]["key"] in typed and not typed & {"sweep.key", "sweep.values"}:
+        config["sweep"] = {"key": None, "values": None}
     checked(config["receiver"], _RECEIVER, "receiver.")
     return checked(config, EVALUATE)
 

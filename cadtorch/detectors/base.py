@@ -169,7 +169,7 @@ class Detector(nn.Module):
         ap = deciding_ap(estimate, serving, links.alive)
         scores = at(estimate.ap_scores, ap)
         with torch.no_grad():
-            threshold = self.auto_threshold(Readout(scores, ap, serving is None, estimate, visible))
+            threshold = self.auto_threshold(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
         if self.consensus_rounds:
             estimate = max_consensus(estimate, serving, links, self.consensus_rounds)
         channels = estimate.channels

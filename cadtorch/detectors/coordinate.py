@@ -37,7 +37,7 @@ def coordinate_descent(
             a = (pilot.conj() * filtered).real.sum((-1, -2))
             q = power(signal @ filtered).sum((-1, -2))
             change = ((q - a) / a.square()).maximum(-gamma[..., n])
-            change = change if observation.candidates is None else change * observation.candidates[..., n]
+            change = change if observation._candidates is None else change * observation._candidates[..., n]
             gamma[..., n] += change
             inverse.addcmul_(filtered * (change / (1 + change * a))[..., None, None], filtered.mH, value=-1)
         gamma = tie(gamma, tied)

@@ -62,12 +62,12 @@ class MLCell(MLLocal):
         assert observation.serving_ap is not None
         length, pilots = observation.pilot_length, observation.pilots
         own: Tensor = served(observation.serving_ap, observation.aps)
-        own = own if observation.candidates is None else own & observation.candidates
+        own = own if observation._candidates is None else own & observation._candidates
         if observation.aps == 1:
             return self._solve(observation, links)
         white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
         widened = observation._with(
             pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
-            candidates=torch.cat([own, own.new_ones(*own.shape[:2], length)], -1),
+            _candidates=torch.cat([own, own.new_ones(*own.shape[:2], length)], -1),
         )
         return self._solve(widened, links, tied=length)

@@ -39,7 +39,7 @@ def _next_step(step: Tensor, moved: Tensor, change: Tensor, length: int) -> Tens
 
 
 def newton(likelihood: Likelihood, observation: Observation, iterations: int, tied: int = 0) -> Iterator[Tensor]:
-    length, allowed = observation.pilot_length, observation.candidates
+    length, allowed = observation.pilot_length, observation._candidates
     gamma, ceiling = likelihood.start(), likelihood.ceiling()
     step, last = torch.ones_like(ceiling), None
     rough = _ROUGH_STEPS if length >= _LONG_PILOTS and allowed is None and not gamma.requires_grad else 0

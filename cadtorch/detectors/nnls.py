@@ -29,7 +29,7 @@ class NNLS(Detector):
         return observation.devices * (10 + 4 * observation.pilot_length) + gram
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        pilots, allowed = observation.pilots, observation.candidates
+        pilots, allowed = observation.pilots, observation._candidates
         needed = 4 * observation.devices**2 * observation.precision.itemsize
         require_memory(needed, "NNLS's table of pilot correlations", "Use fewer devices, or ml_local.")
         gram = power(pilots.mH @ pilots)

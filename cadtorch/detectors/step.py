@@ -100,8 +100,8 @@ class Step:
         point, pull, link_pulls = self._attract(form.descend(now, parameters), state, inbox, parameters, chosen)
 
         point = form.confine(point, self.ceiling)
-        if self.observation.candidates is not None:
-            point = torch.where(self.observation.candidates, point, form.floor)
+        if self.observation._candidates is not None:
+            point = torch.where(self.observation._candidates, point, form.floor)
         return State(form.gamma(point), point, state.point, pull, link_pulls, inbox, memory, parameters)
 
     def draw(self, t: int) -> tuple[np.ndarray | None, np.ndarray | None]:

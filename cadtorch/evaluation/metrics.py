@@ -86,7 +86,7 @@ def _channel_errors(result: Result, scene: Scene) -> dict[str, float]:
     truth = scene.channels[scenes, ap, torch.arange(ap.shape[1], device=ap.device)]
     error = (result.channels[scenes, ap, scene.transmitters] - truth) * (truth != 0)
     return {
-        "channel_error": float(error.abs().double().square().sum()),
+        "channel_error": float(error.to(torch.complex128).abs().square().sum()),
         "channel_power": float(truth.abs().square().sum()),
     }
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from scipy.special import betaincinv
 
 from cadtorch.detectors.base import KNOWLEDGE
 from cadtorch.evaluation.results import Results
@@ -182,8 +183,9 @@ def reliability_plot(results: Results) -> Figure:
     figure, axes = new_axes("Score", "Share of devices that were active", "")
     axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8, label="perfect")
     for label, bins, style in _with_curve(results, "reliability"):
-        share = np.array(bins["active"])
-        spread = 1.96 * np.sqrt(share * (1 - share) / bins["devices"])
+        share, devices = np.array(bins["active"]), np.array(bins["devices"])
+        ends = betaincinv(share * devices + 0.5, (1 - share) * devices + 0.5, [[0.025], [0.975]])  # Jeffreys's interval
+        spread = abs(ends - share)
         axes.errorbar(bins["score"], share, spread, marker="o", markersize=3, elinewidth=0.8, label=label, **style)
     return finish(figure, axes)
 
@@ -196,7 +198,8 @@ def bregman_plot(results: Results) -> Figure:
         steps, values = np.array(curve["iteration"]), np.array(curve["divergence"])
         axes.plot(steps, abs(values), label=label, **style)
         axes.plot(steps[values < 0], -values[values < 0], "o", markerfacecolor="w", color=style["color"], markersize=4)
-    axes.plot(steps, abs(values[0]) / steps, color="0.5", linestyle="--", linewidth=1, label="$1/t$")
+    constant = max(abs(np.multiply(curve["iteration"], curve["divergence"])).max() for _, curve, _ in lines)
+    axes.plot(steps, constant / steps, color="0.5", linestyle="--", linewidth=1, label=f"${constant:.3g}/t$")
     if any(min(curve["divergence"]) < 0 for _, curve, _ in lines):
         axes.plot([], [], "ko", markerfacecolor="w", markersize=4, label="negative")
     return finish(figure, axes)

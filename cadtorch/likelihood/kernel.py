@@ -145,7 +145,7 @@ class Likelihood:
 
     def start(self) -> Float[Tensor, "scenes aps devices"]:
         """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""
-        devices, candidates = self._observation.devices, self._observation.candidates
+        devices, candidates = self._observation.devices, self._observation._candidates
         excess = (self.power - 1).clamp_min(0.01)
         if candidates is None:
             return (excess / devices).expand(-1, -1, devices)

@@ -1,12 +1,14 @@
 """Pilot matrices with entries of unit variance, and the same energy for every device, so that a stated SNR holds."""
 
 import math
+from typing import Any
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
 from cadtorch.draws import Draws
+from cadtorch.errors import InputError
 
 PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard")
 
@@ -24,6 +26,16 @@ def _parity(words: Tensor) -> Tensor:
 def equal_energy(pilots: Complex[Tensor, "pilot_length devices"]) -> Tensor:
     """‖s‖² = L in every column."""
     return pilots * math.sqrt(len(pilots)) / torch.linalg.vector_norm(pilots, dim=0)
+
+
+def own_pilots(pilots: Any) -> Complex[Tensor, "pilot_length devices"]:
+    """A user's pilots, whose scale must not change the SNR."""
+    matrix = torch.as_tensor(pilots).to(torch.complex128)
+    if matrix.ndim != 2 or not (scaled := equal_energy(matrix)).isfinite().all():
+        raise InputError(
+            f"pilots must be [pilot_length, devices], finite, with no column of zeros; not {list(matrix.shape)}."
+        )
+    return scaled.to(torch.complex64)
 
 
 def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[Tensor, "pilot_length devices"]:

@@ -12,7 +12,7 @@ from cadtorch.draws import Draws
 from cadtorch.errors import InputError, check_choice, check_count, check_number
 from cadtorch.limits import require_memory
 from cadtorch.observation import Observation
-from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
 from cadtorch.scenarios.propagation import Propagation
 
 
@@ -39,7 +39,8 @@ class Scenario(Propagation):
         pilot_length: L.
         antennas: M, at each AP.
         snr_db: per symbol and antenna, at the serving AP under full power control.
-        pilots: `gaussian`, `qpsk`, `unit_modulus`, `dft`, `hadamard`, or your own [pilot_length, devices].
+        pilots: `gaussian`, `qpsk`, `unit_modulus`, `dft`, `hadamard`, or your own [pilot_length, devices], of
+            any scale.
     """
 
     devices: int = 500
@@ -55,9 +56,7 @@ class Scenario(Propagation):
         if isinstance(self.pilots, str):
             check_choice("scenario.pilots", self.pilots, PILOT_KINDS)
         else:
-            pilots = torch.as_tensor(self.pilots).to(torch.complex64)
-            if pilots.ndim != 2:
-                raise InputError(f"pilots has shape {list(pilots.shape)}, but it must be [pilot_length, devices].")
+            pilots = own_pilots(self.pilots)
             self._set(pilots=pilots, pilot_length=pilots.shape[0], devices=pilots.shape[1])
         if self.devices is None and self.gains_db is not None:
             self._set(devices=len(self.gains_db))

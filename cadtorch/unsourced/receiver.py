@@ -133,7 +133,7 @@ class Receiver:
                 yield self.detector(observation[slot::slots]), slice(None), None
                 continue
             allowed = torch.from_numpy(stitcher.candidates()).to(observation.device)
-            part = observation[slot::slots]._with(candidates=allowed.view(-1, observation.aps, observation.devices))
+            part = observation[slot::slots]._with(_candidates=allowed.view(-1, observation.aps, observation.devices))
             yield self.detector(part), slice(None), allowed
 
     @torch.no_grad()

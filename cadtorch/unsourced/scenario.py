@@ -14,7 +14,7 @@ from cadtorch.draws import Draws
 from cadtorch.errors import InputError, check_choice, check_count, check_number
 from cadtorch.limits import require_memory
 from cadtorch.observation import Observation
-from cadtorch.scenarios.pilots import PILOT_KINDS, equal_energy, make_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
 from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.tree_code import PAPER_PARITY, TreeCode
 
@@ -64,7 +64,7 @@ class UnsourcedScenario(Propagation):
         if isinstance(self.pilots, str):
             check_choice("scenario.pilots", self.pilots, PILOT_KINDS)
         else:
-            self._set(pilots=torch.as_tensor(self.pilots).to(torch.complex64))
+            self._set(pilots=own_pilots(self.pilots))
             if self.pilots.shape[1:] != (codewords,):
                 raise InputError(f"The codebook must be [pilot_length, {codewords}], not {list(self.pilots.shape)}.")
             self._set(pilot_length=len(self.pilots))
@@ -101,7 +101,7 @@ class UnsourcedScenario(Propagation):
             columns = make_pilots(
                 columns, self.pilot_length, 2**self.block_bits, Draws(seed, "deployment", device=device)
             )
-        return equal_energy(columns).to(device)
+        return columns.to(device)
 
     def sample(
         self, frames: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"

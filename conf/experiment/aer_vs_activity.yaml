@@ -9,4 +9,4 @@ sweep:
   key: scenario.activity
   values: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8]
 scenes: 100
-quick_form: {scenes: 4, calibration_scenes: 2, sweep: {values: [0.2, 0.4, 0.6, 0.8]}}
+quick_form: {scenes: 8, calibration_scenes: 2, sweep: {values: [0.2, 0.4, 0.6, 0.8]}}

@@ -9,4 +9,4 @@ sweep:
   key: scenario.pilot_length
   values: [15, 20, 25, 30, 35, 40, 50]
 scenes: 100
-quick_form: {scenes: 8, calibration_scenes: 2, sweep: {values: [15, 20, 25, 30, 40]}}
+quick_form: {scenes: 12, calibration_scenes: 2, sweep: {values: [15, 20, 25, 30, 40]}}

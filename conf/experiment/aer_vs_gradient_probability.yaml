@@ -9,4 +9,4 @@ sweep:
   key: detector.gradient_probability
   values: [0.1, 0.2, 0.4, 0.6, 0.8, 1.0]
 scenes: 64
-quick_form: {scenes: 4, calibration_scenes: 2, sweep: {values: [0.1, 0.3, 0.6, 1.0]}}
+quick_form: {scenes: 8, calibration_scenes: 2, sweep: {values: [0.1, 0.3, 0.6, 1.0]}}

@@ -14,4 +14,4 @@ detectors:
   - cad
   - unrolled_net
 scenes: 64
-quick_form: {scenes: 6, calibration_scenes: 2}
+quick_form: {scenes: 12, calibration_scenes: 2}

@@ -9,4 +9,4 @@ sweep:
   key: neighbors
   values: [1, 2, 3, 4, 5, 7, 10, 15, 20]
 scenes: 100
-quick_form: {scenes: 6, calibration_scenes: 2, sweep: {values: [1, 2, 3, 5, 10, 20]}}
+quick_form: {scenes: 12, calibration_scenes: 2, sweep: {values: [1, 2, 3, 5, 10, 20]}}

@@ -9,4 +9,4 @@ sweep:
   key: scenario.pilot_length
   values: [15, 20, 25, 30, 40, 50, 60, 80]
 scenes: 200
-quick_form: {scenes: 12, calibration_scenes: 4, sweep: {values: [15, 20, 30, 40, 60]}}
+quick_form: {scenes: 24, calibration_scenes: 4, sweep: {values: [15, 20, 30, 40, 60]}}

@@ -8,4 +8,4 @@ sweep:
   key: scenario.snr_db
   values: [-20, -15, -10, -5, 0, 5, 10, 15, 20]
 scenes: 100
-quick_form: {scenes: 8, calibration_scenes: 2, sweep: {values: [-20, -10, 0, 10, 20]}}
+quick_form: {scenes: 16, calibration_scenes: 2, sweep: {values: [-20, -10, 0, 10, 20]}}
