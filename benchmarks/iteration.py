@@ -9,6 +9,7 @@ import cadtorch
 from benchmarks.measure import Figure, fastest, gemm, peak_memory
 from cadtorch import scenarios
 from cadtorch.likelihood import Likelihood
+from cadtorch.likelihood.table import Table
 from cadtorch.training.losses import detection_loss
 
 _SHORT, _LONG = 2, 12
@@ -26,7 +27,11 @@ def _runs(scenario: scenarios.Scenario, scenes: int, device: torch.device) -> tu
 
 def iteration(device: torch.device) -> Iterator[Figure]:
     product, flops = gemm(device)
-    yield Figure("GEMM rate, float32", flops / fastest([product], device, 10)[0] / 1e9, "GFLOP/s")
+    yield Figure("GEMM rate of torch.mm, float32", flops / fastest([product], device, 10)[0] / 1e9, "GFLOP/s")
+    table = Table(torch.randn(50, 1000, dtype=torch.complex64, device=device))
+    packed = torch.randn(4096, 2500, device=device)
+    own_rate = 2 * packed.numel() * 1000 / fastest([partial(table.quadratic_forms, packed)], device, 10)[0]
+    yield Figure("The kernel's own GEMM rate", own_rate / 1e9, "GFLOP/s", detail="through oneDNN on x86")
     cases = [
         ("N = 1000, L = 50", scenarios.paper(), 16, 1.5),
         ("N = 1000, L = 100", scenarios.paper(pilot_length=100), 12, 1.5),

@@ -88,7 +88,7 @@ class RelativeForm:
         return now.point + (move if step.correction is None else move + step.correction).clamp(-8, 8)
 
     def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
-        return point.clamp_min(self.floor).clamp_max(ceiling.log())
+        return point.clamp(torch.full_like(ceiling, self.floor), ceiling.log())
 
 
 class PublishedForm:

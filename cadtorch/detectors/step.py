@@ -51,7 +51,7 @@ class State(NamedTuple):
 
 def similarity_prox(offset: Tensor, weight: Tensor, link_pulls: Tensor) -> Tensor:
     """x_l⁺, from z - γ_l and λ. Then z + λ (x_l - x_l⁺) is the prox of λ|γ - γ_l| at z + λ x_l."""
-    return link_pulls.addcmul(offset, weight.clamp_min(1e-10).reciprocal()).clamp(-1, 1)
+    return link_pulls.addcmul(offset, weight.clamp_min(1e-10).reciprocal()).clamp_(-1, 1)
 
 
 class Step:
@@ -121,7 +121,7 @@ class Step:
     def _compare(self, gamma: Tensor, inbox: Inbox) -> tuple[Tensor, Neighborhood]:
         """‖R‖, and each link's distance."""
         table = self.form.gamma(inbox.table[0]) if self.links.fronthaul.alters_messages else gamma
-        row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min(1e-30).sqrt()
+        row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min_(1e-30).sqrt_()
         gap = torch.linalg.vector_norm(inbox.spread(table) - gamma[:, :, None], dim=-1)
         own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
         their_norm = inbox.spread(torch.linalg.vector_norm(table, dim=-1, keepdim=True))[..., 0]
