@@ -23,21 +23,20 @@ class Workspace:
     def __init__(self, root: Complex[Tensor, "rows pilot_length rank"]) -> None:
         rows, size, _ = root.shape
         self.matrix, self.factor = root.new_empty(rows, size, size), root.new_zeros(rows, size, size)
-        self.white, self.filtered = torch.empty_like(root), torch.empty_like(root)
+        self.scratch, self.filtered = torch.empty_like(root), torch.empty_like(root)
         self.packed = root.real.new_empty(2 * rows, size, size)
 
 
 def _pack_inverses(gamma: Tensor, table: Table, root: Tensor, space: Workspace, packed: Tensor) -> None:
     """Fill `packed` with P = Σ⁻¹ for every row, and then with Q = P Σ̂ P."""
     rows, size, _ = root.shape
-    matrix, white = space.matrix[:rows], space.white[:rows]
+    matrix = space.matrix[:rows]
     covariance = table.combine(gamma).view(rows, size, size)
     covariance.diagonal(0, 1, 2).add_(1)
     factor = inverse_factor(_turned(covariance, matrix), space.factor[:rows], _UNTURN)
-    torch.bmm(factor.mT, torch.conj_physical(root, out=space.filtered[:rows]), out=white)
-    filtered = torch.bmm(factor, white.conj_physical_(), out=space.filtered[:rows])
-    pack_gram(factor, packed[:rows], matrix)
-    pack_gram(filtered, packed[rows:], white)
+    inverse = pack_gram(factor, packed[:rows], matrix)
+    filtered = torch.bmm(_turned(inverse, matrix), root, out=space.filtered[:rows])
+    pack_gram(filtered, packed[rows:], space.scratch[:rows], abs(_UNTURN) ** 2)
 
 
 class _Statistics(torch.autograd.Function):
@@ -88,7 +87,7 @@ def white_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace
     """The same for γ equal on all devices, with P taken as a multiple of I: one GEMM and no factorisation."""
     rows, size, _ = root.shape
     level = 1 + gamma.sum(1, keepdim=True)
-    misfit = pack_gram(root, space.packed[:rows], space.white[:rows]).flatten(1)
+    misfit = pack_gram(root, space.packed[:rows], space.scratch[:rows]).flatten(1)
     misfit.addcmul_(gamma[:, :1], table.combine(torch.ones_like(gamma[:1])), value=-1)
     a = size / level
     return a.expand_as(gamma), table.quadratic_forms(misfit).sub_(size).div_(level.square()).add_(a)

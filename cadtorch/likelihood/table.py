@@ -16,10 +16,10 @@ _USUAL_ROWS = 256
 
 
 def pack_gram(
-    root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None
+    root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None, scale: float = 1
 ) -> Tensor:
-    """The packed root rootᴴ. It is the real part of (1 - j) root rootᴴ, which takes half the flops of the product."""
-    turned = torch.mul(root, 1 - 1j, out=scratch)
+    """The packed scale · root rootᴴ: the real part of (1 - j) times it, which takes half the flops of the product."""
+    turned = torch.mul(root, scale * (1 - 1j), out=scratch)
     return torch.bmm(torch.view_as_real(turned).flatten(-2), torch.view_as_real(root).flatten(-2).mT, out=out)
 
 
