@@ -19,7 +19,9 @@ STORED = ROOT / "tests" / "data" / "format_1"
 @pytest.mark.parametrize("weights", ["last.ckpt", "last.safetensors"])
 def test_stored_weights_give_the_stored_scores_on_the_stored_scenes(scenes, weights):
     result = cadtorch.load_detector(STORED / weights)(read_scene(STORED / scenes).observation)
-    torch.testing.assert_close(result.scores, torch.from_numpy(np.load(STORED / "detections.npz")["scores"]), rtol=0, atol=2e-3)
+    torch.testing.assert_close(
+        result.scores, torch.from_numpy(np.load(STORED / "detections.npz")["scores"]), rtol=0, atol=2e-3
+    )
 
 
 def test_stored_results_load_and_their_run_goes_on(cli):

@@ -54,7 +54,12 @@ class MLLocal(Detector):
 
 @dataclass(eq=False, kw_only=True, repr=False)
 class MLCell(MLLocal):
-    """Each AP fits the pilots of its own devices, and white noise of unknown power for the other cells."""
+    """Each AP fits the pilots of its own devices, and white noise of unknown power for the other cells.
+
+    It stops early by default: run on, its own devices' estimates soak up the interference.
+    """
+
+    iterations: int = 5
 
     knows = "association"
 

@@ -3,3 +3,4 @@ defaults:
   - _self_
 
 name: ml_cell
+iterations: 5

@@ -4,6 +4,7 @@
 detectors:
   - cad
   - cad_paper
+  - {name: cad_paper, step: adaptive, label: cad_paper adaptive}
   - cad_central
   - unrolled
   - unrolled_net
