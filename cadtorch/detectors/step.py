@@ -75,6 +75,9 @@ class Step:
         self.gradient_probability, self.random_neighbor, self.seed = gradient_probability, random_neighbor, seed
         self.likelihood = Likelihood(observation)
         self.ceiling = self.likelihood.ceiling()
+        self._least_sent = None
+        if links.fronthaul.bits is not None:  # a quantiser should spend no levels on powers that matter to nobody
+            self._least_sent = form.point((self.likelihood.start().mean(-1, keepdim=True) / 100).clamp_max(1e-3))
 
     def init(self, zero: bool = False) -> State:
         gamma = self.likelihood.start()
@@ -89,7 +92,8 @@ class Step:
         statistics = self.likelihood(state.gamma, computing)
 
         channels, memory = self.rule.message(t, state, statistics)
-        message = state.point[None] if channels is None else torch.cat([state.point[None], channels])
+        sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
+        message = sent[None] if channels is None else torch.cat([sent[None], channels])
         inbox = self.links.exchange(t, message, state.inbox)
         row_norm, around = self._compare(state.gamma, inbox)
 
