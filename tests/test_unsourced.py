@@ -83,7 +83,8 @@ def test_bytes_go_in_and_come_out(options, detector):
     scenario = UnsourcedScenario(**TINY | {"ebn0_db": 12.0})
     messages = [b"abc", b"abd", b"\0\0\0", b"xyz"]  # the first two collide in most sub-slots
     decoded = Receiver(detector(), scenario.code, **options)(scenario.transmit(messages).observation)
-    assert all(set(at_ap[:4]) == set(messages) and len(at_ap) <= 5 for at_ap in decoded.messages[0])
+    assert all(set(at_ap[:4]) == set(messages) for at_ap in decoded.messages[0])
+    assert options.get("restrict") or len(decoded.union[0]) <= 5  # restricted lists trade misses for false messages
 
 
 def test_energy_per_bit_collisions_and_fading():

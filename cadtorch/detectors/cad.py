@@ -10,7 +10,7 @@ from torch import Tensor
 from cadtorch.detectors.base import Detector, upload_bytes
 from cadtorch.detectors.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
 from cadtorch.detectors.step import Neighborhood, Rule, State, Step
-from cadtorch.detectors.stopping import overshot
+from cadtorch.detectors.stopping import astray
 from cadtorch.errors import check_choice, check_number
 from cadtorch.likelihood import Statistics
 from cadtorch.network.fronthaul import Links
@@ -109,7 +109,7 @@ class CAD(Detector):
         sent = links.bytes_per_round()
         for rounds, (step, state) in enumerate(self._states(observation, links), 1):
             yield Estimate(
-                state.gamma, state.gamma, rounds * sent, overshot(state.gamma, step.likelihood.power, links.alive)
+                state.gamma, state.gamma, rounds * sent, astray(state.gamma, step.likelihood.power, links.alive)
             )
 
 

@@ -11,7 +11,7 @@ from cadtorch.detectors.base import Detector
 from cadtorch.detectors.coordinate import coordinate_descent
 from cadtorch.detectors.newton import newton
 from cadtorch.detectors.readout import served
-from cadtorch.detectors.stopping import overshot
+from cadtorch.detectors.stopping import astray
 from cadtorch.errors import check_choice
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
@@ -46,7 +46,7 @@ class MLLocal(Detector):
             steps = coordinate_descent(likelihood, observation, self.iterations, tied, self.seed)
         for gamma in steps:
             own = gamma[..., : observation.devices - tied]
-            yield Estimate(own, own, diverged=overshot(gamma, likelihood.power, links.alive))
+            yield Estimate(own, own, diverged=astray(gamma, likelihood.power, links.alive))
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         return self._solve(observation, links)

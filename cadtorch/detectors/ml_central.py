@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cadtorch.detectors.base import Detector, upload_bytes
 from cadtorch.detectors.readout import Readout
-from cadtorch.detectors.stopping import overshot
+from cadtorch.detectors.stopping import astray
 from cadtorch.detectors.threshold import two_means_split
 from cadtorch.errors import check_number
 from cadtorch.likelihood import Likelihood
@@ -57,7 +57,7 @@ class MLCentral(Detector):
             level = (level + move).clamp_max(0).maximum(floor)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains
-            yield Estimate(activity.expand_as(gains), gamma, sent, overshot(gamma, likelihood.power, links.alive))
+            yield Estimate(activity.expand_as(gains), gamma, sent, astray(gamma, likelihood.power, links.alive))
 
     def auto_threshold(self, readout: Readout) -> Tensor:
         return two_means_split(readout.scores.sqrt()).square().clamp(0.03, 0.5) / 2

@@ -57,6 +57,7 @@ def finite(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Estimate:
     )
 
 
-def overshot(gamma: Tensor, received_power: Tensor, alive: Tensor) -> Bool[Tensor, " scenes"]:
-    """Whether some AP's estimates add up to more than ten times the power that it received."""
-    return ((gamma.sum(-1) > 10 * received_power[..., 0].clamp_min(1)) & alive).any(1)
+def astray(gamma: Tensor, received_power: Tensor, alive: Tensor) -> Bool[Tensor, " scenes"]:
+    """Whether some AP's estimates add up to ten times the power that it received, or to nothing despite a signal."""
+    total, power = gamma.sum(-1), received_power[..., 0]
+    return (((total > 10 * power.clamp_min(1)) | ((total == 0) & (power > 10))) & alive).any(1)

@@ -1,10 +1,11 @@
 """A threshold on estimated powers that needs no labels."""
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from cadtorch.detectors.readout import Readout
+from cadtorch.observation import Observation
 
 
 def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
@@ -34,6 +35,12 @@ def _mean_and_spread(values: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     return mean, ((((values - mean) * chosen).square().sum(1, keepdim=True) + 0.3) / count).sqrt()
 
 
+def anything_heard(observation: Observation) -> Bool[Tensor, " scenes"]:
+    """Whether some AP received more than noise alone would bring, by five standard deviations."""
+    samples = observation.pilot_length * observation.antennas
+    return ((observation.received_snr() - 1) * samples.sqrt()).amax(1) > 5
+
+
 def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     """Split ln(1 + γ/r) in two, and cut at equally many standard deviations from both groups.
 
@@ -49,5 +56,4 @@ def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     upper = values > two_means_split(values)[:, None]
     (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)
     cut = unit * ((low * high_spread + high * low_spread) / (low_spread + high_spread)).expm1()
-    heard = ((observation.received_snr() - 1) * (length * antennas).sqrt()).amax(1) > 5
-    return cut[:, 0].maximum(noise.max() * torch.where(heard, 0.5, 8.0))
+    return cut[:, 0].maximum(noise.max() * torch.where(anything_heard(observation), 0.5, 8.0))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cadtorch.detectors.network_rule import OUTPUTS, SENT, NetworkRule, Networks
 from cadtorch.detectors.readout import Readout
+from cadtorch.detectors.threshold import anything_heard
 from cadtorch.detectors.unrolled import Unrolled
 from cadtorch.detectors.weights import SHIPPED
 from cadtorch.draws import derive_seed
@@ -66,5 +67,8 @@ class UnrolledNet(Unrolled):
             yield Estimate(logits.sigmoid(), state.gamma, rounds * sent, logits=logits, serving_logits=serving_logits)
 
     def auto_threshold(self, readout: Readout) -> Tensor:
-        """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate."""
-        return readout.scores.mean(1).clamp(0.02, 0.98)
+        """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate.
+
+        Training scenes always hold active devices. Where only noise was received, a device must be nearly certain.
+        """
+        return torch.where(anything_heard(readout.observation), readout.scores.mean(1).clamp(0.02, 0.98), 0.95)

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Int
 
 from cadtorch.unsourced.tree_code import TreeCode
 
+_STRONG = -2.0
+"""The merit of a codeword that is clearly above the noise, even in a list where collisions stand higher still."""
 _GROWTH = 8
 """A sub-slot may look at this many times the cap before it is cut back."""
 
@@ -64,7 +66,7 @@ class Stitcher:
             parent, child, owner, merit = parent[kept], child[kept], owner[kept], merit[kept]
         self._parity = self._parity[parent] ^ self.code.later_parity(slot, entries.codeword)[child]
         self._owner, self._merit = owner, merit
-        self._steps.append((parent, entries.codeword[child], entries.merit[child] > np.log(0.5)))
+        self._steps.append((parent, entries.codeword[child], entries.merit[child] > _STRONG))
 
     def _limit_children(self, children: np.ndarray) -> np.ndarray:
         """Where a list would grow past what may be looked at, each of its paths takes only its best children."""
