@@ -67,7 +67,9 @@ class CAD(Detector):
         check_number("detector.momentum", self.momentum, 0, 1)
         check_number("detector.gradient_probability", self.gradient_probability, 0, 1, above=True)
 
-    def message(self, t: int, state: State, statistics: Statistics) -> tuple[Tensor | None, Any]:
+    def message(
+        self, t: int, state: State, statistics: Statistics, computes: Tensor | None
+    ) -> tuple[Tensor | None, Any]:
         return None, state.memory
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:

@@ -125,9 +125,14 @@ class NetworkRule:
         ]
         return _channels(*columns)
 
-    def message(self, t: int, state: State, statistics: Statistics) -> tuple[Tensor | None, Any]:
+    def message(
+        self, t: int, state: State, statistics: Statistics, computes: Tensor | None
+    ) -> tuple[Tensor | None, Any]:
         networks, point, root = self.networks, state.point, self.root_antennas
         memory = state.memory or Memory(point.new_zeros(point.shape[:2].numel(), HIDDEN, point.shape[2]))
+        if computes is not None:  # stand-ins of the right size, for an AP that has never computed its own
+            usual = self.observation.pilot_length / (1 + state.gamma.sum(-1, keepdim=True))
+            statistics = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
         alone = statistics.without_self(state.gamma, 1e-3)
         share = (state.gamma * statistics.a).clamp(1e-8, 1)
         typical = (share.square() * point).sum(-1, keepdim=True) / share.square().sum(-1, keepdim=True)
@@ -154,12 +159,19 @@ class NetworkRule:
         learned, summary = networks.send(encoded).split([SENT, _POOLED], 1)
         extra, view = _planes(learned, point)
         evidence = evidence + extra
-        scratch = (encoded, torch.cat([sizes, 2 * summary.mean(-1, keepdim=True)], 1), evidence, typical, fitted)
-        return torch.stack([evidence, view]), memory._replace(scratch=scratch)
+        summary = torch.cat([sizes, 2 * summary.mean(-1, keepdim=True)], 1)
+        scratch: tuple[Tensor, ...] = (encoded, summary, evidence, view, typical, fitted)
+        if computes is not None and memory.scratch:  # an AP that skips keeps what it last found
+            fresh = (computes > 0).expand(len(point), -1, 1).reshape(-1, 1)
+            pairs = zip(scratch, memory.scratch, strict=True)
+            scratch = tuple(
+                torch.where(fresh, *(each.reshape(len(fresh), -1) for each in pair)).view_as(pair[0]) for pair in pairs
+            )
+        return torch.stack(scratch[2:4]), memory._replace(scratch=scratch)
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Memory) -> tuple[StepParameters, Memory]:
         networks, inbox, biases = self.networks, around.inbox, self.layer("biases", t)
-        encoded, summary, evidence, typical, fitted = memory.scratch
+        encoded, summary, evidence, _, typical, fitted = memory.scratch
         degree = inbox.heard.sum(-1, keepdim=True)
         crowd = degree / (degree + 4)
         link_features = _channels(4 * around.distance - 2, crowd, self.root_antennas.log() - 1)
@@ -195,7 +207,10 @@ class NetworkRule:
         if log_gain is None:
             log_gain = (torch.lerp(fitted, typical.expand_as(fitted), gain_blend.sigmoid()) + gain_shift).clamp(-14, 30)
         toward = torch.logaddexp(logsigmoid(-reach), logsigmoid(reach) + logsigmoid(logits) + log_gain - now.point)
+        correction, kept = shift + lean * toward, memory.scratch[:0]
+        if now.computes is not None:
+            correction, kept = correction * now.computes, memory.scratch
         parameters = parameters._replace(
-            momentum=parameters.momentum + momentum, device_step=1 + device_step, correction=shift + lean * toward
+            momentum=parameters.momentum + momentum, device_step=1 + device_step, correction=correction
         )
-        return parameters, Memory(hidden.clamp(-3, 3), log_gain, (logits, logits + 3 * serving), descent)
+        return parameters, Memory(hidden.clamp(-3, 3), log_gain, (logits, logits + 3 * serving), descent, kept)

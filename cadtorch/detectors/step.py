@@ -28,8 +28,13 @@ class Neighborhood(NamedTuple):
 class Rule(Protocol):
     """Supplies the step's parameters. `memory` is the rule's own, and starts as None."""
 
-    def message(self, t: int, state: "State", statistics: Statistics) -> tuple[Tensor | None, Any]:
-        """Channels to send beside the estimate, [channels, scenes, aps, devices], and the new memory."""
+    def message(
+        self, t: int, state: "State", statistics: Statistics, computes: Tensor | None
+    ) -> tuple[Tensor | None, Any]:
+        """Channels to send beside the estimate, [channels, scenes, aps, devices], and the new memory.
+
+        `computes` is 0 at the APs that skip the gradient, whose statistics say nothing.
+        """
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
         """The parameters, and the new memory."""
@@ -89,15 +94,15 @@ class Step:
     def __call__(self, t: int, state: State) -> State:
         form = self.form
         computing, chosen = self.draw(t)
+        computes = None if computing is None else self._tensor(computing[:, None])
         statistics = self.likelihood(state.gamma, computing)
 
-        channels, memory = self.rule.message(t, state, statistics)
+        channels, memory = self.rule.message(t, state, statistics, computes)
         sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
         message = sent[None] if channels is None else torch.cat([sent[None], channels])
         inbox = self.links.exchange(t, message, state.inbox)
         row_norm, around = self._compare(state.gamma, inbox)
 
-        computes = None if computing is None else self._tensor(computing[:, None])
         descent = form.descent(statistics)
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
         parameters, memory = self.rule.decide(t, now, around, memory)
