@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter, NullLocator
 from scipy.special import betaincinv
 
 from cadtorch.detectors.base import KNOWLEDGE
@@ -84,7 +84,7 @@ def _draw_rates(axes: Axes, x: list[Any], rows: list[dict[str, Any]], metric: st
     low, high = np.array([row[f"{metric}_interval"] for row in rows]).T
     style: dict[str, Any] = _style(index) | ({} if joined else {"linestyle": "none"})
     shown = np.where(rate > 0, rate, np.nan)
-    bars = [np.minimum(rate - low, 0.9 * rate), high - rate]
+    bars = [rate - low, high - rate]
     label, marker = literal(rows[0]["label"]), _MARKERS[index % len(_MARKERS)]
     axes.errorbar(x, shown, bars, marker=marker, markersize=4, capsize=2, elinewidth=0.8, label=label, **style)
     if (rate == 0).any():
@@ -103,6 +103,13 @@ def sweep_plot(results: Results, metric: str, key: str) -> Figure:
         shift = 0.7 * ((index + 0.5) / len(labels) - 0.5)
         x = [row[key] if numeric else names.index(str(row[key])) + shift for row in rows]
         _draw_rates(axes, x, rows, metric, index, numeric)
+    least = min(row[metric] or row[f"{metric}_interval"][1] for row in results.rows)
+    if axes.get_ylim()[0] < least / 5:  # a few errors give an interval that reaches down for decades
+        axes.set_ylim(least / 5, 1.5 * max(row[f"{metric}_interval"][1] for row in results.rows))
+    if "bytes" in key:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(EngFormatter())
+        axes.xaxis.set_minor_formatter(NullFormatter())
     if not numeric:
         axes.set_xticks(range(len(names)), map(literal, names), fontsize=8)
         axes.grid(axis="x", visible=False)
@@ -128,6 +135,7 @@ def ranking_plot(results: Results, metric: str) -> Figure:
             axes.plot(high, line, "<", markerfacecolor="none", color=color)
     axes.set_yticks(range(len(rows)), [literal(row["label"]) for row in rows])
     axes.yaxis.set_minor_locator(NullLocator())
+    axes.set_xlim(left=max(axes.get_xlim()[0], min(row[metric] or row[f"{metric}_interval"][1] for row in rows) / 5))
     axes.set_ylim(len(rows) - 0.5, -0.5)
     for knows in dict.fromkeys(row["knows"] for row in rows):
         axes.plot([], [], "o", color=_COLORS[KNOWLEDGE.index(knows)], label=f"knows {knows}")
