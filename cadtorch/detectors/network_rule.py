@@ -88,6 +88,12 @@ def _squash(values: Tensor) -> Tensor:
     return values * (1 + values.square()).rsqrt() * (1 + values.abs().log1p())
 
 
+def _where_computed(computes: Tensor, scenes: int, new: Tensor, old: Tensor) -> Tensor:
+    """For planes and for the rows of a `Dense` alike, since both run over scenes, then APs."""
+    shape = (scenes, len(computes), -1)
+    return torch.where(computes > 0, new.reshape(shape), old.reshape(shape)).view_as(new)
+
+
 class NetworkRule:
     """Sets the step per device and the combiner per link, and gives each device a log-odds of being active.
 
@@ -162,10 +168,8 @@ class NetworkRule:
         summary = torch.cat([sizes, 2 * summary.mean(-1, keepdim=True)], 1)
         scratch: tuple[Tensor, ...] = (encoded, summary, evidence, view, typical, fitted)
         if computes is not None and memory.scratch:  # an AP that skips keeps what it last found
-            fresh = (computes > 0).expand(len(point), -1, 1).reshape(-1, 1)
-            pairs = zip(scratch, memory.scratch, strict=True)
             scratch = tuple(
-                torch.where(fresh, *(each.reshape(len(fresh), -1) for each in pair)).view_as(pair[0]) for pair in pairs
+                _where_computed(computes, len(point), *pair) for pair in zip(scratch, memory.scratch, strict=True)
             )
         return torch.stack(scratch[2:4]), memory._replace(scratch=scratch)
 
