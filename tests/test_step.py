@@ -175,7 +175,7 @@ def test_consensus_leaves_every_ap_with_the_networks_scores(associated):
     assert not torch.equal(cadtorch.CAD(consensus_rounds=1)(observation).ap_scores, agreed.ap_scores)
 
 
-@pytest.mark.parametrize("kind", [cadtorch.CAD, cadtorch.Unrolled, cadtorch.UnrolledNet])
+@pytest.mark.parametrize("kind", [cadtorch.CAD, cadtorch.UnrolledNet])
 def test_skipping_some_gradients_costs_little(kind):
     scene = cadtorch.scenarios.paper(aps=7).sample(2)
     assert best_aer(kind(gradient_probability=0.6), scene) < 0.03

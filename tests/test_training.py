@@ -197,3 +197,5 @@ def test_checkpoints_that_cannot_be_used(tmp_path):
         cadtorch.Unrolled(iterations=11)
     with pytest.raises(InputError, match="trained with step=fixed"):
         cadtorch.Unrolled(step="adaptive")
+    with pytest.raises(InputError, match="trained with gradient_probability=1"):
+        cadtorch.Unrolled(gradient_probability=0.6)

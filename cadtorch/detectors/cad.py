@@ -111,7 +111,10 @@ class CAD(Detector):
         sent = links.bytes_per_round()
         for rounds, (step, state) in enumerate(self._states(observation, links), 1):
             yield Estimate(
-                state.gamma, state.gamma, rounds * sent, astray(state.gamma, step.likelihood.power, links.alive)
+                state.gamma,
+                state.gamma,
+                rounds * sent,
+                astray(state.gamma, step.likelihood.power, links.alive, or_empty=True),
             )
 
 

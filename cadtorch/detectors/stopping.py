@@ -57,7 +57,8 @@ def finite(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Estimate:
     )
 
 
-def astray(gamma: Tensor, received_power: Tensor, alive: Tensor) -> Bool[Tensor, " scenes"]:
-    """Whether some AP's estimates add up to ten times the power that it received, or to nothing despite a signal."""
+def astray(gamma: Tensor, received_power: Tensor, alive: Tensor, or_empty: bool = False) -> Bool[Tensor, " scenes"]:
+    """Whether some AP's estimates add up to ten times the power that it received; `or_empty`, or to nothing despite a
+    signal, which is the other half of a step's swing."""
     total, power = gamma.sum(-1), received_power[..., 0]
-    return (((total > 10 * power.clamp_min(1)) | ((total == 0) & (power > 10))) & alive).any(1)
+    return (((total > 10 * power.clamp_min(1)) | ((total == 0) & (power > 10) & or_empty)) & alive).any(1)

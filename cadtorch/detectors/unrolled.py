@@ -46,7 +46,7 @@ class Unrolled(CAD):
     """The registry name, which checkpoints store."""
     trained_settings: ClassVar[tuple[str, ...]] = (
         *("step", "step_size", "step_damping", "momentum", "sparsity", "sparsity_scale", "similarity"),
-        *("combiner_rate", "init", "shared"),
+        *("combiner_rate", "init", "shared", "gradient_probability"),
     )
     """The settings that weights are only valid for."""
 

@@ -33,7 +33,12 @@ class UnrolledNet(Unrolled):
 
     kind = "unrolled_net"
     gives_probabilities = True
-    trained_settings = (*Unrolled.trained_settings, "knows", "width")
+    # A fixed schedule of steps breaks when gradients are skipped, but the networks cope.
+    trained_settings = (
+        *(name for name in Unrolled.trained_settings if name != "gradient_probability"),
+        "knows",
+        "width",
+    )
 
     def __post_init__(self) -> None:
         if self.knows is not None:
