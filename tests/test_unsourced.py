@@ -25,7 +25,7 @@ def codes(draw):
 def stitch(code, lists, max_paths=10**5, merit=np.zeros_like):
     stitcher, sizes = Stitcher(code, 1, max_paths), []
     for listed in lists:
-        stitcher.extend(Entries(np.zeros_like(listed), listed, merit(listed).astype(float)))
+        stitcher.extend(Entries(np.zeros_like(listed), listed, merit(listed).astype(float), listed < 0))
         sizes.append(len(stitcher._owner))
     return stitcher, sizes
 
@@ -84,7 +84,15 @@ def test_bytes_go_in_and_come_out(options, detector):
     messages = [b"abc", b"abd", b"\0\0\0", b"xyz"]  # the first two collide in most sub-slots
     decoded = Receiver(detector(), scenario.code, **options)(scenario.transmit(messages).observation)
     assert all(set(at_ap[:4]) == set(messages) for at_ap in decoded.messages[0])
-    assert options.get("restrict") or len(decoded.union[0]) <= 5  # restricted lists trade misses for false messages
+    assert len(decoded.union[0]) <= 5
+
+
+@pytest.mark.parametrize("restrict", [False, True])
+def test_ranking_makes_no_messages_out_of_noise_when_few_devices_send(restrict):
+    scenario = UnsourcedScenario(aps=1, pilot_length=40, antennas=16, ebn0_db=5.0)
+    messages = [b"hello, world", b"good morning"]
+    receiver = Receiver(cadtorch.MLLocal(iterations=6), scenario.code, rank_paths=True, restrict=restrict)
+    assert set(receiver(scenario.transmit(messages).observation).union[0]) == set(messages)
 
 
 def test_energy_per_bit_collisions_and_fading():

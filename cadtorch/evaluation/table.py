@@ -14,7 +14,7 @@ Row = dict[str, Any]
 
 
 def _rate(value: float) -> str:
-    return "0" if value == 0 else f"{value:.4f}" if value >= 5e-4 else f"{value:.1e}"
+    return "0" if value < 1e-12 else f"{value:.4f}" if value >= 5e-4 else f"{value:.1e}"
 
 
 def _interval(name: str) -> Callable[[Row], str]:

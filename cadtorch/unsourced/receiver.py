@@ -22,13 +22,14 @@ _RANKED_LIST = 1.5
 """Ranking bears lists this much longer."""
 
 
-def _entries(scores: Float[Tensor, "lists codewords"], listed: Bool[Tensor, "lists codewords"]) -> Entries:
+def _entries(scores: Float[Tensor, "lists codewords"], listed: Bool[Tensor, "lists codewords"], usual: int) -> Entries:
     """Like a log-probability, merit rises with the score up to where the listed codewords split in two, then levels."""
     values, index = torch.where(listed, scores, -torch.inf).topk(max(1, int(listed.sum(1).max())))
     listed = listed.gather(1, index)
     above = (values - scores.median(1, keepdim=True).values).clamp_min(0)
     merit = torch.nn.functional.logsigmoid(4 * (above / two_means_split(above)[:, None].clamp_min(1e-30) - 1))
-    return Entries(*(each.cpu().numpy() for each in (listed.nonzero()[:, 0], index[listed], merit[listed].double())))
+    owner, place = listed.nonzero().T
+    return Entries(*(each.cpu().numpy() for each in (owner, index[listed], merit[listed].double(), place >= usual)))
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class Receiver:
         observation = observation._with(_outages=observation._numbers // self.code.sub_slots)
         stitcher = Stitcher(self.code, frames * aps, self.max_paths)
         sent, diverged, seconds = np.zeros(frames, int), np.zeros(frames, bool), 0.0
-        bar = None
+        bar, usual = None, 0 if self.restrict else self.code.longest_list()
         for slot, (result, scenes, candidates) in enumerate(self._detect(observation, stitcher)):
             sent += result.fronthaul_bytes[scenes].cpu().numpy()
             diverged |= result.diverged[scenes].cpu().numpy()
@@ -153,7 +154,7 @@ class Receiver:
             allowed = alive if candidates is None else alive & candidates
             scores = result.ap_scores[scenes].flatten(0, 1)
             bar = self._bar(scores, slot, auto, bar)
-            stitcher.extend(_entries(scores, allowed & (scores > bar)))
+            stitcher.extend(_entries(scores, allowed & (scores > bar), usual))
             seconds += time.perf_counter() - start
         start = time.perf_counter()
         messages: list[list[list[bytes]]] = [[[] for _ in range(aps)] for _ in range(frames)]

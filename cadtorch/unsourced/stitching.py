@@ -23,6 +23,8 @@ class Entries(NamedTuple):
     codeword: np.ndarray
     merit: np.ndarray
     """Roughly the log-probability that it was sent. Paths with a higher sum are kept first."""
+    spare: np.ndarray
+    """Listed only on the strength of ranking: the parity alone could not bear these."""
 
 
 def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +41,7 @@ class Stitcher:
         self.capped: Bool[np.ndarray, " lists"] = np.zeros(lists, bool)
         self._owner, self._merit = np.arange(lists), np.zeros(lists)
         self._parity = np.zeros((lists, code.sub_slots), np.int32)
-        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._steps: list[tuple[np.ndarray, ...]] = []
 
     def candidates(self) -> Bool[np.ndarray, "lists codewords"]:
         """The codewords of the next sub-slot that some path could take."""
@@ -66,7 +68,7 @@ class Stitcher:
             parent, child, owner, merit = parent[kept], child[kept], owner[kept], merit[kept]
         self._parity = self._parity[parent] ^ self.code.later_parity(slot, entries.codeword)[child]
         self._owner, self._merit = owner, merit
-        self._steps.append((parent, entries.codeword[child], entries.merit[child] > _STRONG))
+        self._steps.append((parent, entries.codeword[child], entries.merit[child] > _STRONG, entries.spare[child]))
 
     def _limit_children(self, children: np.ndarray) -> np.ndarray:
         """Where a list would grow past what may be looked at, each of its paths takes only its best children."""
@@ -81,10 +83,13 @@ class Stitcher:
 
         `distinct` drops a path if better ones already explain more than half of its codewords: a wrong path is made of
         pieces of true ones. Messages that begin alike are spared, as each has strong codewords that no other path uses.
+        It also drops a path of mostly weak codewords that needs spare ones, since such paths grow from noise.
         """
         order = np.lexsort((-self._merit, self._owner))
         path, columns = order, []
-        for parent, index, strong in reversed(self._steps):
+        needs_spare = np.zeros(len(order), bool)
+        for parent, index, strong, spare in reversed(self._steps):
+            needs_spare |= spare[path]
             columns.append((index[path], strong[path]))
             path = parent[path]
         owner, indices = self._owner[order], np.stack([index for index, _ in columns[::-1]], 1)
@@ -98,4 +103,5 @@ class Stitcher:
             strong_alone[alone] += strong[alone]
             weak_alone[alone] += ~strong[alone]
         kept = (2 * first_to_use >= len(columns)) | ((strong_alone >= 2) & (weak_alone == 0))
+        kept &= ~needs_spare | (2 * np.sum([strong for _, strong in columns], 0) >= len(columns))
         return owner[kept], indices[kept]
