@@ -113,6 +113,7 @@ def sweep_plot(results: Results, metric: str, key: str) -> Figure:
     if not numeric:
         axes.set_xticks(range(len(names)), map(literal, names), fontsize=8)
         axes.grid(axis="x", visible=False)
+        figure.set_figwidth(max(6.4, 2.5 + 0.08 * len(results.rows)))
     elif len(names) <= 10 and "bytes" not in key and all(isinstance(row[key], int) for row in results.rows):
         axes.set_xticks(sorted({row[key] for row in results.rows}))
     if any(row[metric] == 0 for row in results.rows):

@@ -88,7 +88,7 @@ class Supervisor(lightning.Callback):
         if due:
             self._validate(trainer)
         flag = torch.tensor(self._signal, device=self.module.device)
-        self.stopped_by = int(trainer.strategy.all_gather(flag).max())
+        self.stopped_by = int(trainer.strategy.reduce(flag, reduce_op="max"))
         if due or self.stopped_by:
             self._save(trainer, "last.ckpt")
         trainer.should_stop = bool(self.stopped_by)
