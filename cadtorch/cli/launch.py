@@ -130,32 +130,25 @@ def _everywhere(name: str) -> list[str]:
     ]
 
 
-@dataclass(frozen=True)
-class _Task:
-    """A class and not a closure, so that launchers can pickle it."""
-
-    run: Callable[[Job], None]
-    command: str
-
-    def __call__(self, config: DictConfig) -> None:
-        state = HydraConfig.get()
-        typed = frozenset(override.partition("=")[0].lstrip("+~") for override in state.overrides.task)
-        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        keep_freed_memory()
-        if state.mode == RunMode.MULTIRUN:
-            self.run(Job(settings, typed, self.command, Path(state.runtime.output_dir), state.job.num))
-            return
-        try:
-            self.run(Job(settings, typed, self.command))
-        except (InputError, OSError) as error:
-            sys.exit(f"Error: {error}")
+def _run_job(run: Callable[[Job], None], command: str, config: DictConfig) -> None:
+    state = HydraConfig.get()
+    typed = frozenset(override.partition("=")[0].lstrip("+~") for override in state.overrides.task)
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    keep_freed_memory()
+    if state.mode == RunMode.MULTIRUN:
+        run(Job(settings, typed, command, Path(state.runtime.output_dir), state.job.num))
+        return
+    try:
+        run(Job(settings, typed, command))
+    except (InputError, OSError) as error:
+        sys.exit(f"Error: {error}")
 
 
 def launch(name: str, run: Callable[[Job], None]) -> None:
     arguments = sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a user's letters, or ours
-    task = _Task(run, shlex.join([f"cadtorch-{name}", *arguments]))
+    command = shlex.join([f"cadtorch-{name}", *arguments])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves its errors to us
 
     if (CONF.parent / "pyproject.toml").exists():  # a launcher's workers must find a clone that is not installed
@@ -164,7 +157,7 @@ def launch(name: str, run: Callable[[Job], None]) -> None:
         )
 
     def main(config: DictConfig) -> None:
-        task(config)
+        _run_job(run, command, config)
 
     try:
         sys.argv[1:] = [_prepared(argument, bool({"-m", "--multirun"} & set(arguments))) for argument in arguments]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from math import sqrt
 
 import torch
-from torch import Tensor
 
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.coordinate import coordinate_descent
@@ -66,10 +65,9 @@ class MLCell(MLLocal):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         assert observation.serving_ap is not None
         length, pilots = observation.pilot_length, observation.pilots
-        own: Tensor = served(observation.serving_ap, observation.aps)
-        own = own if observation._candidates is None else own & observation._candidates
         if observation.aps == 1:
             return self._solve(observation, links)
+        own = served(observation.serving_ap, observation.aps)
         white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
         widened = observation._with(
             pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),

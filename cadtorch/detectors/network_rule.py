@@ -211,7 +211,8 @@ class NetworkRule:
         if log_gain is None:
             log_gain = (torch.lerp(fitted, typical.expand_as(fitted), gain_blend.sigmoid()) + gain_shift).clamp(-14, 30)
         toward = torch.logaddexp(logsigmoid(-reach), logsigmoid(reach) + logsigmoid(logits) + log_gain - now.point)
-        correction, kept = shift + lean * toward, memory.scratch[:0]
+        correction = shift + lean * toward
+        kept: tuple[Tensor, ...] = ()
         if now.computes is not None:
             correction, kept = correction * now.computes, memory.scratch
         parameters = parameters._replace(

@@ -91,6 +91,11 @@ def _draw_rates(axes: Axes, x: list[Any], rows: list[dict[str, Any]], metric: st
         axes.plot(np.array(x)[rate == 0], high[rate == 0], "v", markerfacecolor="none", color=style["color"])
 
 
+def _axis_floor(rows: list[dict[str, Any]], metric: str) -> float:
+    """A little below the lowest mark, since a few errors give an interval that reaches down for decades."""
+    return min(row[metric] or row[f"{metric}_interval"][1] for row in rows) / 5
+
+
 def sweep_plot(results: Results, metric: str, key: str) -> Figure:
     numeric = all(isinstance(row[key], int | float) for row in results.rows)
     names = list(dict.fromkeys(str(row[key]) for row in results.rows))
@@ -103,9 +108,9 @@ def sweep_plot(results: Results, metric: str, key: str) -> Figure:
         shift = 0.7 * ((index + 0.5) / len(labels) - 0.5)
         x = [row[key] if numeric else names.index(str(row[key])) + shift for row in rows]
         _draw_rates(axes, x, rows, metric, index, numeric)
-    least = min(row[metric] or row[f"{metric}_interval"][1] for row in results.rows)
-    if axes.get_ylim()[0] < least / 5:  # a few errors give an interval that reaches down for decades
-        axes.set_ylim(least / 5, 1.5 * max(row[f"{metric}_interval"][1] for row in results.rows))
+    floor = _axis_floor(results.rows, metric)
+    if axes.get_ylim()[0] < floor:
+        axes.set_ylim(floor, 1.5 * max(row[f"{metric}_interval"][1] for row in results.rows))
     if "bytes" in key:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(EngFormatter())
@@ -136,7 +141,7 @@ def ranking_plot(results: Results, metric: str) -> Figure:
             axes.plot(high, line, "<", markerfacecolor="none", color=color)
     axes.set_yticks(range(len(rows)), [literal(row["label"]) for row in rows])
     axes.yaxis.set_minor_locator(NullLocator())
-    axes.set_xlim(left=max(axes.get_xlim()[0], min(row[metric] or row[f"{metric}_interval"][1] for row in rows) / 5))
+    axes.set_xlim(left=max(axes.get_xlim()[0], _axis_floor(rows, metric)))
     axes.set_ylim(len(rows) - 0.5, -0.5)
     for knows in dict.fromkeys(row["knows"] for row in rows):
         axes.plot([], [], "o", color=_COLORS[KNOWLEDGE.index(knows)], label=f"knows {knows}")

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -90,7 +91,7 @@ class Receiver:
             if len(levels) not in (1, self.code.sub_slots):
                 raise InputError(f"threshold has {len(levels)} values, but there are {self.code.sub_slots} sub-slots.")
 
-    @property
+    @cached_property
     def size(self) -> int | None:
         """The length of each list, unless a threshold sets it."""
         if self.threshold is not None or self.list_size is not None:
