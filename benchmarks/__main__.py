@@ -8,9 +8,9 @@ from benchmarks.growth import growth
 from benchmarks.iteration import iteration, training
 from benchmarks.measure import Figure
 from benchmarks.race import race
-from cadtorch.cli.build import device_of
 from cadtorch.cli.launch import keep_freed_memory
-from cadtorch.errors import InputError, check_choice
+from cadtorch.cli.machine import device_of
+from cadtorch.core.errors import InputError, check_choice
 
 PARTS = {"iteration": iteration, "training": training, "race": race, "growth": growth}
 

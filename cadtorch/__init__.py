@@ -4,6 +4,10 @@ The public interface is what this module and its `scenarios`, `unsourced` and `i
 """
 
 from cadtorch import scenarios, unsourced
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate, Result
+from cadtorch.core.scene import Scene
 from cadtorch.detectors import (
     CAD,
     NNLS,
@@ -24,11 +28,9 @@ from cadtorch.detectors import (
     UnrolledPaper,
     load_detector,
 )
-from cadtorch.errors import InputError
 from cadtorch.evaluation.metrics import error_rates
+from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.observation import Observation
-from cadtorch.result import Estimate, Result
 
 __version__ = "0.1.0"
 
@@ -47,11 +49,13 @@ __all__ = [
     "Fronthaul",
     "Genie",
     "InputError",
+    "Likelihood",
     "MLCell",
     "MLCentral",
     "MLLocal",
     "Observation",
     "Result",
+    "Scene",
     "Unrolled",
     "UnrolledNet",
     "UnrolledPaper",

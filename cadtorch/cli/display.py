@@ -9,10 +9,10 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from cadtorch.evaluation import plots
-from cadtorch.evaluation.events import write_events
-from cadtorch.evaluation.results import Results
-from cadtorch.evaluation.table import fitted_table, warnings_of
+from cadtorch.report import plots
+from cadtorch.report.events import write_events
+from cadtorch.report.results import Results
+from cadtorch.report.table import fitted_table, warnings_of
 
 
 class Display:

@@ -5,22 +5,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cadtorch.cli.build import device_of
 from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
 from cadtorch.cli.launch import Job
+from cadtorch.cli.machine import device_of
 from cadtorch.cli.plan import make_points, settled
 from cadtorch.cli.recorded import run_on_file
 from cadtorch.cli.schema import Settings, flattened
-from cadtorch.errors import InputError
-from cadtorch.evaluation import plots
+from cadtorch.core.errors import InputError
+from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.metrics import Decision, timed
+from cadtorch.evaluation.metrics import timed
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point, Progress
-from cadtorch.evaluation.network_map import network_map
 from cadtorch.evaluation.ranks import Ranks, joined
-from cadtorch.evaluation.results import Results
 from cadtorch.io import write_scene
+from cadtorch.report import plots
+from cadtorch.report.network_map import network_map
+from cadtorch.report.results import Results
 
 _FILE_ONLY = ("variables", "axes", "noise_power", "index_base")
 

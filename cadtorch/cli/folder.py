@@ -13,8 +13,8 @@ from omegaconf import OmegaConf
 from cadtorch import __version__
 from cadtorch.cli.launch import Job
 from cadtorch.cli.schema import Settings, flattened
-from cadtorch.errors import InputError
-from cadtorch.files import write_text
+from cadtorch.core.errors import InputError
+from cadtorch.core.files import write_text
 
 FORMAT = 1
 _FREE_KEYS = ("out", "device", "export", "trainer.max_steps")

@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from cadtorch.cli.schema import CONF, Settings, defaults_of, flattened, options_of
-from cadtorch.errors import InputError, suggest
+from cadtorch.core.errors import InputError, suggest
 
 _GROUPS = ("detector", "scenario")
 _PATH_KEYS = re.compile(r"data|out|export|plot|detector\.checkpoint|scenario\.(gains|gains_db|aps|adjacency|pilots)")

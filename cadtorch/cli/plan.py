@@ -9,21 +9,15 @@ from typing import Any
 
 import torch
 
-from cadtorch.cli.build import (
-    RUN_KEYS,
-    detector_class,
-    device_of,
-    make_detector,
-    make_scenario,
-    named_defaults,
-    precision_of,
-)
-from cadtorch.cli.schema import EVALUATE, Settings, checked, flattened, hints_of
+from cadtorch.cli.detectors import RUN_KEYS, detector_class, make_detector
+from cadtorch.cli.machine import device_of, precision_of
+from cadtorch.cli.scenarios import make_scenario
+from cadtorch.cli.schema import EVALUATE, Settings, checked, flattened, hints_of, named_defaults
+from cadtorch.core.errors import InputError, check_count, check_number, suggest
+from cadtorch.decision.rule import Decision
 from cadtorch.detectors import Detector
-from cadtorch.errors import InputError, check_count, check_number, suggest
 from cadtorch.evaluation.bregman import BregmanTrial
 from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.metrics import Decision
 from cadtorch.evaluation.montecarlo import Point, Stop
 from cadtorch.evaluation.trials import Trial
 from cadtorch.scenarios import Scenario

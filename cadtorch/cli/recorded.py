@@ -7,18 +7,18 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from cadtorch.cli.build import UNSOURCED, device_of, make_scenario, precision_of
 from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
 from cadtorch.cli.launch import Job
+from cadtorch.cli.machine import device_of, precision_of
 from cadtorch.cli.plan import make_trials
+from cadtorch.cli.scenarios import UNSOURCED, make_scenario
 from cadtorch.cli.schema import Settings, checked
-from cadtorch.errors import InputError, check_count
-from cadtorch.evaluation import plots
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.scene import Scene
+from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.metrics import Decision, tally_of, timed
-from cadtorch.evaluation.network_map import network_map
-from cadtorch.evaluation.results import Results
+from cadtorch.evaluation.metrics import tally_of, timed
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 from cadtorch.io import SignalFile
@@ -26,7 +26,9 @@ from cadtorch.io.axes import LAYOUTS
 from cadtorch.io.detections import Detections, write_messages
 from cadtorch.io.signals import VARIABLES
 from cadtorch.io.truth import code_in, messages_in
-from cadtorch.scenarios import Scene
+from cadtorch.report import plots
+from cadtorch.report.network_map import network_map
+from cadtorch.report.results import Results
 from cadtorch.unsourced import Frames
 
 _CHUNK_BYTES = 2**27

@@ -9,7 +9,7 @@ from typing import Any, Union, get_args, get_origin
 
 from omegaconf import OmegaConf
 
-from cadtorch.errors import InputError, suggest
+from cadtorch.core.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -44,6 +44,10 @@ def defaults_of(name: str) -> Settings:
             parent = parent.partition("@")[0]
             merged |= defaults_of(parent[1:] if parent.startswith("/") else str(Path(name).parent / parent))
     return merged | content
+
+
+def named_defaults(group: str, name: Any) -> Settings:
+    return defaults_of(f"{group}/{name}") if name in options_of(group) else {"name": name}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:

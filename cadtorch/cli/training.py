@@ -8,13 +8,15 @@ from typing import Any
 
 import torch
 
-from cadtorch.cli.build import detector_class, device_of, make_detector, make_scenario
+from cadtorch.cli.detectors import detector_class, make_detector
 from cadtorch.cli.folder import Claim, choose_folder
 from cadtorch.cli.launch import Job
+from cadtorch.cli.machine import device_of
+from cadtorch.cli.scenarios import make_scenario
 from cadtorch.cli.schema import TRAIN, Settings, built, checked
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.limits import require_memory
 from cadtorch.detectors import Unrolled
-from cadtorch.errors import InputError, check_choice
-from cadtorch.limits import require_memory
 from cadtorch.training.data import TrainingData
 from cadtorch.training.settings import TrainerSettings
 from cadtorch.unsourced import UnsourcedScenario

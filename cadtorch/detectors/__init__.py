@@ -3,18 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from cadtorch.detectors.amp import AMPCell, AMPCentral, AMPFusion
+from cadtorch.core.errors import check_choice
 from cadtorch.detectors.base import Detector
-from cadtorch.detectors.bayes import CADBayes, Genie
-from cadtorch.detectors.cad import CAD, CADCentral, CADPaper
-from cadtorch.detectors.ml import MLCell, MLLocal
-from cadtorch.detectors.ml_central import MLCentral
-from cadtorch.detectors.nnls import NNLS
-from cadtorch.detectors.oamp import OAMP
-from cadtorch.detectors.unrolled import Unrolled, UnrolledPaper
-from cadtorch.detectors.unrolled_net import UnrolledNet
+from cadtorch.detectors.baselines.amp import AMPCell, AMPCentral, AMPFusion
+from cadtorch.detectors.baselines.genie import Genie
+from cadtorch.detectors.baselines.ml import MLCell, MLLocal
+from cadtorch.detectors.baselines.ml_central import MLCentral
+from cadtorch.detectors.baselines.nnls import NNLS
+from cadtorch.detectors.baselines.oamp import OAMP
+from cadtorch.detectors.cad.bayes import CADBayes
+from cadtorch.detectors.cad.solver import CAD, CADCentral, CADPaper
+from cadtorch.detectors.learned.unrolled import Unrolled, UnrolledPaper
+from cadtorch.detectors.learned.unrolled_net import UnrolledNet
 from cadtorch.detectors.weights import read_weights
-from cadtorch.errors import check_choice
 
 DETECTORS: dict[str, type[Detector]] = {
     "cad": CAD,

@@ -1,24 +1,26 @@
-"""What every detector shares: checks, units, chunks, side knowledge, stopping and the read-out."""
+"""What every detector shares: checks, units, chunks and side knowledge."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from cadtorch.detectors.readout import Readout, as_served, at, deciding_ap, hand_over, max_consensus
-from cadtorch.detectors.stopping import finite, until_settled
-from cadtorch.detectors.threshold import power_threshold
-from cadtorch.errors import InputError, check_count, check_number
-from cadtorch.limits import require_memory
+from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.limits import require_memory
+from cadtorch.core.observation import KNOWLEDGE, Observation
+from cadtorch.core.result import Estimate, Result
+from cadtorch.decision.conclusion import Inputs, conclude
+from cadtorch.decision.readout import Readout
+from cadtorch.decision.threshold import power_threshold
+from cadtorch.detectors.stopping import until_settled
+from cadtorch.detectors.validity import checked_estimates
+from cadtorch.network.association import hand_over
 from cadtorch.network.fronthaul import Fronthaul, Links
 from cadtorch.network.graph import Graph
-from cadtorch.observation import Observation
-from cadtorch.result import Estimate, Result
 
-KNOWLEDGE = ("nothing", "association", "gains", "truth")
 _CACHE_BYTES = 2**27
 """On the CPU, larger chunks are slower."""
 
@@ -50,9 +52,19 @@ class Detector(nn.Module):
     needs_signals: ClassVar[bool] = False
     """Whether a covariance is not enough."""
     gives_probabilities: ClassVar[bool] = False
+    one_score: ClassVar[bool] = False
+    """Whether a central unit gives every AP the same scores, so that no association can matter to the read-out."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """Sets up the module and notes its arguments, so a subclass may have any `__init__` or be any dataclass."""
+        if cls.__hash__ is None:  # a plain @dataclass compares by value, but modules are told apart by identity
+            cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__
+        detector = super().__new__(cls)
+        nn.Module.__init__(detector)
+        vars(detector)["constructor_call"] = (arguments, keywords)
+        return detector
 
     def __post_init__(self) -> None:
-        super().__init__()
         check_count("neighbors", self.neighbors)
         check_count("detector.consensus_rounds", self.consensus_rounds, 0)
         check_number("detector.memory_mb", self.memory_mb, 0, above=True)
@@ -70,7 +82,7 @@ class Detector(nn.Module):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         """Yield an `Estimate` per iteration. `observation` is one chunk, with σ² = 1 and ‖s‖² = L."""
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} must define detect(observation, links), which yields an Estimate.")
 
     def auto_threshold(self, readout: Readout) -> Float[Tensor, " scenes"]:
         """A threshold for each scene, found without labels. The default suits scores that are powers."""
@@ -109,6 +121,8 @@ class Detector(nn.Module):
             raise InputError(
                 f"{name} takes an Observation, such as scene.observation, not a {type(observation).__name__}."
             )
+        check_choice(f"{name}.knows", self.knows, KNOWLEDGE)
+        check_choice(f"{name}.topology", self.topology, ("local", "decentralised", "central"))
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
@@ -116,23 +130,27 @@ class Detector(nn.Module):
         if self.knows == "association" and observation.serving_ap is None and observation.aps > 1:
             raise InputError(f"{name} needs the association: give serving_ap or gains, or use a detector such as cad.")
 
-    def _prepare(self, observation: Observation, graph: Graph) -> tuple[Observation, Tensor | None, Links]:
-        """What `detect` may see; the serving APs, for the read-out; and the links."""
+    def prepare(self, observation: Observation, graph: Graph) -> Inputs:
         links = Links(graph, self.fronthaul, observation)
         observation = observation.normalized()
         if observation.aps == 1 and observation.serving_ap is None:
             shape = (observation.scenes, observation.devices)
-            observation = observation._with(serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device))
+            observation = observation.replace(
+                serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device)
+            )
         if self.fronthaul.dead_aps:
             observation = hand_over(observation, links.alive)
         hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(self.knows, ())
-        return observation._with(**dict.fromkeys(hidden)), observation.serving_ap, links
+        return Inputs(observation.replace(**dict.fromkeys(hidden)), observation.serving_ap, links)
 
     def iterate(self, observation: Observation) -> Iterator[Estimate]:
         """The estimates at every AP after each iteration, for the whole batch at once."""
         self.check(observation)
-        visible, _, links = self._prepare(observation, self.graph(observation))
-        return self.detect(visible, links)
+        return self._estimates(self.prepare(observation, self.graph(observation)))
+
+    def _estimates(self, inputs: Inputs, **per_scene: Tensor) -> Iterator[Estimate]:
+        estimates = self.detect(inputs.visible, inputs.links, **per_scene)
+        return checked_estimates(estimates, inputs.visible, type(self).__name__)
 
     def chunk_size(self, observation: Observation, graph: Graph) -> int:
         """Scenes at a time."""
@@ -159,37 +177,15 @@ class Detector(nn.Module):
         return Result.join(parts)
 
     def _run_chunk(self, observation: Observation, graph: Graph, history: bool, per_scene: dict[str, Any]) -> Result:
-        visible, serving, links = self._prepare(observation, graph)
-        steps = []
-        estimates = (as_served(estimate, serving) for estimate in self.detect(visible, links, **per_scene))
-        for estimate, iterations in until_settled(estimates, self.tolerance):  # noqa: B007
-            if history:
-                steps.append(at(estimate.ap_scores, deciding_ap(estimate, serving, links.alive)).nan_to_num(0, 0, 0))
-        estimate = finite(estimate, links.alive)
-        ap = deciding_ap(estimate, serving, links.alive)
-        scores = at(estimate.ap_scores, ap)
-        with torch.no_grad():
-            threshold = self.auto_threshold(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
-        if self.consensus_rounds:
-            estimate = max_consensus(estimate, serving, links, self.consensus_rounds)
-        channels = estimate.channels
-        if channels is not None:
-            scale = (observation.noise_power[:, None] / observation.pilot_power()).sqrt()
-            channels = channels * scale[..., None].to(observation.precision)
-        zero = torch.zeros_like(ap[:, 0])
-        assert estimate.diverged is not None
-        return Result(
-            scores=scores,
-            ap_scores=estimate.ap_scores,
-            gamma=estimate.gamma,
-            threshold=threshold,
-            diverged=estimate.diverged,
-            fronthaul_bytes=zero + estimate.fronthaul_bytes,
-            iterations=zero + iterations,
-            alive=links.alive,
-            ap=ap,
-            channels=channels,
-            history=torch.stack(steps, 1) if history else None,
+        inputs = self.prepare(observation, graph)
+        return conclude(
+            until_settled(self._estimates(inputs, **per_scene), self.tolerance),
+            observation,
+            inputs,
+            threshold_of=self.auto_threshold,
+            one_score=self.one_score,
+            consensus_rounds=self.consensus_rounds,
+            history=history,
         )
 
 

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from cadtorch.result import Estimate
+from cadtorch.core.result import Estimate
 
 
 def _watched(estimate: Estimate) -> Tensor:
@@ -40,21 +40,6 @@ def until_settled(estimates: Iterator[Estimate], tolerance: float | None) -> Ite
         yield kept, counts
         if not running.is_meta and not running.any():
             return
-
-
-def finite(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Estimate:
-    """Mark the scenes in which a live AP holds NaN or infinity as diverged, and put 0 in their place."""
-    diverged = (~estimate.ap_scores.detach().sum(-1).isfinite() & alive).any(1)
-    ap_scores = estimate.ap_scores.nan_to_num(0, 0, 0)
-    gamma, channels = estimate.gamma, estimate.channels
-    if gamma is not None:
-        gamma = ap_scores if gamma is estimate.ap_scores else gamma.nan_to_num(0, 0, 0)
-    return estimate._replace(
-        ap_scores=ap_scores,
-        gamma=gamma,
-        channels=None if channels is None else torch.view_as_complex(torch.view_as_real(channels).nan_to_num(0, 0, 0)),
-        diverged=diverged if estimate.diverged is None else diverged | estimate.diverged,
-    )
 
 
 def astray(gamma: Tensor, received_power: Tensor, alive: Tensor, or_empty: bool = False) -> Bool[Tensor, " scenes"]:

@@ -12,7 +12,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
+from cadtorch.core.formats import check_format
 
 FORMAT = 1
 SHIPPED = Path(__file__).parent.parent / "weights"
@@ -54,10 +55,7 @@ def read_weights(file: str | Path) -> Weights:
         ) from error
     if not isinstance(description, dict) or not {"format", "detector", "settings"} <= description.keys():
         raise InputError(f"{path} is not a cadtorch checkpoint. Use a best.ckpt or last.ckpt that train.py wrote.")
-    if description["format"] != FORMAT:
-        raise InputError(
-            f"{path} has format {description['format']}, and this version reads {FORMAT}. Update cadtorch."
-        )
+    check_format(path, description["format"], FORMAT)
     if not all(value.isfinite().all() for value in tensors.values()):
         raise InputError(f"{path} holds weights that are NaN or infinite.")
     return Weights(description["detector"], description["settings"], tensors)

@@ -1,1 +1,1 @@
-"""Decisions, metrics, the Monte-Carlo driver, results and plots."""
+"""Error rates with their intervals, and the Monte-Carlo driver."""

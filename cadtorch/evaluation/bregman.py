@@ -8,11 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.core.observation import Observation
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 from cadtorch.likelihood import Likelihood
-from cadtorch.observation import Observation
 
 
 def measured_iterations(iterations: int) -> list[int]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from cadtorch.core.observation import Observation
 from cadtorch.evaluation.intervals import gamma_interval
 from cadtorch.evaluation.metrics import cost_columns
 from cadtorch.evaluation.tally import Tally, moments
 from cadtorch.evaluation.trials import Trial
-from cadtorch.observation import Observation
 from cadtorch.unsourced import Decoded, Frames, Receiver
 
 

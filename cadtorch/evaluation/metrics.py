@@ -1,70 +1,22 @@
-"""From scores to decisions, and from decisions to error rates."""
+"""From decisions to error rates."""
 
 import time
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
 from torch import Tensor
 
+from cadtorch.core.errors import InputError
+from cadtorch.core.result import Result
+from cadtorch.core.scene import Scene
+from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
-from cadtorch.errors import InputError, check_count, check_number
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.intervals import sum_of_rates
 from cadtorch.evaluation.tally import Tally, moments
-from cadtorch.result import Result
-from cadtorch.scenarios import Scene
 
 RELIABILITY_EDGES = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 0.99, 1])
-
-
-class Decisions(NamedTuple):
-    detected: Bool[Tensor, "scenes devices"]
-    at_aps: Bool[Tensor, "scenes aps devices"]
-    threshold: Float[Tensor, " scenes"]
-
-
-def _top(scores: Tensor, count: int) -> Tensor:
-    return torch.zeros_like(scores, dtype=torch.bool).scatter(-1, scores.topk(count).indices, True)
-
-
-@dataclass(frozen=True)
-class Decision:
-    """`threshold` is a number, `auto`, or None until it is calibrated. `top_k` keeps that many devices instead."""
-
-    threshold: float | str | None = None
-    top_k: int | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.threshold, str) and self.threshold != "auto":
-            raise InputError(f"threshold must be a number or auto, not '{self.threshold}'.")
-        if self.threshold not in (None, "auto"):
-            check_number("threshold", self.threshold)
-        if self.top_k is not None:
-            check_count("top_k", self.top_k)
-            if self.threshold is not None:
-                raise InputError("Give either threshold or top_k, not both.")
-
-    @property
-    def rule(self) -> str:
-        if self.top_k is not None:
-            return "top_k"
-        return {None: "calibrated", "auto": "auto"}.get(self.threshold, "fixed")  # type: ignore[arg-type]
-
-    def __call__(self, result: Result) -> Decisions:
-        scores = result.scores
-        if self.top_k is not None:
-            if self.top_k > scores.shape[1]:
-                raise InputError(f"top_k is {self.top_k}, but there are only {scores.shape[1]} devices.")
-            return Decisions(
-                _top(scores, self.top_k), _top(result.ap_scores, self.top_k), scores.topk(self.top_k)[0][:, -1]
-            )
-        threshold = result.threshold
-        if isinstance(self.threshold, float | int):
-            threshold = torch.full_like(threshold, self.threshold, dtype=torch.float64)
-        return Decisions(scores > threshold[:, None], result.ap_scores > threshold[:, None, None], threshold)
 
 
 def timed(detector: Detector, scene: Scene, history: bool = False) -> tuple[Result, float]:

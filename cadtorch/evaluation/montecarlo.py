@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadtorch.errors import InputError, check_count
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.files import atomic
+from cadtorch.core.formats import check_format
 from cadtorch.evaluation.ranks import Ranks
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
-from cadtorch.files import atomic
 
 PROGRESS_FORMAT = 1
 
@@ -90,8 +91,7 @@ class Progress(NamedTuple):
             version = int(arrays["format"])
         except Exception as error:  # NumPy and zipfile raise many types for a damaged file
             raise InputError(f"{path} is damaged. Delete it to run that point again.") from error
-        if version != PROGRESS_FORMAT:
-            raise InputError(f"{path} has format {version}, and this version reads {PROGRESS_FORMAT}. Update cadtorch.")
+        check_format(path, version, PROGRESS_FORMAT)
         thresholds = [None if np.isnan(each) else float(each) for each in arrays["thresholds"]]
         return cls(thresholds, [Tally.from_arrays(arrays, str(index)) for index in range(len(thresholds))])
 

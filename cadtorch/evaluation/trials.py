@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from cadtorch.core.observation import Observation
+from cadtorch.decision.rule import Decision
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.histogram import Histogram
-from cadtorch.evaluation.metrics import Decision, curves_of, row_of, tally_of, timed
+from cadtorch.evaluation.metrics import curves_of, row_of, tally_of, timed
 from cadtorch.evaluation.tally import Tally
-from cadtorch.observation import Observation
 
 
 @dataclass(kw_only=True)

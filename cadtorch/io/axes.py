@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadtorch.errors import InputError, check_choice
+from cadtorch.core.errors import InputError, check_choice
 from cadtorch.io.variables import Variable
 
 LAYOUTS = {

@@ -17,8 +17,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from cadtorch.errors import InputError
-from cadtorch.limits import require_memory
+from cadtorch.core.errors import InputError
+from cadtorch.core.limits import require_memory
 
 _IN_MEMORY_BYTES = 2**26
 _SMALLER_FILES = "Save it as -v7.3, HDF5 or .npz, which are read in chunks, or split it."

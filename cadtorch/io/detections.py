@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cadtorch.files import write_csv
+from cadtorch.core.files import write_csv
 from cadtorch.io.export import MAT_VARIABLE_BYTES, write_arrays
 from cadtorch.io.signals import SignalFile
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from cadtorch.errors import InputError
-from cadtorch.files import atomic
+from cadtorch.core.errors import InputError
+from cadtorch.core.files import atomic
+from cadtorch.core.scene import Scene
 from cadtorch.io.signals import FORMAT
-from cadtorch.scenarios import Scene
 from cadtorch.unsourced import Frames, TreeCode
 
 MAT_VARIABLE_BYTES = 2**31 - 2**20

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cadtorch.errors import InputError, check_choice, check_number
+from cadtorch.core.errors import InputError, check_choice, check_number
 from cadtorch.io.containers import existing, open_container, whole
 from cadtorch.io.tables import Table, read_table
 

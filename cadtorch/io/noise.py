@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
 from cadtorch.io.variables import Finder
 from cadtorch.likelihood.kernel import covariance_root
-from cadtorch.observation import Observation
 
 _FAR_ABOVE_DB = 35
 

@@ -11,15 +11,16 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from cadtorch.errors import InputError, check_choice
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.formats import check_format
+from cadtorch.core.limits import require_memory
+from cadtorch.core.observation import Observation
+from cadtorch.core.scene import Scene
 from cadtorch.io.axes import LAYOUTS, arranged, resolve
 from cadtorch.io.containers import OnDisk, open_container, reading
 from cadtorch.io.noise import noise_of, noise_warning
 from cadtorch.io.truth import active_from_indices, is_mask
 from cadtorch.io.variables import Finder, Variable
-from cadtorch.limits import require_memory
-from cadtorch.observation import Observation
-from cadtorch.scenarios import Scene
 
 FORMAT = 1
 VARIABLES = (
@@ -75,8 +76,8 @@ class SignalFile:
             self.path, self.finder = container.path, Finder(container, dict(variables or {}), self.notes)
             self._base = int(container.matlab) if index_base is None else index_base
             version = self.finder.vector("cadtorch_format")
-            if version is not None and version[0] != FORMAT:
-                raise InputError(f"{path} has format {version[0]:g}, and this version reads {FORMAT}. Update cadtorch.")
+            if version is not None:
+                check_format(path, int(version[0]), FORMAT)
             self._find(dict(axes or {}), noise_power, noise_power_dbm, exported=version is not None)
             if warning := noise_warning(self.read(0, 1).observation):
                 self.notes.append(warning)

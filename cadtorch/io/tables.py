@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
 from cadtorch.io.text import decimal_mark, looks_numeric, number, read_text, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")

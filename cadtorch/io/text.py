@@ -4,8 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from cadtorch.errors import InputError
-from cadtorch.limits import require_memory
+from cadtorch.core.errors import InputError
+from cadtorch.core.limits import require_memory
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

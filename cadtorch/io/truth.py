@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
 from cadtorch.io.variables import Finder
 from cadtorch.unsourced import TreeCode
 

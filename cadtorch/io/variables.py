@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
 from cadtorch.io.containers import Container, OnDisk, whole
 
 _PARTS = [

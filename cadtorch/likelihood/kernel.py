@@ -8,10 +8,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch.core.observation import Observation
 from cadtorch.likelihood.packed import Workspace, packed_statistics, rough_statistics, white_statistics
 from cadtorch.likelihood.table import table_of
 from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
-from cadtorch.observation import Observation
 
 # The packed form cancels: its relative error is about epsilon times Σ's condition number, which ‖Σ̂‖_F bounds.
 PACKED_FLOAT32_RANGE = 5e4
@@ -79,10 +79,13 @@ class _Group:
 
 
 class Likelihood:
-    """Call it with γ to get the `Statistics` of a normalised observation. Only construction reads from the device."""
+    """The Gaussian likelihood of an observation. Call it with γ, [scenes, aps, devices], to get a and q.
+
+    γ is an SNR per symbol, whatever the observation's units. Only construction reads from the device.
+    """
 
     def __init__(self, observation: Observation) -> None:
-        self._observation = observation
+        self._observation = observation = observation.normalized()
         self.root = covariance_root(observation)
         self.power: Float[Tensor, "scenes aps 1"] = (
             power(self.root).sum(-1).mean(-1, keepdim=True).to(observation.precision)
@@ -145,7 +148,7 @@ class Likelihood:
 
     def start(self) -> Float[Tensor, "scenes aps devices"]:
         """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""
-        devices, candidates = self._observation.devices, self._observation._candidates
+        devices, candidates = self._observation.devices, self._observation.candidates
         excess = (self.power - 1).clamp_min(0.01)
         if candidates is None:
             return (excess / devices).expand(-1, -1, devices)

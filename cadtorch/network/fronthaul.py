@@ -8,11 +8,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from cadtorch.draws import Draws
-from cadtorch.errors import InputError, check_count, check_number
+from cadtorch.core.draws import Draws
+from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.observation import Observation
 from cadtorch.network.codec import compress, message_bytes
 from cadtorch.network.graph import Graph
-from cadtorch.observation import Observation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class Fronthaul:
             )
         if listed:
             return alive.index_fill(1, torch.from_numpy(dead).to(observation.device), False)
-        return alive.scatter(1, self._draws(observation._outages).choose("dead", aps, int(dead[0])), False)
+        return alive.scatter(1, self._draws(observation.frame_index).choose("dead", aps, int(dead[0])), False)
 
 
 class Inbox(NamedTuple):
@@ -133,7 +133,7 @@ class Links:
         inbox = Inbox(queue[0], self._senders, self._open, queue[1:])
         if fronthaul.link_loss == 0:
             return inbox
-        luck = fronthaul._draws(self._observation._numbers).uniform(f"{self._name}/{round_}", *self._senders.shape)
+        luck = fronthaul._draws(self._observation.scene_index).uniform(f"{self._name}/{round_}", *self._senders.shape)
         heard = self._open * (luck >= fronthaul.link_loss)
         values = torch.where(heard[..., None] > 0, inbox.spread(inbox.table), last.spread(last.table) if last else 0)
         return Inbox(values.flatten(-3, -2), None, heard.maximum(last.heard) if last else heard, inbox.in_flight)

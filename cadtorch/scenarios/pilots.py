@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from cadtorch.draws import Draws
-from cadtorch.errors import InputError
+from cadtorch.core.draws import Draws
+from cadtorch.core.errors import InputError
 
 PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard")
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cadtorch.errors import InputError
+from cadtorch.core.errors import InputError
 from cadtorch.scenarios.scenario import Scenario
 
 

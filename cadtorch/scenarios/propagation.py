@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.draws import Draws
-from cadtorch.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.draws import Draws
+from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.network.geometry import distances, hexagonal_lattice, scatter
 
 

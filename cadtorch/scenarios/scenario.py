@@ -5,27 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int
-from torch import Tensor
 
-from cadtorch.draws import Draws
-from cadtorch.errors import InputError, check_choice, check_count, check_number
-from cadtorch.limits import require_memory
-from cadtorch.observation import Observation
+from cadtorch.core.draws import Draws
+from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.limits import require_memory
+from cadtorch.core.observation import Observation
+from cadtorch.core.scene import Scene
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
 from cadtorch.scenarios.propagation import Propagation
-
-
-@dataclass(frozen=True)
-class Scene:
-    """A batch of observations, and beside it the truth, where that is known."""
-
-    observation: Observation
-    active: Bool[Tensor, "scenes devices"] | None = None
-    device_positions: Float[Tensor, "scenes devices 2"] | None = None
-    transmitters: Int[Tensor, "scenes most"] | None = None
-    channels: Complex[Tensor, "scenes aps most antennas"] | None = None
-    """√g h of each device in `transmitters`, and 0 for those that only pad the list."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from cadtorch.draws import derive_seed
+from cadtorch.core.draws import derive_seed
 from cadtorch.scenarios import Scenario, Scene
 from cadtorch.scenarios.mixture import Mixture
 

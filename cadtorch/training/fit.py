@@ -13,9 +13,9 @@ import lightning
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from cadtorch.core.files import atomic
 from cadtorch.detectors import Unrolled
 from cadtorch.detectors.weights import read_weights, write_weights
-from cadtorch.files import atomic
 from cadtorch.training.data import TrainingData
 from cadtorch.training.module import Unfolding
 from cadtorch.training.settings import TrainerSettings

@@ -5,11 +5,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
+from cadtorch.core.result import Estimate
+from cadtorch.core.scene import Scene
+from cadtorch.decision.threshold import interference
 from cadtorch.detectors.base import Detector
-from cadtorch.detectors.readout import at, hand_over
-from cadtorch.detectors.threshold import interference
-from cadtorch.result import Estimate
-from cadtorch.scenarios import Scene
+from cadtorch.network.association import at, hand_over
 
 _STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5

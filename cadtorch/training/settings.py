@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cadtorch.errors import check_count, check_number
+from cadtorch.core.errors import check_count, check_number
 
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7

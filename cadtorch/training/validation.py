@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
+from cadtorch.core.scene import Scene
+from cadtorch.decision.rule import Decision
 from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
-from cadtorch.evaluation import plots
-from cadtorch.evaluation.metrics import Decision, curves_of, row_of, tally_of, timed
-from cadtorch.evaluation.results import Results
-from cadtorch.scenarios import Scene
+from cadtorch.evaluation.metrics import curves_of, row_of, tally_of, timed
+from cadtorch.report import plots
+from cadtorch.report.results import Results
 
 
 class Scored(NamedTuple):

@@ -1,0 +1,50 @@
+"""From settings to scenarios."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cadtorch import scenarios
+from cadtorch.cli.scenario_files import FILE_KEYS, with_files
+from cadtorch.cli.schema import Settings, built, checked, hints_of
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.scenarios.mixture import Mixture
+from cadtorch.unsourced import UnsourcedScenario
+from cadtorch.unsourced.tree import scenario as unsourced
+
+SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
+    name: getattr(scenarios, name)
+    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell")
+}
+UNSOURCED: dict[str, Callable[..., UnsourcedScenario]] = {
+    name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
+}
+
+
+def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
+    """A `Scenario`, an `UnsourcedScenario` or a `Mixture`."""
+    own = dict(settings)
+    name = own.pop("name", None)
+    if name == "mixture":
+        return built(Mixture, own, "scenario.")
+    check_choice("scenario", name, SOURCED | UNSOURCED)
+    preset: Any = (SOURCED | UNSOURCED)[name]
+    hints = hints_of(scenarios.Scenario if name in SOURCED else UnsourcedScenario) | FILE_KEYS
+    hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str}
+    hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
+    own = checked(own, {key: hint for key, hint in hints.items() if key != "ap_positions"}, "scenario.")
+    if name == "measured":
+        if not (own.get("gains_db") or own.get("gains")):
+            raise InputError(
+                "scenario=measured needs a gain table: scenario.gains_db=FILE, or scenario.gains=FILE if linear."
+            )
+        usual = {"activity": 0.2}
+    else:
+        usual = vars(preset())
+    changes = {key: value for key, value in own.items() if value != usual.get(key)}
+    scenario = preset(**with_files(dict(changes), say))
+    for key in ("devices", "pilot_length", "aps"):
+        if isinstance(changes.get(key), int) and changes[key] != getattr(scenario, key) and name != "measured":
+            raise InputError(
+                f"scenario.{key} is {changes[key]}, but the file that you gave has {getattr(scenario, key)}."
+            )
+    return scenario

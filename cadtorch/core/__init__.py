@@ -1,0 +1,1 @@
+"""What every part shares: observations, scenes, results, errors, seeded draws, limits and stored files."""

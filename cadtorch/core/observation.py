@@ -1,0 +1,312 @@
+"""What a detector may see. The truth is kept apart, in `Scene`."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from cadtorch.core.errors import InputError, check_number
+
+KNOWLEDGE = ("nothing", "association", "gains", "truth")
+"""What a detector may be told beside the signals, from least to most."""
+MAX_SNR_DB = 130
+"""Past this received power over the noise, float64 can no longer tell the noise from rounding."""
+
+
+def _tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    """`value` as a tensor of finite numbers."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold numbers, not {array.dtype}.")
+        native = array.dtype.newbyteorder("=") if array.dtype.kind != "u" else np.dtype(np.int64)
+        value = torch.from_numpy(np.require(array, native, ["C", "W"]))
+    if value.numel() == 0:
+        raise InputError(f"{name} is empty: its shape is {list(value.shape)}.")
+    if not value.is_meta and not bool(value.isfinite().all()):
+        first = (~value.isfinite()).nonzero()[0].tolist()
+        raise InputError(f"{name} holds NaN or infinite values, the first at index {first} (counting from 0).")
+    return value.to(device)
+
+
+def _real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    tensor = _tensor(name, value, device)
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real, but it is complex.")
+    return tensor
+
+
+def _complex(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    tensor = _tensor(name, value, device)
+    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+
+def _require(condition: Tensor, message: str) -> None:
+    if not condition.is_meta and not bool(condition.all()):
+        raise InputError(message)
+
+
+def _per_scene(name: str, value: Tensor, scenes: int, **sizes: int) -> Tensor:
+    """Check the shape, and add the scenes axis where it was left out."""
+    shape = tuple(sizes.values())
+    if value.shape not in (shape, (1, *shape), (scenes, *shape)):
+        raise InputError(
+            f"{name} has shape {list(value.shape)}, but it must be [{', '.join(sizes)}] = {list(shape)}, "
+            f"or have {scenes} scenes in front."
+        )
+    return value.expand(scenes, *shape)
+
+
+def _per_ap(name: str, value: Any, aps: int, device: torch.device) -> Tensor:
+    tensor = _real(name, value).reshape(-1)
+    if len(tensor) not in (1, aps):
+        raise InputError(f"{name} has {len(tensor)} values, but it must be one number or one for each of {aps} APs.")
+    _require(tensor > 0, f"{name} must be above 0 (in linear units, not dB).")
+    return tensor.to(device, torch.float64).expand(aps)
+
+
+def _signal(name: str, value: Any, last_axis: str) -> Tensor:
+    signal = _complex(name, value)
+    if signal.ndim not in (3, 4):
+        raise InputError(
+            f"{name} has shape {list(signal.shape)}, but it must be [scenes, aps, pilot_length, {last_axis}]; "
+            "only scenes may be left out."
+        )
+    if signal.device.type == "mps":
+        raise InputError("Apple MPS is not supported, as its complex Cholesky factor can be wrong. Use the CPU.")
+    return signal if signal.ndim == 4 else signal[None]
+
+
+def _covariance(value: Any) -> Tensor:
+    covariance = _signal("covariance", value, "pilot_length")
+    if covariance.shape[-1] != covariance.shape[-2]:
+        raise InputError(f"covariance must be square in its last two axes, not {list(covariance.shape)}.")
+    scale = covariance.abs().amax((-1, -2), keepdim=True)
+    _require((covariance - covariance.mH).abs() <= 1e-3 * scale, "covariance must be Hermitian: Y Y^H / antennas.")
+    _require(covariance.diagonal(0, -1, -2).real >= 0, "covariance has a negative diagonal entry.")
+    return covariance
+
+
+def _adjacency(value: Any, aps: int) -> scipy.sparse.csr_array:
+    if not scipy.sparse.issparse(value):
+        value = _real("adjacency", value).cpu().numpy()
+    if value.shape != (aps, aps):
+        raise InputError(f"adjacency has shape {list(value.shape)}, but it must be [aps, aps] = {[aps, aps]}.")
+    matrix = scipy.sparse.csr_array(value, dtype=float)
+    if not (matrix.data >= 0).all():
+        raise InputError("adjacency must hold 0 for no link and a positive number for a link.")
+    return matrix != 0
+
+
+class Observation:
+    """The signals at B APs in a batch of scenes, with what is known of the network. Arrays may be NumPy or torch.
+
+    Args:
+        y: [scenes, aps, pilot_length, antennas], complex. `scenes` may be left out, here and below.
+        pilots: S, [pilot_length, devices], or with `scenes` in front; any power.
+        noise_power: σ², a number or [aps], in the units of |y|².
+        covariance: [scenes, aps, pilot_length, pilot_length], Y Yᴴ / M, in place of `y`.
+        antennas: M, a number or [aps]. Needed with `covariance`; with `y`, for APs whose last columns are padding.
+        ap_positions: [aps, 2 or 3], in metres.
+        adjacency: [aps, aps], dense or SciPy sparse; row b marks the APs that b hears from. It overrides positions.
+        wrap_m: the side of the square on which positions wrap around, if they do.
+        gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
+        serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
+        first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
+    """
+
+    y: Complex[Tensor, "scenes aps pilot_length antennas"] | None
+    covariance: Complex[Tensor, "scenes aps pilot_length pilot_length"] | None
+    pilots: Complex[Tensor, "*scenes pilot_length devices"]
+    noise_power: Float[Tensor, " aps"]
+    antennas: Float[Tensor, " aps"]
+    gains: Float[Tensor, "scenes aps devices"] | None
+    serving_ap: Int[Tensor, "scenes devices"] | None
+    candidates: Bool[Tensor, "scenes aps devices"] | None
+    """False for columns that a power estimate must leave at zero."""
+    scene_index: Int[Tensor, " scenes"]
+    """Each scene's index in its run, which keys its lost messages."""
+    frame_index: Int[Tensor, " scenes"]
+    """Each scene's frame, which keys its dead APs. The sub-slots of a frame share one."""
+    is_normalized: bool = False
+    precision: torch.dtype
+    """The real dtype that detectors work in. It follows `y` until `to` sets it."""
+
+    def __init__(
+        self,
+        y: Any = None,
+        pilots: Any = None,
+        noise_power: Any = None,
+        *,
+        covariance: Any = None,
+        antennas: Any = None,
+        ap_positions: Any = None,
+        adjacency: Any = None,
+        wrap_m: float | None = None,
+        gains: Any = None,
+        serving_ap: Any = None,
+        first_scene: int = 0,
+    ) -> None:
+        if (y is None) == (covariance is None):
+            raise InputError("Give either y, or covariance with antennas.")
+        if pilots is None or noise_power is None:
+            raise InputError(f"{'pilots' if pilots is None else 'noise_power'} is missing.")
+        if y is None and antennas is None:
+            raise InputError("covariance needs antennas, the number of antennas that it was averaged over.")
+        self.y = None if y is None else _signal("y", y, "antennas")
+        self.covariance = None if covariance is None else _covariance(covariance)
+        self.precision = self._signal.real.dtype
+        self.scene_index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
+        self.frame_index = self.scene_index
+        self.noise_power = _per_ap("noise_power", noise_power, self.aps, self.device)
+        self._set_antennas(antennas)
+        self._set_pilots(pilots)
+        self._set_network(ap_positions, adjacency, wrap_m)
+        self._set_side_knowledge(gains, serving_ap)
+        _require(
+            self.received_snr() < 10 ** (MAX_SNR_DB / 10),
+            f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
+        )
+
+    def _set_antennas(self, antennas: Any) -> None:
+        columns = self._signal.shape[-1]
+        self.antennas = _per_ap("antennas", columns if antennas is None else antennas, self.aps, self.device)
+        _require(self.antennas % 1 == 0, "antennas must be a whole number.")
+        if self.y is not None and antennas is not None:
+            padding = torch.arange(columns, device=self.device) >= self.antennas[:, None, None]
+            message = f"antennas disagrees with y, which has {columns} columns; those past an AP's count must be 0."
+            _require(self.antennas <= columns, message)
+            _require(~padding | (self.y == 0), message)
+
+    def _set_pilots(self, pilots: Any) -> None:
+        self.pilots = _complex("pilots", pilots, self.device)
+        if self.pilots.ndim == 3 and len(self.pilots) == 1:
+            self.pilots = self.pilots[0]
+        if self.pilots.shape[:-1] not in ((self.pilot_length,), (self.scenes, self.pilot_length)):
+            raise InputError(
+                f"pilots has shape {list(self.pilots.shape)}, but the signal has shape {list(self._signal.shape)}, "
+                f"so pilots must be [pilot_length = {self.pilot_length}, devices]."
+            )
+        _require((self.pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
+
+    def _set_network(self, ap_positions: Any, adjacency: Any, wrap_m: float | None) -> None:
+        self.ap_positions: np.ndarray | None = None
+        if ap_positions is not None:
+            self.ap_positions = _real("ap_positions", ap_positions).cpu().double().numpy()
+            if self.ap_positions.shape not in ((self.aps, 2), (self.aps, 3)):
+                raise InputError(
+                    f"ap_positions has shape {list(self.ap_positions.shape)}, "
+                    f"but it must be [aps = {self.aps}, 2 or 3]."
+                )
+        self.adjacency = None if adjacency is None else _adjacency(adjacency, self.aps)
+        if wrap_m is not None:
+            check_number("wrap_m", wrap_m, 0, above=True)
+        self.wrap_m = wrap_m
+
+    def _set_side_knowledge(self, gains: Any, serving_ap: Any) -> None:
+        links = {"aps": self.aps, "devices": self.devices}
+        self.gains = self.serving_ap = self.candidates = None
+        if gains is not None:
+            self.gains = _per_scene("gains", _real("gains", gains, self.device), self.scenes, **links)
+            _require(self.gains >= 0, "gains has negative values: it must be linear power, not dB.")
+        if serving_ap is not None:
+            serving = _real("serving_ap", serving_ap, self.device).double()
+            _require(
+                (serving % 1 == 0) & (serving >= 0) & (serving < self.aps),
+                f"serving_ap must hold whole numbers that each name one of the {self.aps} APs "
+                "(from 0, or from 1 in a .mat file).",
+            )
+            self.serving_ap = _per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
+        elif self.gains is not None:
+            self.serving_ap = self.gains.argmax(1)
+
+    @property
+    def _signal(self) -> Tensor:
+        signal = self.covariance if self.y is None else self.y
+        assert signal is not None
+        return signal
+
+    @property
+    def scenes(self) -> int:
+        return self._signal.shape[0]
+
+    @property
+    def aps(self) -> int:
+        return self._signal.shape[1]
+
+    @property
+    def pilot_length(self) -> int:
+        return self._signal.shape[2]
+
+    @property
+    def devices(self) -> int:
+        return self.pilots.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self._signal.device
+
+    def __repr__(self) -> str:
+        return (
+            f"Observation(scenes={self.scenes}, aps={self.aps}, pilot_length={self.pilot_length}, "
+            f"devices={self.devices})"
+        )
+
+    def received_snr(self) -> Float[Tensor, "scenes aps"]:
+        """Mean received power over the noise power, tr Σ̂ / (L σ²); about 1 for noise alone."""
+        if self.y is None:
+            return self._signal.diagonal(0, -1, -2).real.mean(-1) / self.noise_power
+        parts = torch.view_as_real(self.y.resolve_conj())
+        energy = torch.linalg.vector_norm(parts, dim=(-1, -2, -3), dtype=torch.float64).square()
+        return energy / (self.noise_power * self.antennas * self.pilot_length)
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with these attributes replaced. Their values are not checked, so the device is not read."""
+        if unknown := fields.keys() - vars(self).keys() - {"is_normalized"}:
+            raise InputError(f"An observation has no {min(unknown)}.")
+        other = copy.copy(self)
+        vars(other).update(fields)
+        return other
+
+    def __getitem__(self, scenes: slice) -> Self:
+        if not isinstance(scenes, slice) or (scenes.step or 1) < 1:
+            raise InputError("Take scenes from an observation with a slice, such as [3:4].")
+        if not range(self.scenes)[scenes]:
+            raise InputError(f"[{scenes.start}:{scenes.stop}] takes none of the {self.scenes} scenes.")
+        names = ["y", "covariance", "gains", "serving_ap", "candidates", "scene_index", "frame_index"]
+        names += ["pilots"] * (self.pilots.ndim == 3)
+        return self.replace(**{name: value[scenes] for name in names if (value := getattr(self, name)) is not None})
+
+    def to(self, device: torch.device | str | None = None, precision: torch.dtype | None = None) -> Self:
+        """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
+        if precision not in (None, torch.float32, torch.float64):
+            raise InputError(f"precision must be torch.float32 or torch.float64, not {precision}.")
+        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}
+        precision = precision or self.precision
+        return self.replace(
+            precision=precision, is_normalized=self.is_normalized and precision == self.precision, **moved
+        )
+
+    def pilot_power(self) -> Float[Tensor, "*scenes 1 devices"]:
+        """‖s‖² / L."""
+        return torch.view_as_real(self.pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
+
+    def normalized(self) -> Self:
+        """The same scenes with σ² = 1 and ‖s‖² = L, so that every power is a received SNR per symbol."""
+        if self.is_normalized:
+            return self
+        real, complex_ = self.precision, torch.promote_types(self.precision, torch.complex64)
+        noise, power = self.noise_power[:, None], self.pilot_power()
+        return self.replace(
+            y=None if self.y is None else (self.y * noise.rsqrt()[..., None].to(self.y.real.dtype)).to(complex_),
+            covariance=None if self.covariance is None else self.covariance / noise[..., None],
+            pilots=(self.pilots * power.rsqrt()).to(complex_),
+            gains=None if self.gains is None else (self.gains * (power / noise)).to(real),
+            noise_power=torch.ones_like(self.noise_power),
+            antennas=self.antennas.to(real),
+            is_normalized=True,
+        )

@@ -1,0 +1,70 @@
+"""What a detector returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+
+class Estimate(NamedTuple):
+    """What the APs hold after one iteration."""
+
+    ap_scores: Float[Tensor, "scenes aps devices"]
+    """Higher is more likely active."""
+    gamma: Float[Tensor, "scenes aps devices"] | None = None
+    fronthaul_bytes: Int[Tensor, " scenes"] | int = 0
+    """Sent so far in each scene."""
+    diverged: Bool[Tensor, " scenes"] | None = None
+    channels: Complex[Tensor, "scenes aps devices antennas"] | None = None
+    logits: Float[Tensor, "scenes aps devices"] | None = None
+    """The log-odds behind scores that are probabilities."""
+    serving_logits: Float[Tensor, "scenes aps devices"] | None = None
+    """The log-odds if this AP is the device's serving AP. The read-out puts them in place where that is known."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a detector found in a batch of scenes. `detected` is `scores` above `threshold`."""
+
+    scores: Float[Tensor, "scenes devices"]
+    """The serving AP's score where the association is known, otherwise a fusion of `ap_scores`."""
+    ap_scores: Float[Tensor, "scenes aps devices"]
+    gamma: Float[Tensor, "scenes aps devices"] | None
+    """γ, each device's estimated SNR per symbol at each AP."""
+    threshold: Float[Tensor, " scenes"]
+    """A threshold on `scores`, found without labels."""
+    diverged: Bool[Tensor, " scenes"]
+    """Scenes whose scores cannot be trusted. They are finite all the same."""
+    fronthaul_bytes: Int[Tensor, " scenes"]
+    iterations: Int[Tensor, " scenes"]
+    alive: Bool[Tensor, "scenes aps"]
+    ap: Int[Tensor, "scenes devices"]
+    """The AP whose score each device got."""
+    channels: Complex[Tensor, "scenes aps devices antennas"] | None = None
+    """Estimates of √g h, in the units of y per unit pilot, from the AMP family."""
+    history: Float[Tensor, "scenes iterations devices"] | None = None
+    """`scores` after each iteration, when asked for."""
+    blind_scores: Float[Tensor, "scenes devices"] | None = None
+    """`scores` as they are read out with no association."""
+    read_at: str = "strongest_ap"
+    """Whose scores `scores` holds: `serving_ap`, `strongest_ap` or `central`."""
+
+    @property
+    def detected(self) -> Bool[Tensor, "scenes devices"]:
+        return self.scores > self.threshold[:, None]
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)}
+        if parts[0].history is not None:  # chunks that stopped early repeat their last scores
+            steps = torch.arange(max(each.shape[1] for each in columns["history"]), device=parts[0].scores.device)
+            columns["history"] = [each[:, steps.clamp_max(each.shape[1] - 1)] for each in columns["history"]]
+        joined: dict[str, Any] = {
+            name: torch.cat(each) if isinstance(each[0], Tensor) else each[0] for name, each in columns.items()
+        }
+        return cls(**joined)

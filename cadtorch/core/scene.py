@@ -1,0 +1,61 @@
+"""A batch of observations with the truth beside it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A batch of observations, and beside it the truth, where that is known. It serves as a Lightning batch.
+
+    `scene[a:b]` takes some of its scenes, and `len(scene)` counts them.
+
+    Args:
+        observation: what a detector may see.
+        active: [scenes, devices], true or 1 for the devices that sent; NumPy or torch.
+    """
+
+    observation: Observation
+    active: Bool[Tensor, "scenes devices"] | None = None
+    device_positions: Float[Tensor, "scenes devices 2"] | None = None
+    transmitters: Int[Tensor, "scenes most"] | None = None
+    channels: Complex[Tensor, "scenes aps most antennas"] | None = None
+    """√g h of each device in `transmitters`, and 0 for those that only pad the list."""
+
+    def __post_init__(self) -> None:
+        if self.active is not None:
+            object.__setattr__(self, "active", activity_mask(self.active, (len(self), self.observation.devices)))
+
+    def __len__(self) -> int:
+        return self.observation.scenes
+
+    def _with(self, observation: Observation, change: Callable[[Tensor], Tensor]) -> Self:
+        truth = {each.name: getattr(self, each.name) for each in fields(self)}
+        changed: dict[str, Any] = {name: change(value) for name, value in truth.items() if isinstance(value, Tensor)}
+        return replace(self, observation=observation, **changed)
+
+    def __getitem__(self, scenes: slice) -> Self:
+        return self._with(self.observation[scenes], lambda value: value[scenes])
+
+    def to(self, device: torch.device | str | None = None, precision: torch.dtype | None = None) -> Self:
+        """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
+        return self._with(self.observation.to(device, precision), lambda value: value.to(device))
+
+
+def activity_mask(active: Any, shape: tuple[int, ...]) -> Bool[Tensor, "scenes devices"]:
+    """A user's truth as booleans of this shape. A single scene may leave out its axis."""
+    mask = torch.as_tensor(active)
+    mask = mask[None] if mask.ndim == 1 and shape[0] == 1 else mask
+    if mask.shape != shape:
+        raise InputError(f"active has shape {list(mask.shape)}, but it must be [scenes, devices] = {list(shape)}.")
+    if mask.dtype != torch.bool and not mask.is_meta and not ((mask == 0) | (mask == 1)).all():
+        raise InputError("active must hold true and false, or 1 and 0, and not the indices of the active devices.")
+    return mask.bool()

@@ -1,0 +1,1 @@
+"""From the estimates at every AP to one score and one decision per device. A detector enters it once, at its end."""

@@ -1,0 +1,95 @@
+"""The one entrance to this package: a detector's estimates go in, and its `Result` comes out."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate, Result
+from cadtorch.decision.readout import Readout, as_served, deciding_ap, max_consensus, strongest_ap
+from cadtorch.network.association import at
+from cadtorch.network.fronthaul import Links
+
+
+class Inputs(NamedTuple):
+    """One chunk of scenes, made ready for a detector."""
+
+    visible: Observation
+    """Normalised, with no side knowledge but what the detector declares."""
+    serving_ap: Int[Tensor, "scenes devices"] | None
+    """For the read-out alone."""
+    links: Links
+
+
+def _finite(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Estimate:
+    """Mark the scenes in which a live AP holds NaN or infinity as diverged, and put 0 in their place."""
+    diverged = (~estimate.ap_scores.detach().sum(-1).isfinite() & alive).any(1)
+    ap_scores = estimate.ap_scores.nan_to_num(0, 0, 0)
+    gamma, channels = estimate.gamma, estimate.channels
+    if gamma is not None:
+        gamma = ap_scores if gamma is estimate.ap_scores else gamma.nan_to_num(0, 0, 0)
+    return estimate._replace(
+        ap_scores=ap_scores,
+        gamma=gamma,
+        channels=None if channels is None else torch.view_as_complex(torch.view_as_real(channels).nan_to_num(0, 0, 0)),
+        diverged=diverged if estimate.diverged is None else diverged | estimate.diverged,
+    )
+
+
+def _in_units(channels: Tensor | None, original: Observation) -> Tensor | None:
+    """From normalised units back to those of y per unit pilot."""
+    if channels is None:
+        return None
+    scale = (original.noise_power[:, None] / original.pilot_power()).sqrt()
+    return channels * scale[..., None].to(original.precision)
+
+
+def conclude(
+    steps: Iterable[tuple[Estimate, Tensor | int]],
+    original: Observation,
+    inputs: Inputs,
+    *,
+    threshold_of: Callable[[Readout], Tensor],
+    one_score: bool,
+    consensus_rounds: int,
+    history: bool,
+) -> Result:
+    """Read out the last of the `steps`, each an estimate with its iteration count, and find its threshold.
+
+    `one_score` says that a central unit gave every AP the same scores.
+    """
+    visible, serving, links = inputs
+    earlier = []
+    for estimate, iterations in steps:  # noqa: B007
+        if history:
+            ap = deciding_ap(estimate, serving, links.alive)
+            earlier.append(at(as_served(estimate, serving).ap_scores, ap).nan_to_num(0, 0, 0))
+    estimate = _finite(estimate, links.alive)
+    strongest = strongest_ap(estimate, links.alive)
+    blind_scores = at(estimate.ap_scores, strongest)
+    estimate, ap = as_served(estimate, serving), strongest if serving is None else serving
+    scores = at(estimate.ap_scores, ap)
+    with torch.no_grad():
+        threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
+    if consensus_rounds:
+        estimate = max_consensus(estimate, serving, links, consensus_rounds)
+    zero = torch.zeros_like(ap[:, 0])
+    assert estimate.diverged is not None
+    return Result(
+        scores=scores,
+        ap_scores=estimate.ap_scores,
+        gamma=estimate.gamma,
+        threshold=threshold,
+        diverged=estimate.diverged,
+        fronthaul_bytes=zero + estimate.fronthaul_bytes,
+        iterations=zero + iterations,
+        alive=links.alive,
+        ap=ap,
+        channels=_in_units(estimate.channels, original),
+        history=torch.stack(earlier, 1) if history else None,
+        blind_scores=blind_scores,
+        read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
+    )

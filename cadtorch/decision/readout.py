@@ -1,0 +1,56 @@
+"""From the scores at every AP to one score per device."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.network.association import at, served
+from cadtorch.network.fronthaul import Links
+
+
+class Readout(NamedTuple):
+    """What a detector has in hand when it chooses its threshold."""
+
+    scores: Float[Tensor, "scenes devices"]
+    ap: Int[Tensor, "scenes devices"]
+    """Whose score each device got."""
+    fused: bool
+    """Whether that AP was chosen by its estimate, for want of an association."""
+    estimate: Estimate
+    observation: Observation
+
+
+def as_served(estimate: Estimate, serving_ap: Tensor | None) -> Estimate:
+    """Put in the scores that hold at a device's serving AP, for a detector that has such."""
+    if serving_ap is None or estimate.serving_logits is None:
+        return estimate
+    own = at(estimate.serving_logits, serving_ap).sigmoid().nan_to_num(0)
+    return estimate._replace(ap_scores=estimate.ap_scores.scatter(1, serving_ap[:, None], own[:, None]))
+
+
+def strongest_ap(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Int[Tensor, "scenes devices"]:
+    """The live AP that finds the most power."""
+    merit = estimate.ap_scores if estimate.gamma is None else estimate.gamma
+    return torch.where(alive[..., None], merit, -torch.inf).argmax(1)
+
+
+def deciding_ap(estimate: Estimate, serving_ap: Tensor | None, alive: Tensor) -> Int[Tensor, "scenes devices"]:
+    return strongest_ap(estimate, alive) if serving_ap is None else serving_ap
+
+
+def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, rounds: int) -> Estimate:
+    """Spread the serving AP's score, or the largest one, a hop per round. An AP not reached keeps its own."""
+    links, best, inbox = links.for_decisions(), estimate.ap_scores, None
+    if serving_ap is not None:
+        best = torch.where(served(serving_ap, best.shape[1]), best, -torch.inf)
+    for round_ in range(rounds):
+        inbox = links.exchange(round_, best, inbox)
+        best = best.maximum(inbox.largest(inbox.table, -torch.inf))
+    return estimate._replace(
+        ap_scores=torch.where(best == -torch.inf, estimate.ap_scores, best),
+        fronthaul_bytes=estimate.fronthaul_bytes + rounds * links.bytes_per_round(),
+    )

@@ -1,0 +1,59 @@
+"""A threshold on estimated powers that needs no labels."""
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from cadtorch.core.observation import Observation
+from cadtorch.decision.readout import Readout
+
+
+def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
+    """L / a for a silent device: by the Tse-Hanly equation, I = 1 + Σ γ I / (I + γ L). Newton's method, from above."""
+    level = 1 + gamma.sum(-1, keepdim=True)
+    for _ in range(4):
+        share = gamma / torch.add(level, gamma, alpha=pilot_length)
+        slope = pilot_length * share.square().sum(-1, keepdim=True)
+        level = (1 + level * (share.sum(-1, keepdim=True) - slope).clamp_min(0)) / (1 - slope).clamp_min(1e-3)
+    return level[..., 0]
+
+
+def two_means_split(values: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:
+    """Otsu's method: midway between the means of the two groups that lie furthest apart."""
+    ordered = torch.cat([torch.zeros_like(values[:, :1]), values.sort().values], 1)
+    count = ordered.shape[1]
+    below = torch.arange(1, count, device=values.device)
+    running = ordered.cumsum(1)
+    low, high = running[:, :-1] / below, (running[:, -1:] - running[:, :-1]) / (count - below)
+    best = (below * (count - below) * (high - low).square()).argmax(1, keepdim=True)
+    return ((low + high) / 2).gather(1, best)[:, 0]
+
+
+def _mean_and_spread(values: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    count = chosen.sum(1, keepdim=True).clamp_min(1)
+    mean = (values * chosen).sum(1, keepdim=True) / count
+    return mean, ((((values - mean) * chosen).square().sum(1, keepdim=True) + 0.3) / count).sqrt()
+
+
+def anything_heard(observation: Observation) -> Bool[Tensor, " scenes"]:
+    """Whether some AP received more than noise alone would bring, by five standard deviations."""
+    samples = observation.pilot_length * observation.antennas
+    return ((observation.received_snr() - 1) * samples.sqrt()).amax(1) > 5
+
+
+def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
+    """Split ln(1 + γ/r) in two, and cut at equally many standard deviations from both groups.
+
+    r is a share of 1/(a√M), the error of an estimate of zero power. The largest of many APs' estimates has a higher
+    floor than one AP's, and so a larger share. Where the APs received nothing but noise, the cut stays clear of it.
+    """
+    observation, estimate = readout.observation, readout.estimate
+    length, antennas = observation.pilot_length, observation.antennas
+    noise = 1 / (length * antennas.sqrt())
+    level = interference((estimate.ap_scores if estimate.gamma is None else estimate.gamma).clamp_min(0), length)
+    unit = (1.0 if readout.fused else 0.15) * (level * noise).gather(1, readout.ap).log().mean(1, keepdim=True).exp()
+    values = (readout.scores.clamp_min(0) / unit).log1p()
+    upper = values > two_means_split(values)[:, None]
+    (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)
+    cut = unit * ((low * high_spread + high * low_spread) / (low_spread + high_spread)).expm1()
+    return cut[:, 0].maximum(noise.max() * torch.where(anything_heard(observation), 0.5, 8.0))

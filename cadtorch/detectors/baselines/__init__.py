@@ -1,0 +1,1 @@
+"""The detectors that CAD is compared with, and the genie bound."""

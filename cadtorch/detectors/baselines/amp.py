@@ -1,0 +1,135 @@
+"""Approximate message passing on the raw signals, for the channels and the activity together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.detectors.base import upload_bytes
+from cadtorch.detectors.ratio import BayesDetector
+from cadtorch.network.association import served
+from cadtorch.network.fronthaul import Links
+from cadtorch.network.graph import Graph
+
+
+def row_power(values: Complex[Tensor, "*rows antennas"]) -> Float[Tensor, "*rows"]:
+    return torch.linalg.vector_norm(torch.view_as_real(values), dim=(-1, -2)).square()
+
+
+def scale_rows(values: Complex[Tensor, "*rows antennas"], factors: Float[Tensor, "*rows"]) -> Tensor:
+    return torch.view_as_complex(torch.view_as_real(values) * factors[..., None, None])
+
+
+class Denoised(NamedTuple):
+    """The MMSE estimate of a channel that is 0 or CN(0, g I), from r = channel + CN(0, τ² I)."""
+
+    evidence: Tensor
+    """The log-likelihood ratio; summed over the APs when they share one activity."""
+    shrink: Tensor
+    """The estimate is shrink · r."""
+    bend: Tensor
+    """Its Jacobian is shrink · I + bend · rᴴ r."""
+    probability: Tensor
+    rate: Tensor
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class MessagePassing(BayesDetector):
+    iterations: int = 30
+    damping: float = 0.25
+
+    needs_signals = True
+    joint: ClassVar[bool] = False
+    """Whether the APs share one probability per device in every iteration."""
+
+    def floats_per_ap(self, observation: Observation, slots: int) -> int:
+        assert observation.y is not None
+        return observation.devices * (12 * observation.y.shape[-1] + 16)
+
+    def denoise(self, energy: Tensor, noise: Tensor, gains: Tensor, antennas: Tensor, rate: Tensor) -> Denoised:
+        """`energy` is ‖r‖², and `noise` is τ²."""
+        wiener = gains / (gains + noise)
+        evidence = wiener * energy / noise - antennas[:, None] * (gains / noise).log1p()
+        evidence = evidence.sum(1, keepdim=True) if self.joint else evidence
+        probability, rate = self.posterior(evidence, rate)
+        bend = probability * (1 - probability) * wiener.square() / noise
+        return Denoised(evidence, probability * wiener, bend, probability, rate)
+
+    def runaway(self, residual_power: Tensor, observation: Observation, links: Links) -> Tensor:
+        """Scenes where an AP's residual is far above what it received."""
+        return ((residual_power[..., 0] > 10 * observation.received_snr().clamp_min(1)) & links.alive).any(1)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class AMPCell(MessagePassing):
+    """MMV-AMP with the MMSE denoiser, at each AP for its own devices. Other cells count as noise."""
+
+    def modelled(self, observation: Observation, links: Links) -> Tensor:
+        """The gains of the devices that each AP detects, and 0 for the others."""
+        assert observation.gains is not None and observation.serving_ap is not None
+        return observation.gains * served(observation.serving_ap, observation.aps)
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        y, length, antennas = observation.y, observation.pilot_length, observation.antennas
+        assert y is not None
+        pilots = observation.pilots if observation.pilots.ndim == 2 else observation.pilots[:, None]
+        matched = pilots.mH.resolve_conj() / length
+        gains = self.modelled(observation, links)
+        rate = self.first_rate(gains[:, :1] if self.joint else gains)
+        channels, residual = y.new_zeros(*gains.shape, y.shape[-1]), y
+        for _ in range(self.iterations):
+            level = (row_power(residual).mean(-1, keepdim=True) / antennas[:, None]).clamp_min(0.1)
+            noisy = channels + matched @ residual
+            found = self.denoise(row_power(noisy), level / length, gains, antennas, rate)
+            estimate, rate = scale_rows(noisy, found.shrink), found.rate
+            jacobian = scale_rows(noisy, found.bend).mH @ noisy
+            onsager = (residual @ jacobian + residual * found.shrink.sum(-1)[..., None, None]) / length
+            channels = channels.lerp(estimate, self.damping)
+            residual = residual.lerp(y - pilots @ estimate + onsager, self.damping)
+            diverged = self.runaway(level, observation, links)
+            yield Estimate(found.evidence.expand_as(gains), found.probability * gains, 0, diverged, estimate)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class AMPFusion(AMPCell):
+    """Cooperative MIMO: each AP also detects its neighbours' devices, and a central unit sums the evidence."""
+
+    topology = "central"
+    one_score = True
+
+    def graph(self, observation: Observation) -> Graph:
+        return self._neighbor_graph(observation)
+
+    def modelled(self, observation: Observation, links: Links) -> Tensor:
+        assert observation.gains is not None and observation.serving_ap is not None
+        own = served(observation.serving_ap, observation.aps)
+        senders = torch.from_numpy(links.graph.senders).to(own.device)  # padded with the AP itself
+        return observation.gains * (own | own[:, senders].any(2))
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        sent = (self.modelled(observation, links) > 0).sum((1, 2)) * observation.precision.itemsize
+        for estimate in super().detect(observation, links):
+            fused = estimate.ap_scores.sum(1, keepdim=True).expand_as(estimate.ap_scores)
+            yield estimate._replace(ap_scores=fused, fronthaul_bytes=sent)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class AMPCentral(AMPCell):
+    """One AMP over all APs' signals, with one activity per device."""
+
+    topology = "central"
+    one_score = True
+    joint = True
+
+    def modelled(self, observation: Observation, links: Links) -> Tensor:
+        assert observation.gains is not None
+        return observation.gains
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        sent = upload_bytes(observation, links, signals=True)
+        return (estimate._replace(fronthaul_bytes=sent) for estimate in super().detect(observation, links))

@@ -1,0 +1,40 @@
+"""The bound that no detector can beat."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate, Result
+from cadtorch.detectors.ratio import RatioDetector
+from cadtorch.likelihood import Likelihood
+from cadtorch.network.fronthaul import Links
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class Genie(RatioDetector):
+    """A bound, not a detector: each device's likelihood ratio over all APs, given every other device's true state."""
+
+    knows = "truth"
+    topology = "central"
+    one_score = True
+
+    def forward(  # type: ignore[override]
+        self, observation: Observation, active: Bool[Tensor, "scenes devices"] | None = None, history: bool = False
+    ) -> Result:
+        self.check(observation)
+        if active is None or tuple(active.shape) != (observation.scenes, observation.devices):
+            raise InputError("Genie is a bound and needs the truth: `active`, of shape [scenes, devices].")
+        return self._run(observation.to(precision=torch.float64), history, active=active)
+
+    def detect(self, observation: Observation, links: Links, active: Tensor | None = None) -> Iterator[Estimate]:
+        gains = observation.gains
+        if active is None or gains is None:
+            raise InputError("Genie needs the truth: call it as Genie()(observation, active).")
+        gamma = gains * active[:, None]
+        evidence = Likelihood(observation)(gamma).without_self(gamma).evidence(gains, observation.antennas)
+        yield Estimate(evidence.sum(1, keepdim=True).expand_as(gains), gamma)

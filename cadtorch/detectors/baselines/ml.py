@@ -1,0 +1,76 @@
+"""Maximum-likelihood power estimation at each AP alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+
+import torch
+
+from cadtorch.core.errors import check_choice
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.detectors.base import Detector
+from cadtorch.detectors.baselines.coordinate import coordinate_descent
+from cadtorch.detectors.baselines.newton import newton
+from cadtorch.detectors.stopping import astray
+from cadtorch.likelihood import Likelihood
+from cadtorch.network.association import served
+from cadtorch.network.fronthaul import Links
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class MLLocal(Detector):
+    """Each AP fits all N pilots to its own covariance. Scores are γ.
+
+    Args:
+        iterations: steps of `batched`, or sweeps of `coordinate`.
+        solver: `batched` moves all devices at once; `coordinate` is exact coordinate descent, and far slower.
+        seed: for the order of the coordinates.
+    """
+
+    iterations: int = 20
+    solver: str = "batched"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("detector.solver", self.solver, ("batched", "coordinate"))
+
+    def _solve(self, observation: Observation, links: Links, tied: int = 0) -> Iterator[Estimate]:
+        """The last `tied` columns share one power, and are left out of the result."""
+        likelihood = Likelihood(observation)
+        if self.solver == "batched":
+            steps = newton(likelihood, observation, self.iterations, tied)
+        else:
+            steps = coordinate_descent(likelihood, observation, self.iterations, tied, self.seed)
+        for gamma in steps:
+            own = gamma[..., : observation.devices - tied]
+            yield Estimate(own, own, diverged=astray(gamma, likelihood.power, links.alive))
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        return self._solve(observation, links)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class MLCell(MLLocal):
+    """Each AP fits the pilots of its own devices, and white noise of unknown power for the other cells.
+
+    It stops early by default: run on, its own devices' estimates soak up the interference.
+    """
+
+    iterations: int = 5
+
+    knows = "association"
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        assert observation.serving_ap is not None
+        length, pilots = observation.pilot_length, observation.pilots
+        if observation.aps == 1:
+            return self._solve(observation, links)
+        own = served(observation.serving_ap, observation.aps)
+        white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
+        widened = observation.replace(
+            pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
+            candidates=torch.cat([own, own.new_ones(*own.shape[:2], length)], -1),
+        )
+        return self._solve(widened, links, tied=length)

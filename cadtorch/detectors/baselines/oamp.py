@@ -1,0 +1,47 @@
+"""Orthogonal AMP, which needs no Gaussian pilots."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.detectors.base import upload_bytes
+from cadtorch.detectors.baselines.amp import MessagePassing, row_power, scale_rows
+from cadtorch.network.fronthaul import Links
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class OAMP(MessagePassing):
+    """OAMP-MMV: a de-correlated LMMSE step at each AP, then the divergence-free MMSE denoiser, with one activity per
+    device over all APs. Each AP's error variance is estimated from its residual."""
+
+    topology = "central"
+    one_score = True
+    joint = True
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        y, gains, antennas = observation.y, observation.gains, observation.antennas
+        assert y is not None and gains is not None
+        devices, length = observation.devices, observation.pilot_length
+        pilots = observation.pilots if observation.pilots.ndim == 2 else observation.pilots[:, None]
+        spectrum, basis = torch.linalg.eigh(pilots @ pilots.mH)
+        spectrum, pilots, y = spectrum.clamp_min(0), basis.mH @ pilots, basis.mH @ y  # S Sᴴ is now diagonal
+        matched, sent = pilots.mH.resolve_conj(), upload_bytes(observation, links, signals=True)
+        prior, rate = y.new_zeros(*gains.shape, y.shape[-1]), self.first_rate(gains[:, :1])
+        for _ in range(self.iterations):
+            residual = y - pilots @ prior
+            level = row_power(residual).mean(-1, keepdim=True) / antennas[:, None]
+            variance = (level - 1).clamp_min(0.01) / devices
+            whiten = 1 / (variance * spectrum + 1)
+            gain = (whiten * spectrum).sum(-1, keepdim=True) / devices
+            noisy = prior + matched @ scale_rows(residual, whiten / gain)
+            energy = row_power(noisy)
+            found = self.denoise(energy, (1 / gain - variance).clamp_min(0.1 / length), gains, antennas, rate)
+            rate = found.rate
+            slope = (found.shrink + found.bend * energy / antennas[:, None]).mean(-1, keepdim=True).clamp_max(0.95)
+            prior = prior.lerp(scale_rows(noisy, (found.shrink - slope) / (1 - slope)), self.damping)
+            diverged = self.runaway(level, observation, links)
+            channels = scale_rows(noisy, found.shrink)
+            yield Estimate(found.evidence.expand_as(gains), found.probability * gains, sent, diverged, channels)

@@ -1,0 +1,156 @@
+"""The one CAD step. The classical solver and the unrolled networks differ only in the `Rule` for its parameters."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cadtorch.core.draws import derive_seed
+from cadtorch.core.observation import Observation
+from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
+from cadtorch.likelihood import Likelihood, Statistics
+from cadtorch.network.fronthaul import Inbox, Links, weighted_sum
+
+
+class Neighborhood(NamedTuple):
+    inbox: Inbox
+    """Channel 0 is the estimate; the rule's own channels follow."""
+    distance: Float[Tensor, "scenes aps slots"]
+
+    def combiner(self, rate: Tensor | float, bias: Tensor | float = 0.0) -> Float[Tensor, "scenes aps slots"]:
+        """c_l = 2 / (|N_b| - 1) sigmoid(bias - ρ distance)."""
+        heard = self.inbox.heard
+        return 2 * heard / heard.sum(-1, keepdim=True).clamp_min(1) * torch.sigmoid(bias - rate * self.distance)
+
+
+class Rule(Protocol):
+    """Supplies the step's parameters. `memory` is the rule's own, and starts as None."""
+
+    def message(
+        self, t: int, state: "State", statistics: Statistics, computes: Tensor | None
+    ) -> tuple[Tensor | None, Any]:
+        """Channels to send beside the estimate, [channels, scenes, aps, devices], and the new memory.
+
+        `computes` is 0 at the APs that skip the gradient, whose statistics say nothing.
+        """
+
+    def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
+        """The parameters, and the new memory."""
+
+
+class State(NamedTuple):
+    gamma: Float[Tensor, "scenes aps devices"]
+    point: Float[Tensor, "scenes aps devices"]
+    previous: Float[Tensor, "scenes aps devices"]
+    pull: Float[Tensor, "scenes aps devices"]
+    """x."""
+    link_pulls: Float[Tensor, "scenes aps slots devices"]
+    """x_l."""
+    inbox: Inbox | None = None
+    memory: Any = None
+    parameters: StepParameters | None = None
+    """Those of the step that led here."""
+
+
+def similarity_prox(offset: Tensor, weight: Tensor, link_pulls: Tensor) -> Tensor:
+    """x_l⁺, from z - γ_l and λ. Then z + λ (x_l - x_l⁺) is the prox of λ|γ - γ_l| at z + λ x_l."""
+    return link_pulls.addcmul(offset, weight.clamp_min(1e-10).reciprocal()).clamp_(-1, 1)
+
+
+class Step:
+    """Algorithm 1 on one batch of scenes, as `init` and a call that takes a `State` to the next.
+
+    The algorithm's own draws (who skips the gradient, which neighbour is chosen) come from `seed` and the iteration.
+    They are made on the host and shared by all scenes, so a skipped gradient saves its work without a sync.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        links: Links,
+        form: Form,
+        rule: Rule,
+        gradient_probability: float = 1.0,
+        random_neighbor: bool = False,
+        seed: int = 0,
+    ) -> None:
+        self.observation, self.links, self.form, self.rule = observation, links, form, rule
+        self.gradient_probability, self.random_neighbor, self.seed = gradient_probability, random_neighbor, seed
+        self.likelihood = Likelihood(observation)
+        self.ceiling = self.likelihood.ceiling()
+        self._least_sent = None
+        if links.fronthaul.bits is not None:  # a quantiser should spend no levels on powers that matter to nobody
+            self._least_sent = form.point((self.likelihood.start().mean(-1, keepdim=True) / 100).clamp_max(1e-3))
+
+    def init(self, zero: bool = False) -> State:
+        gamma = self.likelihood.start()
+        point = self.form.point(gamma * 0 if zero else gamma)
+        slots = self.links.graph.senders.shape[1]
+        link_pulls = point.new_zeros(()).expand(*point.shape[:2], slots, point.shape[2])
+        return State(self.form.gamma(point), point, point, torch.zeros_like(point), link_pulls)
+
+    def __call__(self, t: int, state: State) -> State:
+        form = self.form
+        computing, chosen = self.draw(t)
+        computes = None if computing is None else self._tensor(computing[:, None])
+        statistics = self.likelihood(state.gamma, computing)
+
+        channels, memory = self.rule.message(t, state, statistics, computes)
+        sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
+        message = sent[None] if channels is None else torch.cat([sent[None], channels])
+        inbox = self.links.exchange(t, message, state.inbox)
+        row_norm, around = self._compare(state.gamma, inbox)
+
+        descent = form.descent(statistics)
+        now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
+        parameters, memory = self.rule.decide(t, now, around, memory)
+        point, pull, link_pulls = self._attract(form.descend(now, parameters), state, inbox, parameters, chosen)
+
+        point = form.confine(point, self.ceiling)
+        if self.observation.candidates is not None:
+            point = torch.where(self.observation.candidates, point, form.floor)
+        return State(form.gamma(point), point, state.point, pull, link_pulls, inbox, memory, parameters)
+
+    def draw(self, t: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The APs that compute their gradient, and [aps, slots] marking each one's chosen neighbour. None is all."""
+        if self.gradient_probability == 1 and not self.random_neighbor:
+            return None, None
+        mask = self.links.graph.mask
+        gradient, neighbor = np.random.default_rng(derive_seed(self.seed, "step", t)).random((2, len(mask)))
+        slot = np.floor(neighbor * (mask.sum(1) + 1))  # one past the last neighbour is the AP itself
+        chosen = mask & (np.arange(mask.shape[1]) == slot[:, None])
+        computing = None if self.gradient_probability == 1 else gradient < self.gradient_probability
+        return computing, chosen if self.random_neighbor else None
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self.observation.device, self.observation.precision, non_blocking=True)
+
+    def _compare(self, gamma: Tensor, inbox: Inbox) -> tuple[Tensor, Neighborhood]:
+        """‖R‖, and each link's distance."""
+        table = self.form.gamma(inbox.table[0]) if self.links.fronthaul.alters_messages else gamma
+        row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min_(1e-30).sqrt_()
+        gap = torch.linalg.vector_norm(inbox.spread(table) - gamma[:, :, None], dim=-1)
+        own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
+        their_norm = inbox.spread(torch.linalg.vector_norm(table, dim=-1, keepdim=True))[..., 0]
+        return row_norm, Neighborhood(inbox, self.form.distance(gap, own_norm, their_norm))
+
+    def _attract(
+        self, z: Tensor, state: State, inbox: Inbox, parameters: StepParameters, chosen: np.ndarray | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The similarity prox against the chosen neighbour or, with none chosen, its mean over the choice."""
+        if inbox.heard.shape[-1] == 0:
+            return z, state.pull, state.link_pulls
+        combiner, strength = parameters.combiner, parameters.similarity * parameters.step_size
+        choices = inbox.heard.sum(-1, keepdim=True) + 1  # 1/p_l
+        offset = z[:, :, None] - inbox.spread(inbox.table[0])
+        weight = (strength * choices * combiner)[..., None]
+        link_pulls = similarity_prox(offset, weight, state.link_pulls)
+        if chosen is not None or self.links.fronthaul.alters_messages:
+            moves = inbox.heard if chosen is None else inbox.heard * self._tensor(chosen)
+            link_pulls = torch.lerp(state.link_pulls, link_pulls, moves[..., None])
+        pull = weighted_sum(combiner, link_pulls)
+        change = pull - weighted_sum(combiner, state.link_pulls)
+        point = z - (strength if chosen is None else strength * choices) * change
+        return point, state.pull + change if self.form.recursive_pull else pull, link_pulls

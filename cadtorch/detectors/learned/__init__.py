@@ -1,0 +1,1 @@
+"""The CAD step unrolled, with learned parameters."""

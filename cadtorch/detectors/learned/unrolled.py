@@ -1,0 +1,165 @@
+"""CAD unrolled: the same step, with parameters learned layer by layer."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recompute
+
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.observation import Observation
+from cadtorch.detectors.cad.forms import Situation, StepParameters
+from cadtorch.detectors.cad.solver import CAD, CADPaper
+from cadtorch.detectors.cad.step import Neighborhood, State, Step
+from cadtorch.detectors.weights import SHIPPED, Weights, read_weights
+
+DEFAULT_LAYERS = 10
+_LEARNABLE = {"step_size": 1, "momentum": 1, "sparsity": 2, "similarity": 1, "combiner": 2}
+"""Weights per layer. Sparsity has β and 1/θ; the combiner has ρ and a bias."""
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class Unrolled(CAD):
+    """`CAD` with a learned factor on each of its parameters in each layer. Untrained, it equals `CAD`. Scores are γ.
+
+    Loaded weights are frozen, so that results carry no graph; `requires_grad_()` frees them.
+
+    Args:
+        iterations: layers. None is 10, or as many as the weights have; fewer runs the first ones.
+        learn: which of `step_size`, `momentum`, `sparsity`, `similarity` and `combiner` learn.
+        shared: one set of parameters for all layers.
+        checkpoint: a `best.ckpt` or `last.ckpt` from training. It brings its own settings.
+        pretrained: without a checkpoint, load the weights that ship with the package.
+        activation_checkpointing: recompute each layer in the backward pass, to save memory in deep stacks.
+    """
+
+    iterations: int | None = None  # type: ignore[assignment]
+    learn: list[str] = field(default_factory=lambda: list(_LEARNABLE))
+    shared: bool = False
+    checkpoint: str | Path | None = None
+    pretrained: bool = True
+    activation_checkpointing: bool = False
+
+    kind: ClassVar[str] = "unrolled"
+    """The registry name, which checkpoints store."""
+    trained_settings: ClassVar[tuple[str, ...]] = (
+        *("step", "step_size", "step_damping", "momentum", "sparsity", "sparsity_scale", "similarity"),
+        *("combiner_rate", "init", "shared", "gradient_probability"),
+    )
+    """The settings that weights are only valid for."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in self.learn:
+            check_choice("detector.learn", name, _LEARNABLE)
+        source = self.checkpoint or (self._shipped() if self.pretrained else None)
+        weights = read_weights(source) if source else None
+        if weights:
+            self._adopt(weights, str(self.checkpoint or "The shipped model"))
+        self.iterations = self.iterations or DEFAULT_LAYERS
+        self._build(1 if self.shared else self.iterations)
+        if weights:
+            self._load(weights)
+            self.requires_grad_(False)
+        else:
+            self.thaw()
+
+    def _shipped(self) -> Path:
+        return SHIPPED / f"{self.kind}.safetensors"
+
+    def _build(self, layers: int) -> None:
+        self.per_layer = nn.ParameterDict({name: torch.zeros(layers, size) for name, size in _LEARNABLE.items()})
+
+    def _adopt(self, weights: Weights, source: str) -> None:
+        if weights.detector != self.kind:
+            raise InputError(f"{source} holds {weights.detector}, not {self.kind}. Use detector={weights.detector}.")
+        defaults = {each.name: each.default for each in fields(self)}
+        cure = "Leave it out, or train a new model, with detector.pretrained=false and no checkpoint."
+        for name in self.trained_settings:
+            stored, own = weights.settings.get(name, defaults[name]), getattr(self, name)
+            if own not in (stored, defaults[name]):
+                raise InputError(f"{source} was trained with {name}={stored}, but detector.{name} is {own}. {cure}")
+            setattr(self, name, stored)
+        layers = weights.settings.get("iterations", DEFAULT_LAYERS)
+        self.iterations = self.iterations or layers
+        if self.iterations > layers and not self.shared:
+            raise InputError(f"{source} has {layers} layers, but detector.iterations is {self.iterations}. {cure}")
+
+    def _load(self, weights: Weights) -> None:
+        layers = len(self.per_layer["step_size"])
+        tensors = {name: value[:layers] if "per_layer" in name else value for name, value in weights.tensors.items()}
+        try:
+            self.load_state_dict(tensors)
+        except RuntimeError as error:
+            raise InputError(f"The weights in {self.checkpoint} do not fit the settings stored with them.") from error
+
+    def weights(self) -> Weights:
+        settings = {name: getattr(self, name) for name in (*self.trained_settings, "iterations")}
+        return Weights(self.kind, settings, dict(self.state_dict()))
+
+    def thaw(self) -> None:
+        """Let the weights learn, but for those that `learn` leaves out."""
+        self.requires_grad_(True)
+        for name in _LEARNABLE:
+            self.per_layer[name].requires_grad_(name in self.learn)
+
+    def layer(self, name: str, t: int) -> Tensor:
+        return self.per_layer[name][0 if self.shared else t]
+
+    def learned(self, t: int, like: Tensor) -> dict[str, Tensor]:
+        """Layer t's parameters. `step_size` is a factor on the fixed or adaptive step."""
+        raw = {name: self.layer(name, t).to(like) for name in _LEARNABLE}
+        return {
+            "step_size": raw["step_size"][0].exp(),
+            "momentum": self.momentum + raw["momentum"][0],
+            "sparsity": self.sparsity * raw["sparsity"][0].exp(),
+            "sparsity_scale": self.sparsity_scale * raw["sparsity"][1].exp(),
+            "similarity": self.similarity * raw["similarity"][0].exp(),
+            "combiner_rate": self.combiner_rate * raw["combiner"][0].exp(),
+            "combiner_bias": raw["combiner"][1],
+        }
+
+    def decide(
+        self, t: int, now: Situation, around: Neighborhood, memory: Any, link_bias: Tensor | float = 0.0
+    ) -> tuple[StepParameters, Any]:
+        own = self.learned(t, now.point)
+        parameters = StepParameters(
+            self._step_size(now, memory) * own["step_size"],
+            own["sparsity"],
+            own["sparsity_scale"],
+            own["similarity"],
+            around.combiner(own["combiner_rate"], own["combiner_bias"] + link_bias),
+            own["momentum"],
+        )
+        return parameters, now.descent
+
+    def applied(self, observation: Observation) -> dict[str, Tensor]:
+        """The step sizes and combiners that all layers use on these scenes, flattened."""
+        visible, _, links = self.prepare(observation, self.graph(observation))
+        steps, combiners = [], []
+        for _, state in self._states(visible, links):
+            assert state.parameters is not None and state.inbox is not None
+            factor = state.parameters.device_step
+            steps.append(torch.as_tensor(state.parameters.step_size * (1 if factor is None else factor)).flatten())
+            combiners.append(state.parameters.combiner[state.inbox.heard > 0])
+        return {"step_sizes": torch.cat(steps), "combiners": torch.cat(combiners)}
+
+    def _advance(self, step: Step, t: int, state: State) -> State:
+        if self.activation_checkpointing and torch.is_grad_enabled():
+            return recompute(step, t, state, use_reentrant=False, preserve_rng_state=False)
+        return step(t, state)
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class UnrolledPaper(CADPaper, Unrolled):
+    """The published form, unrolled. No weights ship for it."""
+
+    iterations: int | None = None  # type: ignore[assignment]
+    pretrained: bool = False
+
+    kind = "unrolled_paper"
+
+    def _shipped(self) -> Path:
+        raise InputError("No weights ship for unrolled_paper. Train it, and give detector.checkpoint.")

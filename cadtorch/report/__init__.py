@@ -1,0 +1,1 @@
+"""Results as tables, plots, TensorBoard curves and files."""

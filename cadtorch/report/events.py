@@ -1,0 +1,28 @@
+"""Results as TensorBoard curves."""
+
+from pathlib import Path
+
+from torch.utils.tensorboard import SummaryWriter
+
+from cadtorch.report.results import Results
+
+_SCALARS = ("aer", "aer_best", "aer_all_aps", "p_miss", "p_false_alarm", "p_error", "p_error_union")
+
+
+def write_events(results: Results, folder: Path) -> None:
+    """The step is the swept value if all values are whole numbers, and otherwise the point's index."""
+    for stale in folder.glob("events.out.tfevents.*.cadtorch"):
+        stale.unlink()
+    values = [row.get(results.sweep or "", 0) for row in results.rows]
+    whole = all(isinstance(value, int | float) and value % 1 == 0 for value in values)
+    points = list(dict.fromkeys(map(str, values)))
+    with SummaryWriter(str(folder), filename_suffix=".cadtorch") as writer:
+        for row, curves, value in zip(results.rows, results.curves, values, strict=True):
+            step = int(value) if whole else points.index(str(value))
+            for name in _SCALARS:
+                if name in row:
+                    writer.add_scalar(f"{name}/{row['label']}", row[name], step)
+            if not results.sweep:
+                for iteration, aer in enumerate(curves.get("aer_by_iteration", []), 1):
+                    writer.add_scalar(f"aer_by_iteration/{row['label']}", aer, iteration)
+            writer.add_scalar(f"seconds_per_scene/{row['label']}", row["seconds_per_scene"], step)

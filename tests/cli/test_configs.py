@@ -1,0 +1,150 @@
+"""The YAML files, the Python defaults and the reference page say the same."""
+
+import dataclasses
+import re
+import subprocess
+import sys
+
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from cadtorch.cli import commands
+from cadtorch.cli.detectors import RUN_KEYS
+from cadtorch.cli.plan import make_points, settled
+from cadtorch.cli.scenarios import SOURCED, UNSOURCED
+from cadtorch.cli.schema import CONF, defaults_of, flattened, options_of
+from cadtorch.detectors import DETECTORS
+from cadtorch.io.axes import LAYOUTS
+from cadtorch.io.signals import VARIABLES
+from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.scenarios.mixture import Mixture
+from cadtorch.training.settings import TrainerSettings
+
+from helpers import ROOT, SMALL
+
+
+def composed(name, *overrides):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return OmegaConf.to_container(compose(name, list(overrides)))
+
+
+def python_defaults(kind):
+    return {
+        f.name: f.default_factory() if f.default is dataclasses.MISSING else f.default for f in dataclasses.fields(kind)
+    }
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_detector_files_hold_the_python_defaults(name):
+    expected = {key: value for key, value in python_defaults(DETECTORS[name]).items() if key not in RUN_KEYS}
+    assert (
+        composed("evaluate", f"detector={name}")["detector"]
+        == defaults_of(f"detector/{name}")
+        == expected | {"name": name}
+    )
+
+
+@pytest.mark.parametrize("name", sorted((SOURCED | UNSOURCED).keys() - {"measured"}))
+def test_scenario_files_hold_the_python_defaults(name):
+    settings, preset = composed("evaluate", f"scenario={name}")["scenario"], (SOURCED | UNSOURCED)[name]()
+    assert settings == defaults_of(f"scenario/{name}")
+    assert all(value == getattr(preset, key, None) for key, value in settings.items() if key != "name")
+
+
+def test_the_other_files_hold_the_python_defaults():
+    assert composed("train")["trainer"] == python_defaults(TrainerSettings)
+    assert composed("train")["fronthaul"] | {"seed": 0} == python_defaults(Fronthaul)
+    assert defaults_of("scenario/mixture") == python_defaults(Mixture) | {"name": "mixture"}
+    assert (set(composed("evaluate")["variables"]), set(composed("evaluate")["axes"])) == (set(VARIABLES), set(LAYOUTS))
+
+
+@pytest.mark.parametrize("name", options_of("experiment"))
+def test_every_experiment_builds(name, monkeypatch):
+    monkeypatch.setattr("cadtorch.cli.plan._check", lambda point: None)  # it would draw a full-size scene per point
+    config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
+    for quick in {False, bool(config["quick_form"])}:
+        own = settled(config | {"quick": quick}, frozenset())
+        points = make_points(own, frozenset(), print)
+        assert len(points) == len(own["sweep"]["values"] or [None])
+        assert {len(point.trials) for point in points} == {len(own["detectors"])}
+
+
+def test_the_reference_page_has_every_key():
+    page = set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "reference.md").read_text()))
+    keys = {*flattened(composed("evaluate")), *flattened(composed("train"))}
+    keys |= {
+        f"{group}.{key}"
+        for group in ("detector", "scenario")
+        for name in options_of(group)
+        for key in defaults_of(f"{group}/{name}")
+    }
+    keys = {key for key in keys if not key.startswith(("variables.", "axes.")) and not key.endswith(".name")}
+    assert {key for key in keys if key not in page and key.partition(".")[2] not in page} == set()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["detector=cda"], "no detector 'cda'. Did you mean 'cad'"),
+        (["detectr=cad"], "no key detectr. Did you mean 'detector'"),
+        (["detector.iteratons=3"], "Did you mean 'detector.iterations'"),
+        (["antennas=3"], "Did you mean 'scenario.antennas'"),
+        (["+scenario.antenas=3"], "Did you mean 'antennas'"),
+        (["+sceens=3"], "Did you mean 'scenes'"),
+        (["scenes=abc"], "scenes must be a whole number"),
+        (["scenes=0"], "at least 1"),
+        (["detector.momentum=nan"], "finite"),
+        (["scenario.active=600"], "more than scenario.devices"),
+        (["device=cuda:99"], "CUDA GPUs"),
+        (["device=mps"], "MPS"),
+        (["precision=16"], "float32"),
+        (["threshold=best"], "a number or auto"),
+        (["threshold=1", "top_k=3"], "not both"),
+        (["scenario=measured"], "needs a gain table"),
+        (["scenario=mixture"], "for training"),
+        (["data=nowhere.npz"], "no file at nowhere.npz"),
+        (["noise_power=2"], "no data=FILE"),
+        (["sweep.key=scenario.snr", "sweep.values=[1]"], "scenario.snr_db"),
+        (["sweep.key=scenario.active", "sweep.values=[10,9999]"], "more than scenario.devices"),
+        (["detectors=[cad,ml_lokal]"], "ml_local"),
+        (["detectors=[ml_local]", "detector.momentum=0.1"], "None of the detectors"),
+        (["detector=unrolled_net", "detector.checkpoint=no.ckpt"], "no checkpoint file"),
+        (["detector=ml_cell", "scenario=unsourced"], "belongs to no device"),
+        (["experiment=missing.yaml"], "no file at"),
+        (["scenes=[1"], "Cannot read"),
+    ],
+)
+def test_mistakes_get_a_short_message(cli, arguments, message):
+    said = cli.error(*arguments)
+    assert message in said
+    assert "+" not in said
+
+
+def test_an_experiment_in_a_legacy_code_page_is_refused(cli):
+    (cli.folder / "study.yaml").write_text("detectors: [{name: cad, label: Опыт}]", "cp1251")
+    assert "not valid utf-8" in cli.error("experiment=study.yaml")
+
+
+def test_training_mistakes(cli):
+    assert "nothing to learn" in cli.error("detector=cad", command=commands.train)
+    assert "must be a number" in cli.error("trainer.learning_rate=abc", command=commands.train)
+    assert "activation_checkpointing" in cli.error(*SMALL, "trainer.scenes_per_step=10000000", command=commands.train)
+
+
+def test_help_typos_and_the_library_stay_light():
+    script = """
+import sys, cadtorch
+assert not {"lightning", "hydra", "matplotlib"} & set(sys.modules)
+from cadtorch.cli.commands import evaluate, train
+for command, argument in [(evaluate, "--help"), (evaluate, "sceens=1"), (train, "--help"), (train, "trainer.stepz=1")]:
+    sys.argv = ["command", argument]
+    try:
+        command()
+    except SystemExit as stop:
+        print(stop.code)
+assert "lightning" not in sys.modules
+"""
+    output = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    for expected in ("pilot_length", "aer_vs_snr", "max_steps", "no key sceens", "no key trainer.stepz"):
+        assert expected in output
