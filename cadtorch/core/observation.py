@@ -1,6 +1,7 @@
 """What a detector may see. The truth is kept apart, in `Scene`."""
 
 import copy
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.allowances import Allowances
 from cadtorch.core.errors import InputError, check_number
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
@@ -106,9 +108,10 @@ class Observation:
     """The signals at B APs in a batch of scenes, with what is known of the network. Arrays may be NumPy or torch.
 
     Args:
-        y: [scenes, aps, pilot_length, antennas], complex. `scenes` may be left out, here and below.
+        y: [scenes, aps, pilot_length, antennas], complex. `scenes` may be left out, here and below. It may have up to
+            `max_delay` more rows than the pilots.
         pilots: S, [pilot_length, devices], or with `scenes` in front; any power.
-        noise_power: σ², a number or [aps], in the units of |y|².
+        noise_power: σ², a number or [aps], in the units of |y|²; or `auto`, to have it estimated at each AP.
         covariance: [scenes, aps, pilot_length, pilot_length], Y Yᴴ / M, in place of `y`.
         antennas: M, a number or [aps]. Needed with `covariance`; with `y`, for APs whose last columns are padding.
         ap_positions: [aps, 2 or 3], in metres.
@@ -117,12 +120,19 @@ class Observation:
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
         first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
+        max_delay: allow for links that are 0 to this many whole symbols late.
+        max_cfo: allow for frequency offsets within ± this many cycles over the pilot.
+        subcarrier_spacing_hz: the pilot lies on adjacent subcarriers this far apart.
+        max_delay_s: on such subcarriers, allow for paths that are 0 to this many seconds late.
+        tones: allow for narrowband interference.
     """
 
-    y: Complex[Tensor, "scenes aps pilot_length antennas"] | None
-    covariance: Complex[Tensor, "scenes aps pilot_length pilot_length"] | None
+    y: Complex[Tensor, "scenes aps samples antennas"] | None
+    covariance: Complex[Tensor, "scenes aps samples samples"] | None
     pilots: Complex[Tensor, "*scenes pilot_length devices"]
     noise_power: Float[Tensor, " aps"]
+    """While `allowances.unknown_noise` holds, all that each AP received, which the noise cannot pass."""
+    allowances: Allowances
     antennas: Float[Tensor, " aps"]
     gains: Float[Tensor, "scenes aps devices"] | None
     serving_ap: Int[Tensor, "scenes devices"] | None
@@ -150,6 +160,11 @@ class Observation:
         gains: Any = None,
         serving_ap: Any = None,
         first_scene: int = 0,
+        max_delay: int = 0,
+        max_cfo: float = 0.0,
+        subcarrier_spacing_hz: float | None = None,
+        max_delay_s: float = 0.0,
+        tones: bool = False,
     ) -> None:
         if (y is None) == (covariance is None):
             raise InputError("Give either y, or covariance with antennas.")
@@ -162,11 +177,30 @@ class Observation:
         self.precision = self._signal.real.dtype
         self.scene_index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
         self.frame_index = self.scene_index
-        self.noise_power = _per_ap("noise_power", noise_power, self.aps, self.device)
+        self.allowances = Allowances().changed(
+            max_delay=max_delay,
+            max_cfo=max_cfo,
+            subcarrier_spacing_hz=subcarrier_spacing_hz,
+            max_delay_s=max_delay_s,
+            tones=tones,
+        )
         self._set_antennas(antennas)
         self._set_pilots(pilots)
+        self._check_delay()
         self._set_network(ap_positions, adjacency, wrap_m)
         self._set_side_knowledge(gains, serving_ap)
+        self._set_noise(noise_power)
+
+    def _set_noise(self, noise_power: Any) -> None:
+        unknown = isinstance(noise_power, str)
+        self.allowances = dataclasses.replace(self.allowances, unknown_noise=unknown)
+        if unknown:
+            if noise_power != "auto":
+                raise InputError(f"noise_power must be a number, one for each AP, or auto, not '{noise_power}'.")
+            received = self.received_power().detach().mean(0)
+            self.noise_power = torch.where(received > 0, received, 1.0)
+            return
+        self.noise_power = _per_ap("noise_power", noise_power, self.aps, self.device)
         _require(
             self.received_snr() < 10 ** (MAX_SNR_DB / 10),
             f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
@@ -186,12 +220,22 @@ class Observation:
         self.pilots = _complex("pilots", pilots, self.device)
         if self.pilots.ndim == 3 and len(self.pilots) == 1:
             self.pilots = self.pilots[0]
-        if self.pilots.shape[:-1] not in ((self.pilot_length,), (self.scenes, self.pilot_length)):
+        fits = self.pilots.ndim > 1 and self.pilots.shape[:-2] in ((), (self.scenes,))
+        extra = self.samples - self.pilot_length if fits else -1
+        if not 0 <= extra <= self.allowances.max_delay:
+            hint = f" If the signal runs on to catch late pilots, set max_delay={extra}." if extra > 0 else ""
             raise InputError(
                 f"pilots has shape {list(self.pilots.shape)}, but the signal has shape {list(self._signal.shape)}, "
-                f"so pilots must be [pilot_length = {self.pilot_length}, devices]."
+                f"so pilots must be [pilot_length = {self.samples}, devices].{hint}"
             )
         _require((self.pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
+
+    def _check_delay(self) -> None:
+        if self.allowances.max_delay >= self.samples:
+            raise InputError(
+                f"max_delay is {self.allowances.max_delay}, but the signal has only {self.samples} rows, "
+                "so a pilot that late would not be in it."
+            )
 
     def _set_network(self, ap_positions: Any, adjacency: Any, wrap_m: float | None) -> None:
         self.ap_positions: np.ndarray | None = None
@@ -240,6 +284,11 @@ class Observation:
 
     @property
     def pilot_length(self) -> int:
+        return self.pilots.shape[-2]
+
+    @property
+    def samples(self) -> int:
+        """The rows of the signal: `pilot_length`, and up to `max_delay` more."""
         return self._signal.shape[2]
 
     @property
@@ -256,13 +305,33 @@ class Observation:
             f"devices={self.devices})"
         )
 
-    def received_snr(self) -> Float[Tensor, "scenes aps"]:
-        """Mean received power over the noise power, tr Σ̂ / (L σ²); about 1 for noise alone."""
+    def received_power(self) -> Float[Tensor, "scenes aps"]:
+        """The mean of |y|² over samples and antennas, in float64."""
         if self.y is None:
-            return self._signal.diagonal(0, -1, -2).real.mean(-1) / self.noise_power
+            return self._signal.diagonal(0, -1, -2).real.mean(-1).double()
         parts = torch.view_as_real(self.y.resolve_conj())
         energy = torch.linalg.vector_norm(parts, dim=(-1, -2, -3), dtype=torch.float64).square()
-        return energy / (self.noise_power * self.antennas * self.pilot_length)
+        return energy / (self.antennas * self.samples)
+
+    def received_snr(self) -> Float[Tensor, "scenes aps"]:
+        """Mean received power over the noise power, tr Σ̂ / (L σ²); about 1 for noise alone."""
+        return self.received_power() / self.noise_power
+
+    def allowing(self, noise_power: Any = None, **changes: Any) -> Self:
+        """The same scenes with another `noise_power`, `max_delay`, `max_cfo` and so on. None keeps a value.
+
+        Rows of the signal that no pilot can reach within the new `max_delay` are dropped.
+        """
+        other = self.replace(allowances=self.allowances.changed(**changes))
+        rows = self.pilot_length + other.allowances.max_delay
+        if self.samples > rows:
+            other.y = None if self.y is None else self.y[..., :rows, :]
+            other.covariance = None if self.covariance is None else self.covariance[..., :rows, :rows]
+        other._check_delay()
+        if noise_power is not None:
+            other._set_noise(noise_power)
+            other.is_normalized = False
+        return other
 
     def replace(self, **fields: Any) -> Self:
         """A copy with these attributes replaced. Their values are not checked, so the device is not read."""

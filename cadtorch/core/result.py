@@ -51,6 +51,8 @@ class Result:
     """`scores` as they are read out with no association."""
     read_at: str = "strongest_ap"
     """Whose scores `scores` holds: `serving_ap`, `strongest_ap` or `central`."""
+    warnings: tuple[str, ...] = ()
+    """What a user should know before trusting this result, in plain sentences."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:
@@ -67,4 +69,5 @@ class Result:
         joined: dict[str, Any] = {
             name: torch.cat(each) if isinstance(each[0], Tensor) else each[0] for name, each in columns.items()
         }
+        joined["warnings"] = tuple(dict.fromkeys(warning for each in columns["warnings"] for warning in each))
         return cls(**joined)

@@ -51,6 +51,8 @@ class Detector(nn.Module):
     """`local`, `decentralised` (through `links` alone) or `central`."""
     needs_signals: ClassVar[bool] = False
     """Whether a covariance is not enough."""
+    takes_signatures: ClassVar[bool] = False
+    """Whether `detect` allows for delays, offsets and tones. If not, an observation that has them is refused."""
     gives_probabilities: ClassVar[bool] = False
     one_score: ClassVar[bool] = False
     """Whether a central unit gives every AP the same scores, so that no association can matter to the read-out."""
@@ -90,7 +92,7 @@ class Detector(nn.Module):
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         """The working set of one AP in one scene, in real numbers, with `slots` neighbours."""
-        return observation.devices * (24 + 6 * slots) + 20 * observation.pilot_length**2
+        return observation.devices * (24 + 6 * slots) + 20 * observation.samples**2
 
     def graph(self, observation: Observation) -> Graph:
         if self.topology == "decentralised" or self.consensus_rounds:
@@ -123,6 +125,8 @@ class Detector(nn.Module):
             )
         check_choice(f"{name}.knows", self.knows, KNOWLEDGE)
         check_choice(f"{name}.topology", self.topology, ("local", "decentralised", "central"))
+        if not self.takes_signatures:
+            observation.allowances.refuse(name, "Use a detector such as cad, or set that to 0 or false to ignore it.")
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
@@ -191,7 +195,7 @@ class Detector(nn.Module):
 
 def upload_bytes(observation: Observation, links: Links, signals: bool = False) -> Int[Tensor, " scenes"]:
     """What the live APs send to a central unit: Y, or Σ̂ where that is smaller and is enough."""
-    length = observation.pilot_length
+    length = observation.samples
     floats = 2 * length * observation.antennas.long()
     floats = floats if signals else floats.clamp_max(length**2)
     return (links.alive * floats).sum(1) * observation.precision.itemsize
