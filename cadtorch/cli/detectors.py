@@ -5,9 +5,10 @@ import os
 import sys
 from typing import Any
 
-from cadtorch.cli.schema import Settings, built, checked, hints_of
+from cadtorch.cli.schema import Settings, built, checked
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.detectors import DETECTORS, Detector
+from cadtorch.detectors.arguments import is_built_in, parameters_of, type_of
 from cadtorch.network.fronthaul import Fronthaul
 
 RUN_KEYS = ("neighbors", "neighbor_radius_m", "fronthaul")
@@ -31,12 +32,17 @@ def detector_class(name: Any) -> type[Detector]:
     return kind
 
 
+def config_keys(kind: type[Detector]) -> dict[str, Any]:
+    """The keys under `detector.` with their types: the constructor's arguments, and a checkpoint for what learns."""
+    keys = {name: type_of(kind, parameter) for name, parameter in parameters_of(kind).items()} | {"fronthaul": dict}
+    return keys if is_built_in(kind) else {"checkpoint": str | None} | keys
+
+
 def make_detector(settings: Settings, config: Settings) -> Detector:
     """`settings` may override the config's `RUN_KEYS`."""
     own = dict(settings)
     kind = detector_class(own.pop("name", None))
-    hints = hints_of(kind) | {"fronthaul": dict}
-    own = checked(own, hints, "detector.")
+    own = checked(own, config_keys(kind), "detector.")
     fronthaul = built(
         Fronthaul, {"seed": config["seed"]} | config["fronthaul"] | own.get("fronthaul", {}), "fronthaul."
     )

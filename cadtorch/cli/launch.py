@@ -36,6 +36,11 @@ class Job:
     multirun_folder: Path | None = None
     number: int = 0
 
+    def how_to_go_on(self, folder: Path) -> str:
+        """The sentence for a run in `folder` that was stopped. In a multirun, `out` is the folder of all jobs."""
+        out = folder if self.multirun_folder is None else folder.parent
+        return f"To go on, run the same command with out={shlex.quote(str(out))}"
+
 
 def keep_freed_memory() -> None:
     """glibc gives large freed blocks back to the system, and each iteration then pays to fault them in."""
