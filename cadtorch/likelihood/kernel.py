@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.likelihood.packed import Workspace, packed_statistics, rough_statistics, white_statistics
 from cadtorch.likelihood.table import table_of
 from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
@@ -60,6 +61,11 @@ def covariance_root(observation: Observation) -> Complex[Tensor, "scenes aps pil
     return torch.linalg.cholesky_ex(covariance).L
 
 
+def _under_torch_func() -> bool:
+    """Its transforms wrap every tensor, and can follow neither kept buffers nor a hand-written backward pass."""
+    return torch._C._are_functorch_transforms_active()
+
+
 class _Group:
     """The (scene, AP) rows that share a path."""
 
@@ -71,7 +77,7 @@ class _Group:
         pilots, root, powers = self.pilots, self.root, gamma.to(self.root.real.dtype)
         if chosen is not None:
             root, pilots = root[chosen], pilots[chosen] if pilots.ndim == 3 else pilots
-        if self.packed:
+        if self.packed and not _under_torch_func():
             a, q = packed(powers, self.packed[0], root, self.packed[1])
         else:
             a, q = whitened_statistics(powers, pilots, root)
@@ -84,6 +90,7 @@ class Likelihood:
     γ is an SNR per symbol, whatever the observation's units. Only construction reads from the device.
     """
 
+    @full_precision
     def __init__(self, observation: Observation) -> None:
         self._observation = observation = observation.normalized()
         self.root = covariance_root(observation)
@@ -103,10 +110,10 @@ class Likelihood:
         else:
             plain = root.detach().to(pilots.dtype)
             gram = torch.view_as_real(plain.mH @ plain)
-            spread = torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64).cpu().numpy()
+            spread = np.array(torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64).tolist())
         double = (spread > PACKED_FLOAT32_RANGE) | (self._observation.precision == torch.float64)
         table_bytes = pilots.shape[-2] ** 2 * pilots.shape[-1] * np.where(double, 8, 4)
-        shared = pilots.ndim == 2 and not (pilots.requires_grad or root.requires_grad)
+        shared = pilots.ndim == 2 and not (pilots.requires_grad or root.requires_grad or _under_torch_func())
         packed = (spread <= PACKED_FLOAT64_RANGE) & (table_bytes <= PACKED_BYTES) & shared
         groups = []
         for kind in np.unique(2 * double + packed):
@@ -133,8 +140,9 @@ class Likelihood:
         """Cheaper statistics for a solver's first steps, with long pilots. `at_start` says that γ is `start()`."""
         return self._by_group(gamma, None, white_statistics if at_start else rough_statistics)
 
+    @full_precision
     def _by_group(self, gamma: Tensor, aps: np.ndarray | None, packed: Callable[..., Any]) -> Statistics:
-        flat = gamma.flatten(0, 1)
+        flat = gamma.flatten(0, 1).to(torch.promote_types(gamma.dtype, torch.float32))  # autocast layers give 16 bits
         if aps is None and len(self._groups) == 1:
             a, q = self._groups[0](flat, None, packed)
         else:

@@ -6,8 +6,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch.core.precision import full_precision
 from cadtorch.likelihood.factor import inverse_factor
 from cadtorch.likelihood.table import Table, pack_gram
+from cadtorch.likelihood.whitened import whitened_statistics
 
 _UNTURN = 0.5 - 0.5j
 
@@ -41,7 +43,8 @@ def _pack_inverses(gamma: Tensor, table: Table, root: Tensor, space: Workspace, 
 
 class _Statistics(torch.autograd.Function):
     """γ → (a, q). With G_a and G_q the sums of s sᴴ weighted by the incoming gradients, the gradient in γ_n is
-    -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass."""
+    -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass. Autograd cannot follow
+    those, so a gradient that is to be differentiated again comes from the whitened path."""
 
     @staticmethod
     def forward(ctx: Any, gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
@@ -49,14 +52,17 @@ class _Statistics(torch.autograd.Function):
         packed = torch.empty_like(packed) if ctx.needs_input_grad[0] else packed
         _pack_inverses(gamma, table, root, space, packed)
         ctx.table = table
-        ctx.save_for_backward(packed)
+        ctx.save_for_backward(packed, gamma, root)
         a, q = table.quadratic_forms(packed.flatten(1)).chunk(2)
         return a, q
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @full_precision
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
-        (packed,) = ctx.saved_tensors
+        packed, gamma, root = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            statistics = whitened_statistics(gamma, ctx.table.pilots, root)
+            return torch.autograd.grad(statistics, gamma, gradients, create_graph=True)[0], None, None, None
         inverse, filtered = _turned(packed).chunk(2)
         weighted_a, weighted_q = _turned(ctx.table.combine(torch.cat(gradients)).view_as(packed)).chunk(2)
         cube = _UNTURN**3
@@ -71,7 +77,8 @@ def packed_statistics(
     root: Complex[Tensor, "rows pilot_length rank"],
     space: Workspace,
 ) -> tuple[Tensor, Tensor]:
-    return _Statistics.apply(gamma, table, root, space)
+    kept = gamma.clone() if gamma.requires_grad else gamma  # the caller may go on to change γ in place
+    return _Statistics.apply(kept, table, root, space)
 
 
 def rough_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:

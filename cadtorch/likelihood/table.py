@@ -4,11 +4,14 @@ A Hermitian matrix H packs into the real matrix Re H + Im H, which preserves inn
 the packed s_n s_nᴴ, the packed S diag(γ) Sᴴ is γ A, and s_nᴴ H s_n is row n of A times the packed H.
 """
 
+import functools
 import threading
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+
+from cadtorch.core.precision import rounds_factors
 
 _kept = threading.local()
 _PREPACKED_BYTES = 2**28
@@ -23,17 +26,33 @@ def pack_gram(
     return torch.bmm(torch.view_as_real(turned).flatten(-2), torch.view_as_real(root).flatten(-2).mT, out=out)
 
 
-def has_onednn() -> bool:
+def _onednn_linear(values: Tensor, weight: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(values.contiguous(), weight, None, "none", [], "")
+
+
+@functools.cache
+def _onednn_works() -> bool:
+    """The environment can make oneDNN round to bfloat16, whatever PyTorch's settings are."""
     operators = ("_linear_pointwise", "_reorder_linear_weight")
     usable = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    return usable and all(hasattr(torch.ops.mkldnn, name) for name in operators)
+    return usable and all(hasattr(torch.ops.mkldnn, name) for name in operators) and not rounds_factors(_onednn_linear)
+
+
+def has_onednn() -> bool:
+    """Whether oneDNN is there, exact, and allowed by the user."""
+    return bool(torch.backends.mkldnn.enabled) and _onednn_works()
+
+
+def _settings() -> tuple[bool, bool]:
+    """What a table depends on beside its pilots."""
+    return torch.is_inference_mode_enabled(), has_onednn()
 
 
 class Table:
     """BLAS copies A into its own layout in every call. oneDNN, where torch has it, keeps that copy."""
 
     def __init__(self, pilots: Complex[Tensor, "pilot_length devices"]) -> None:
-        self.pilots, self.inference = pilots.clone(), torch.is_inference_mode_enabled()
+        self.pilots, self.settings = pilots.clone(), _settings()
         products = pack_gram(pilots.T.contiguous()[..., None]).flatten(1)
         self._weights = (products.T, products)
         if products.is_cpu and products.dtype == torch.float32 and products.nbytes <= _PREPACKED_BYTES and has_onednn():
@@ -44,9 +63,9 @@ class Table:
 
     @staticmethod
     def _linear(values: Tensor, weight: Tensor) -> Tensor:
-        if weight.is_mkldnn:
-            return torch.ops.mkldnn._linear_pointwise(values.contiguous(), weight, None, "none", [], "")
-        return values @ weight.T
+        if weight.is_mkldnn and torch.backends.mkldnn.enabled:
+            return _onednn_linear(values, weight)
+        return values @ (weight.to_dense() if weight.is_mkldnn else weight).T
 
     def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
         """The packed sum over n of weight_n s_n s_nᴴ."""
@@ -63,7 +82,7 @@ def table_of(pilots: Complex[Tensor, "pilot_length devices"]) -> Table:
         return Table(pilots)
     tables, key = vars(_kept), str(pilots.dtype)
     known = tables.pop(key, None)
-    same = known and known.pilots.device == pilots.device and known.inference == torch.is_inference_mode_enabled()
+    same = known and known.pilots.device == pilots.device and known.settings == _settings()
     if not (same and torch.equal(known.pilots, pilots)):
         del known  # before its successor is built
         known = Table(pilots)

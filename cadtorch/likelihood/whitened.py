@@ -1,7 +1,7 @@
 """The general path: whiten the pilots with Σ's Cholesky factor.
 
 It needs no table of outer products, takes other pilots in every row, does not cancel, and autograd follows it into the
-pilots and the signal. It takes about four times the flops of the packed path.
+pilots and the signal, to any order. It takes about four times the flops of the packed path.
 """
 
 import torch
@@ -36,7 +36,12 @@ def whitened_statistics(
     pilots: Complex[Tensor, "*rows pilot_length devices"],
     root: Complex[Tensor, "rows pilot_length rank"],
 ) -> tuple[Tensor, Tensor]:
+    """a and q, in the precision of γ."""
+    dtype = gamma.dtype
+    if torch.is_grad_enabled() and any(each.requires_grad for each in (gamma, pilots, root)):
+        # The backward pass will run under the caller's settings, and TF32 and autocast leave only float64 alone.
+        gamma, pilots, root = gamma.double(), pilots.to(torch.complex128), root.to(torch.complex128)
     step = max(1, _ENTRIES_AT_ONCE // (pilots.shape[-2] * pilots.shape[-1]))
     slices = [slice(start, start + step) for start in range(0, len(gamma), step)]
     parts = [_statistics(gamma[rows], pilots[rows] if pilots.ndim == 3 else pilots, root[rows]) for rows in slices]
-    return torch.cat([a for a, _ in parts]), torch.cat([q for _, q in parts])
+    return torch.cat([a for a, _ in parts]).to(dtype), torch.cat([q for _, q in parts]).to(dtype)

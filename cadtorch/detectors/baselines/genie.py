@@ -9,7 +9,9 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
+from cadtorch.core.scene import activity_mask
 from cadtorch.detectors.ratio import RatioDetector
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
@@ -23,12 +25,14 @@ class Genie(RatioDetector):
     topology = "central"
     one_score = True
 
+    @full_precision
     def forward(  # type: ignore[override]
         self, observation: Observation, active: Bool[Tensor, "scenes devices"] | None = None, history: bool = False
     ) -> Result:
         self.check(observation)
-        if active is None or tuple(active.shape) != (observation.scenes, observation.devices):
+        if active is None:
             raise InputError("Genie is a bound and needs the truth: `active`, of shape [scenes, devices].")
+        active = activity_mask(active, (observation.scenes, observation.devices)).to(observation.device)
         return self._run(observation.to(precision=torch.float64), history, active=active)
 
     def detect(self, observation: Observation, links: Links, active: Tensor | None = None) -> Iterator[Estimate]:
