@@ -24,6 +24,16 @@ def scatter(uniform: Float[Tensor, "*points 2"], radius_m: float, wrap_m: float 
     return radius_m * uniform[..., :1].sqrt() * torch.stack([angle.cos(), angle.sin()], -1)
 
 
+def bearings(
+    aps: Float[Tensor, "aps 2"], devices: Float[Tensor, "scenes devices 2"], wrap_m: float | None
+) -> Float[Tensor, "scenes aps devices"]:
+    """Each device's direction from each AP, in radians from the x axis."""
+    offsets = devices[:, None] - aps[:, None]
+    if wrap_m is not None:
+        offsets = (offsets + wrap_m / 2) % wrap_m - wrap_m / 2
+    return torch.atan2(offsets[..., 1], offsets[..., 0])
+
+
 def distances(
     aps: Float[Tensor, "aps 2"], devices: Float[Tensor, "scenes devices 2"], wrap_m: float | None
 ) -> Float[Tensor, "scenes aps devices"]:

@@ -1,5 +1,6 @@
 """Pilot matrices with entries of unit variance, and the same energy for every device, so that a stated SNR holds."""
 
+import itertools
 import math
 from typing import Any
 
@@ -10,10 +11,11 @@ from torch import Tensor
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError
 
-PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard")
+PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard", "zadoff_chu", "gold")
 
 
-def _phasor(turns: Tensor) -> Tensor:
+def phasor(turns: Tensor) -> Tensor:
+    """exp(2πj turns)."""
     return torch.polar(torch.ones_like(turns), 2 * math.pi * turns)
 
 
@@ -38,16 +40,43 @@ def own_pilots(pilots: Any) -> Complex[Tensor, "pilot_length devices"]:
     return scaled.to(torch.complex64)
 
 
+def _zadoff_chu(length: int, devices: int) -> Tensor:
+    """Every root of the smallest prime period that is large enough, with cyclic shifts as far apart as can be."""
+    primes = (n for n in itertools.count(max(length, 3)) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    period = next(prime for prime in primes if prime * (prime - 1) >= devices)
+    index, shifts = torch.arange(devices), math.ceil(devices / (period - 1))
+    root, shift = 1 + index % (period - 1), index // (period - 1) * period // shifts
+    time = torch.arange(length)[:, None] + shift
+    return phasor(-(root * (time * (time + 1) // 2) % period) / period)
+
+
+def _gold(length: int, devices: int) -> Tensor:
+    """The smallest Gold family that is large enough, as ±1. A degree that 4 divides has none."""
+    from scipy.signal import max_len_seq  # slow to import, and seldom needed
+
+    degree = next(n for n in itertools.count(3) if n % 4 and 2**n - 1 >= length and 2**n + 1 >= devices)
+    period, time = 2**degree - 1, torch.arange(length)[:, None]
+    first = torch.from_numpy(max_len_seq(degree)[0])
+    second = first[torch.arange(period) * (3 if degree % 2 else 5) % period]  # a preferred pair, by decimation
+    sums = first[time] ^ second[(time + torch.arange(min(devices, period))) % period]
+    return (1 - 2 * torch.cat([sums, first[time], second[time]], 1)[:, :devices]).to(torch.complex64)
+
+
 def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[Tensor, "pilot_length devices"]:
-    """`dft` and `hadamard` take random rows of the smallest such matrix that is large enough."""
+    """`dft` and `hadamard` take random rows of the smallest such matrix that is large enough.
+
+    `zadoff_chu` and `gold` are cut to `length` where their period is longer, and do not depend on the seed.
+    """
+    if kind in ("zadoff_chu", "gold"):
+        return (_gold if kind == "gold" else _zadoff_chu)(length, devices).to(draws.device)
     if kind == "gaussian":
         return equal_energy(draws.complex_normal("pilots", length, devices)[0])
     if kind in ("qpsk", "unit_modulus"):
         turns = draws.uniform("pilots", length, devices)[0]
-        return _phasor(turns if kind == "unit_modulus" else ((4 * turns).floor() + 0.5) / 4)
+        return phasor(turns if kind == "unit_modulus" else ((4 * turns).floor() + 0.5) / 4)
     size = max(length, devices)
     size = size if kind == "dft" else 2 ** math.ceil(math.log2(size))
     rows, columns = draws.choose("pilots", size, length)[0, :, None], torch.arange(devices, device=draws.device)
     if kind == "dft":
-        return _phasor((rows * columns % size) / size)
+        return phasor((rows * columns % size) / size)
     return (1 - 2 * _parity(rows & columns)).to(torch.complex64)

@@ -1,5 +1,6 @@
 """A network's layout and the large-scale gains of its devices."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,16 +12,23 @@ from torch import Tensor
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.network.geometry import distances, hexagonal_lattice, scatter
+from cadtorch.scenarios.block import Block
+from cadtorch.scenarios.own import Geometry, call_own, check_function, scene_seeds
+
+_MOST_RELATIVE_LOSS_DB = 60
+"""If even the best link of a scene loses more, a user's path loss cannot be relative to the stated SNR."""
 
 
 class Placement(NamedTuple):
+    """The devices of a batch of scenes. A gain table gives no positions."""
+
     gains_db: Float[Tensor, "scenes aps devices"]
     serving_ap: Int[Tensor, "scenes devices"]
     positions: Float[Tensor, "scenes devices 2"] | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Propagation:
+class Propagation(Block):
     """Where the APs stand and how well they hear each device. Devices are placed anew in every scene.
 
     Args:
@@ -39,6 +47,9 @@ class Propagation:
         reference_m: the distance at which a device has the stated SNR without power control.
         spread_db: for `uniform`.
         gains_db: [positions, aps], measured SNRs in place of `gain_law`; -inf is not heard.
+        device_positions: your function `(devices, generator) -> [devices, 2]`, in metres, in place of the disc.
+        path_loss: your function `(geometry, generator) -> [aps, devices]`, in dB, in place of the exponent's law.
+            Shadowing and power control come on top; without power control, a loss of 0 dB gives the stated SNR.
     """
 
     aps: int = 20
@@ -56,8 +67,11 @@ class Propagation:
     reference_m: float = 500.0
     spread_db: float = 15.0
     gains_db: Any = None
+    device_positions: Callable[[int, np.random.Generator], Any] | None = None
+    path_loss: Callable[[Geometry, np.random.Generator], Any] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("scenario.layout", self.layout, ("hexagonal", "random"))
         check_choice("scenario.gain_law", self.gain_law, ("path_loss", "equal", "uniform"))
         for name in ["spacing_m", "radius_m", "min_distance_m", "reference_m"] + ["wrap_m"] * (self.wrap_m is not None):
@@ -79,10 +93,12 @@ class Propagation:
                 raise InputError(f"gains_db has {table.shape[1]} APs, but there are {self.aps} AP positions.")
             self._set(gains_db=table, aps=table.shape[1])
         check_count("scenario.aps", self.aps)
-
-    def _set(self, **fields: Any) -> None:
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+        for name in ("device_positions", "path_loss"):
+            check_function(name, getattr(self, name))
+            if getattr(self, name) is not None and self.gains_db is not None:
+                raise InputError(f"The gain table takes the place of scenario.{name}. Give one of them.")
+        if self.path_loss is not None and self.gain_law != "path_loss":
+            raise InputError(f"scenario.path_loss needs scenario.gain_law=path_loss, not {self.gain_law}.")
 
     def place_aps(self, seed: int) -> np.ndarray | None:
         if self.ap_positions is not None or self.gains_db is not None:
@@ -95,21 +111,60 @@ class Propagation:
     def place_devices(self, devices: int, snr_db: float, draws: Draws) -> Placement:
         if self.gains_db is not None:
             return self._from_table(devices, snr_db, draws)
-        aps = torch.as_tensor(self.place_aps(draws.seed), dtype=torch.float32)[:, :2].to(draws.device)
-        positions = scatter(draws.uniform("positions", devices, 2), self.radius_m, self.wrap_m)
-        if self.ap_positions is not None and self.wrap_m is None:
-            positions = positions + aps.mean(0)
-        distance = distances(aps, positions, self.wrap_m)
+        positions = self._positions(devices, draws)
+        distance = distances(self._ap_sites(draws), positions, self.wrap_m)
         if self.gain_law == "equal":
             return Placement(torch.full_like(distance, snr_db), distance.argmin(1), positions)
         if self.gain_law == "uniform":
             gains_db = snr_db - self.spread_db * draws.uniform("gains", self.aps, devices)
             return Placement(gains_db, gains_db.argmax(1), positions)
-        loss = 10 * self.path_loss_exponent * (distance.clamp_min(self.min_distance_m) / self.reference_m).log10()
+        if self.path_loss is None:
+            loss = 10 * self.path_loss_exponent * (distance.clamp_min(self.min_distance_m) / self.reference_m).log10()
+        else:
+            loss = self._own_loss(self.path_loss, positions, draws)
         if self.shadowing_db:
             loss += self.shadowing_db * draws.normal("shadowing", self.aps, devices)
+        return self._controlled(loss, snr_db, positions)
+
+    def _ap_sites(self, draws: Draws) -> Float[Tensor, "aps 2"]:
+        return torch.as_tensor(self.place_aps(draws.seed), dtype=torch.float32)[:, :2].to(draws.device)
+
+    def _positions(self, devices: int, draws: Draws) -> Float[Tensor, "scenes devices 2"]:
+        if (function := self.device_positions) is not None:
+            seeds, shape = scene_seeds(draws, "positions"), {"devices": devices, "xy": 2}
+            own = [call_own(function, devices, seed, "device_positions", **shape) for seed in seeds]
+            return torch.stack(own).to(draws.device)
+        positions = scatter(draws.uniform("positions", devices, 2), self.radius_m, self.wrap_m)
+        if self.ap_positions is not None and self.wrap_m is None:
+            positions = positions + self._ap_sites(draws).mean(0)
+        return positions
+
+    def _layouts(self, positions: Float[Tensor, "scenes devices 2"] | None, draws: Draws) -> Iterator[Geometry]:
+        """Each scene's layout, in arrays that a user's function is free to change."""
+        if positions is None:
+            yield from [Geometry()] * draws.count
+            return
+        aps = self._ap_sites(draws)
+        for places in positions:
+            distance = distances(aps, places[None], self.wrap_m)[0].clamp_min(self.min_distance_m)
+            yield Geometry(*(each.double().cpu().numpy() for each in (aps, places, distance)))
+
+    def _own_loss(self, function: Callable[..., Any], positions: Tensor, draws: Draws) -> Tensor:
+        scenes = zip(self._layouts(positions, draws), scene_seeds(draws, "path loss"), strict=True)
+        shape = {"aps": self.aps, "devices": positions.shape[1]}
+        loss = torch.stack([call_own(function, layout, seed, "path_loss", **shape) for layout, seed in scenes])
+        least = loss.amin((1, 2))
+        if self.power_control < 1 and (least[least.isfinite()] > _MOST_RELATIVE_LOSS_DB).any():
+            raise InputError(
+                f"scenario.path_loss gives at least {least.min():.0f} dB on every link. Without full power control, "
+                "a loss of 0 dB stands for the stated SNR: subtract the loss at your reference distance."
+            )
+        return loss.to(draws.device)
+
+    def _controlled(self, loss: Float[Tensor, "scenes aps devices"], snr_db: float, positions: Tensor) -> Placement:
+        """The gains after power control towards the AP of least loss."""
         least, serving = loss.min(1, keepdim=True)
-        return Placement(snr_db - loss + self.power_control * least, serving[:, 0], positions)
+        return Placement(snr_db - loss + self.power_control * least.nan_to_num(posinf=0), serving[:, 0], positions)
 
     def _from_table(self, devices: int, snr_db: float, draws: Draws) -> Placement:
         """Each device has its own row, or, when the counts differ, draws one in every scene."""

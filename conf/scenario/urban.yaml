@@ -1,5 +1,6 @@
 defaults:
   - /shared/network@_here_
+  - /shared/effects@_here_
   - _self_
 
 name: urban
@@ -9,4 +10,4 @@ activity: null # a probability, in place of active
 pilot_length: 16
 antennas: 8
 snr_db: 10.0
-pilots: gaussian # qpsk, unit_modulus, dft, hadamard, or a file
+pilots: gaussian # qpsk, unit_modulus, dft, hadamard, zadoff_chu, gold, or a file
