@@ -42,6 +42,11 @@ def _real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     return tensor
 
 
+def _on_host(name: str, value: Any) -> np.ndarray:
+    """Through a list, since NumPy cannot read a tensor that is on a GPU, needs gradients or is inside `torch.func`."""
+    return np.array(_real(name, value).tolist(), float)
+
+
 def _complex(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     tensor = _tensor(name, value, device)
     return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
@@ -95,7 +100,7 @@ def _covariance(value: Any) -> Tensor:
 
 def _adjacency(value: Any, aps: int) -> scipy.sparse.csr_array:
     if not scipy.sparse.issparse(value):
-        value = _real("adjacency", value).cpu().numpy()
+        value = _on_host("adjacency", value)
     if value.shape != (aps, aps):
         raise InputError(f"adjacency has shape {list(value.shape)}, but it must be [aps, aps] = {[aps, aps]}.")
     matrix = scipy.sparse.csr_array(value, dtype=float)
@@ -240,7 +245,7 @@ class Observation:
     def _set_network(self, ap_positions: Any, adjacency: Any, wrap_m: float | None) -> None:
         self.ap_positions: np.ndarray | None = None
         if ap_positions is not None:
-            self.ap_positions = _real("ap_positions", ap_positions).cpu().double().numpy()
+            self.ap_positions = _on_host("ap_positions", ap_positions)
             if self.ap_positions.shape not in ((self.aps, 2), (self.aps, 3)):
                 raise InputError(
                     f"ap_positions has shape {list(self.ap_positions.shape)}, "

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import KNOWLEDGE, Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.conclusion import Inputs, conclude
 from cadtorch.decision.readout import Readout
@@ -147,6 +148,7 @@ class Detector(nn.Module):
         hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(self.knows, ())
         return Inputs(observation.replace(**dict.fromkeys(hidden)), observation.serving_ap, links)
 
+    @full_precision
     def iterate(self, observation: Observation) -> Iterator[Estimate]:
         """The estimates at every AP after each iteration, for the whole batch at once."""
         self.check(observation)
@@ -168,6 +170,7 @@ class Detector(nn.Module):
         """`history` keeps the scores of every iteration."""
         return self._run(observation, history)
 
+    @full_precision
     def _run(self, observation: Observation, history: bool, **per_scene: Tensor) -> Result:
         self.check(observation)
         graph = self.graph(observation)

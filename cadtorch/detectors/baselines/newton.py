@@ -28,7 +28,7 @@ def _deflate(wish: Tensor, lowest: Tensor, weight: Tensor) -> Tensor:
     for _ in range(4):
         free = (room - shift).relu_()
         residual = base + weight * free.sum(-1, keepdim=True) - shift
-        shift = shift + residual / (1 + weight * free.sign_().sum(-1, keepdim=True))
+        shift = shift + residual / (1 + weight * free.sign().sum(-1, keepdim=True))
     return (room - shift).relu_() + lowest
 
 
@@ -50,5 +50,5 @@ def newton(likelihood: Likelihood, observation: Observation, iterations: int, ti
             step = _next_step(step, last[0], last[1] - excess, length)
         wish = step * excess if allowed is None else torch.where(allowed, step * excess, -1e3)
         moved = _deflate(wish, share * (_KEPT * share.clamp_max(1) - 1), step / length)
-        gamma, last = tie(gamma.addcdiv(moved, a).relu_().clamp_max_(ceiling), tied), (moved, excess)
+        gamma, last = tie(gamma.addcdiv(moved, a).relu_().clamp_max(ceiling), tied), (moved, excess)
         yield gamma

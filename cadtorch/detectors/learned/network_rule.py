@@ -6,6 +6,7 @@ the sizes or the graph, and nothing reaches another AP but through the messages.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -30,9 +31,10 @@ _OWN, _SIDE, _HEARD, _SIZES, _POOLED = 10, 3, 7, 8, 8
 class Dense(nn.Module):
     """A linear map over the channels of [rows, channels, columns], in the precision of its input."""
 
-    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0, *, generator: torch.Generator) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.randn(outputs, inputs) * gain / math.sqrt(inputs))
+        normal = torch.randn(outputs, inputs, generator=generator, device=generator.device)
+        self.weight = nn.Parameter(normal.to(torch.get_default_device()) * gain / math.sqrt(inputs))
 
     def forward(self, values: Tensor, bias: Tensor | None = None) -> Tensor:
         weight = self.weight.to(values).expand(len(values), -1, -1)
@@ -53,21 +55,22 @@ def _planes(values: Tensor, like: Tensor) -> tuple[Tensor, ...]:
 class Networks(nn.Module):
     """Shared by all layers. Whatever touches the step starts at zero."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.own = Dense(_OWN + HIDDEN, width)
-        self.side = Dense(_SIDE, width, 0.0)
-        self.sizes = Dense(_SIZES, width, 0.5)
-        self.send = Dense(width, SENT + _POOLED, 0.7)
-        self.link = Dense(3, 8)
-        self.link_out = Dense(8, 2, 0.0)
+        dense = partial(Dense, generator=generator)  # the global generator is shared between threads
+        self.own = dense(_OWN + HIDDEN, width)
+        self.side = dense(_SIDE, width, 0.0)
+        self.sizes = dense(_SIZES, width, 0.5)
+        self.send = dense(width, SENT + _POOLED, 0.7)
+        self.link = dense(3, 8)
+        self.link_out = dense(8, 2, 0.0)
         self.link_bias = nn.Parameter(torch.zeros(8))
-        self.pool = Dense(_POOLED + _SIZES + 2, width)
-        self.pool_out = Dense(width, width, 0.3)
-        self.mix = Dense(width, width)
-        self.heard = Dense(_HEARD, width)
-        self.deep = Dense(width, width, 1.4)
-        self.out = Dense(width, OUTPUTS, 0.5)
+        self.pool = dense(_POOLED + _SIZES + 2, width)
+        self.pool_out = dense(width, width, 0.3)
+        self.mix = dense(width, width)
+        self.heard = dense(_HEARD, width)
+        self.deep = dense(width, width, 1.4)
+        self.out = dense(width, OUTPUTS, 0.5)
         with torch.no_grad():
             self.out.weight[:_CONTROLS] = 0
 

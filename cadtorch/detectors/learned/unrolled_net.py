@@ -55,9 +55,7 @@ class UnrolledNet(Unrolled):
         self.per_layer["biases"] = torch.zeros(layers, 4, self.width)
         self.per_layer["output_biases"] = torch.zeros(layers, OUTPUTS)
         self.per_layer["evidence"] = torch.full((layers, 1), 0.3)
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(derive_seed(self.seed, "weights"))
-            self.networks = Networks(self.width)
+        self.networks = Networks(self.width, torch.Generator().manual_seed(derive_seed(self.seed, "weights")))
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         return super().floats_per_ap(observation, slots) + observation.devices * (5 * self.width + 60 + 6 * slots)
