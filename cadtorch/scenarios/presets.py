@@ -3,15 +3,16 @@
 from typing import Any
 
 from cadtorch.core.errors import InputError
+from cadtorch.scenarios.microcell import UMiScenario
 from cadtorch.scenarios.scenario import Scenario
 
 
-def _scenario(changes: dict[str, Any], **preset: Any) -> Scenario:
+def _scenario(changes: dict[str, Any], kind: type[Scenario] = Scenario, /, **preset: Any) -> Scenario:
     if changes.get("activity") is not None:
         if changes.get("active") is not None:
             raise InputError("Give either scenario.active or scenario.activity, not both.")
         preset["active"] = None
-    return Scenario(**preset | changes)
+    return kind(**preset | changes)
 
 
 def urban(**changes: Any) -> Scenario:
@@ -45,9 +46,23 @@ def measured(gains_db: Any, **changes: Any) -> Scenario:
 
 def wraparound(**changes: Any) -> Scenario:
     """Random APs on a 2 km torus, after Ganesan, Björnson and Larsson."""
-    sizes = {"devices": 400, "active": None, "activity": 0.1, "pilot_length": 40, "antennas": 2, "snr_db": 6.0}
+    sizes = {
+        "devices": 400,
+        "active": None,
+        "activity": 0.1,
+        "pilot_length": 40,
+        "antennas": 2,
+        "snr_db": 6.0,
+    }
     loss = {"path_loss_exponent": 3.67, "shadowing_db": 4.0, "min_distance_m": 1.0}
     return _scenario(changes, layout="random", wrap_m=2000.0, **sizes, **loss)
+
+
+def umi(**changes: Any) -> Scenario:
+    """Sionna's 3GPP urban microcell with times of flight, and pilots on subcarriers. It also takes `carrier_hz`."""
+    layout = {"spacing_m": 200.0, "radius_m": 480.0, "reference_m": 100.0}
+    signal = {"pilot_length": 24, "pilots": "unit_modulus", "subcarrier_spacing_hz": 120e3, "max_delay_s": 2.1e-6}
+    return _scenario(changes, UMiScenario, **layout, **signal)
 
 
 def single_cell(**changes: Any) -> Scenario:

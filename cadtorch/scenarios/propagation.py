@@ -27,6 +27,11 @@ class Placement(NamedTuple):
     positions: Float[Tensor, "scenes devices 2"] | None
 
 
+def _on_host(values: Any) -> Any:
+    """A tensor on any device as an array; anything else as it is."""
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Propagation(Block):
     """Where the APs stand and how well they hear each device. Devices are placed anew in every scene.
@@ -79,14 +84,14 @@ class Propagation(Block):
         for name, high in (("path_loss_exponent", 10), ("shadowing_db", 30), ("power_control", 1), ("spread_db", 200)):
             check_number(f"scenario.{name}", getattr(self, name), 0, high)
         if self.ap_positions is not None:
-            positions = np.asarray(self.ap_positions, float)
+            positions = np.asarray(_on_host(self.ap_positions), float)
             if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
                 raise InputError(
                     f"ap_positions must be finite and [aps, 2 or 3]; its shape is {list(positions.shape)}."
                 )
             self._set(ap_positions=positions, aps=len(positions))
         if self.gains_db is not None:
-            table = np.array(self.gains_db, np.float32)
+            table = np.array(_on_host(self.gains_db), np.float32)
             if table.ndim != 2 or table.size == 0 or not (table < np.inf).all():
                 raise InputError("gains_db must be [positions, aps], and hold numbers or -inf.")
             if self.ap_positions is not None and table.shape[1] != self.aps:

@@ -13,6 +13,7 @@ from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.core.scene import Scene
 from cadtorch.network.geometry import bearings
 from cadtorch.scenarios.fading import Fading
@@ -92,6 +93,7 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s else 0
         return 40 * (fading + arrivals + (self.aps + self.pilot_length) * self.devices)
 
+    @full_precision
     def sample(
         self, scenes: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
     ) -> Scene:
