@@ -1,0 +1,91 @@
+"""The packed path's two products by FFT, for pilots that are rows of a DFT.
+
+Entry (i, j) of s_n s_nᴴ depends only on n times the lag r_j - r_i, and packs to the cosine plus the sine of that angle.
+So the packed S diag(γ) Sᴴ is γ's Hartley transform read at the lags, and s_nᴴ H s_n is the same transform of H's
+entries summed by lag. Each costs N log N + L² in place of N L², and needs no table.
+"""
+
+import math
+
+import scipy.fft
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from cadtorch.core.dft import DFTPilots
+from cadtorch.likelihood.factor import cholesky
+
+# Times on a CPU, in multiply-adds of a GEMM: of moving one entry to its lag, and of one of an FFT's N log2 N steps.
+_LAG_COST, _FFT_COST, _AWKWARD_FFT_COST = 80, 12, 80
+_TOLERANCE = 3e-6
+"""How far a matrix's entries may lie from the DFT's: what phases that were computed in float32 need."""
+_ENTRIES_AT_ONCE = 2**18
+
+
+def is_faster(length: int, devices: int, size: int) -> bool:
+    """Whether FFTs of this size beat the GEMMs. A size with a large prime factor is several times slower."""
+    step = _FFT_COST if scipy.fft.next_fast_len(size) == size else _AWKWARD_FFT_COST
+    return _LAG_COST * length**2 + step * size * math.log2(size) < length**2 * devices
+
+
+def recognized(pilots: Complex[Tensor, "pilot_length devices"]) -> DFTPilots | None:
+    """DFT pilots with the same outer products as these normalised ones, if there are any and the FFT is faster.
+
+    The DFT may have N points or the next power of 2, and either sign; each column may have a phase of its own.
+    """
+    length, devices = pilots.shape
+    for size in sorted({devices, 2 ** math.ceil(math.log2(devices))}):
+        if not is_faster(length, devices, size):
+            continue
+        advance = pilots[:, 1].to(torch.complex128) * pilots[:, 0].conj()
+        turns = (advance[0] * advance.conj()).angle().nan_to_num() / (2 * math.pi)
+        guess = DFTPilots((turns * size).round(), devices, size)
+        last, every = torch.tensor([devices - 1], device=pilots.device), torch.arange(devices, device=pilots.device)
+        blocks = (last, *every.split(max(1, _ENTRIES_AT_ONCE // length)))  # one column rules out most matrices
+        if all(_agree(pilots[:, block], guess.columns(block)) for block in blocks):
+            return guess
+    return None
+
+
+def _agree(columns: Tensor, expected: Tensor) -> bool:
+    return bool(torch.view_as_real(columns - columns[:1] * expected).abs().max() <= _TOLERANCE)
+
+
+class FourierTable:
+    """Stands in for `Table`, in either precision. Autograd can follow its products."""
+
+    def __init__(self, pilots: DFTPilots) -> None:
+        self._length, self._devices = pilots.shape
+        self._size = size = pilots.size
+        # (1 + j) times a real FFT holds the Hartley transform at k in its real part, and at -k in its imaginary part.
+        lags = ((pilots.rows - pilots.rows[:, None]) % size).flatten()
+        self._places = torch.where(2 * lags <= size, 2 * lags, 2 * (size - lags) + 1)
+
+    def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
+        """The packed sum over n of weight_n s_n s_nᴴ."""
+        hartley = torch.view_as_real(torch.fft.rfft(weights, self._size) * (1 + 1j)).flatten(1)
+        return hartley.gather(1, self._places.expand(len(weights), -1))
+
+    def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
+        """s_nᴴ H s_n for every n."""
+        sums = packed.new_zeros(len(packed), 2 * (self._size // 2 + 1))
+        sums.scatter_add_(1, self._places.expand_as(packed), packed)
+        spectrum = torch.view_as_complex(sums.unflatten(1, (-1, 2)))
+        spectrum[:, 1 : (self._size + 1) // 2] *= 0.5 - 0.5j  # irfft counts these twice, for k and for -k
+        return torch.fft.irfft(spectrum, self._size, norm="forward")[:, : self._devices]
+
+    def model_factor(self, gamma: Float[Tensor, "rows devices"]) -> Complex[Tensor, "rows pilot_length pilot_length"]:
+        """The Cholesky factor of Σ, in float64."""
+        packed = self.combine(gamma.double()).unflatten(1, (self._length, self._length))
+        identity = torch.eye(self._length, dtype=packed.dtype, device=packed.device)
+        return cholesky(torch.complex(packed + packed.mT, packed - packed.mT) / 2 + identity)
+
+    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """a and q by operators that autograd follows into γ and the signal, to any order; in float64 within."""
+        factor = self.model_factor(gamma)
+        identity = torch.eye(self._length, dtype=factor.dtype, device=factor.device)
+        white = torch.linalg.solve_triangular(factor, identity, upper=False)
+        inverse = white.mH @ white
+        filtered = inverse @ root.to(inverse.dtype)
+        a, q = (self.quadratic_forms((each.real + each.imag).flatten(1)) for each in (inverse, filtered @ filtered.mH))
+        return a.to(gamma.dtype), q.to(gamma.dtype)
