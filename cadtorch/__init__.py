@@ -31,6 +31,8 @@ from cadtorch.detectors import (
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.report.comparison import compare
+from cadtorch.report.results import Results
 
 __version__ = "0.1.0"
 
@@ -55,10 +57,12 @@ __all__ = [
     "MLLocal",
     "Observation",
     "Result",
+    "Results",
     "Scene",
     "Unrolled",
     "UnrolledNet",
     "UnrolledPaper",
+    "compare",
     "error_rates",
     "load_detector",
     "scenarios",

@@ -21,7 +21,7 @@ batch_size: null # scenes drawn at a time
 
 detectors: null # several at once, such as [cad,ml_local]
 sweep:
-  key: null # such as scenario.snr_db
+  key: null # such as scenario.snr_db, or a list of two
   values: null # such as [0,5,10]
 bregman: false # measure Theorem 1
 quick: false # run the experiment's quick_form
@@ -33,39 +33,14 @@ receiver: # unsourced access
   max_paths: 8192
   list_power: null # list the codewords above this share of the expected power
 
-data: null # a file of your own signals
-noise_power: null # in the units of |y|²
-noise_power_dbm: null
-index_base: null # 1 in .mat, else 0
-variables: # the file's own names
-  y: null
-  covariance: null
-  pilots: null
-  noise_power: null
-  noise_power_dbm: null
-  antennas: null
-  ap_positions: null
-  adjacency: null
-  wrap_m: null
-  gains: null
-  gains_db: null
-  serving_ap: null
-  active: null
-  device_names: null
-  ap_names: null
-  parity_bits: null
-  parity_checks: null
-  code_seed: null
-  messages: null
-axes: # the file's own order, such as [pilot,antenna,ap,scene]
-  y: null
-  covariance: null
-  pilots: null
-  ap_positions: null
-  gains: null
-  gains_db: null
-  serving_ap: null
-  active: null
+figure:
+  y: null # the metric to draw, such as aer_best_blind or p_miss_at_0.001
+  x: null # a column in place of the swept key
+  panels: false # a panel for each value of the second swept key
+  width_in: null
+  x_label: null
+  y_label: null
+  labels: null # your own text for labels and swept values, such as {cad: Proposed}
 
 export: null # also write the scenes to this .npz or .mat file
 plot: null # saved results to draw again, such as [DIR1,DIR2]

@@ -17,7 +17,7 @@ def cli(tmp_path, monkeypatch, capsys, request):
     from helpers import Commands
 
     if not request.node.get_closest_marker("plots"):
-        monkeypatch.setattr("cadtorch.report.plots.figures", lambda results: [])
+        monkeypatch.setattr("cadtorch.report.plots.figures", lambda results, options=None: [])
         monkeypatch.setattr("cadtorch.report.plots.save", lambda figure, folder, name: folder)
     monkeypatch.chdir(tmp_path)
     return Commands(tmp_path, monkeypatch, capsys)

@@ -2,24 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
-from rich.table import Table
+from rich.text import Text
 
-from cadtorch.report import plots
 from cadtorch.report.events import write_events
+from cadtorch.report.options import FigureOptions
 from cadtorch.report.results import Results
-from cadtorch.report.table import fitted_table, warnings_of
+from cadtorch.report.table import remarks, table_lines
+
+_WIDTH_OF_A_LOG = 240
 
 
 class Display:
-    def __init__(self, quiet: bool = False) -> None:
+    def __init__(self, quiet: bool = False, figure: FigureOptions | None = None) -> None:
         self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False)
         if not self.console.is_terminal:
-            self.console.width = 240
+            self.console.width = _WIDTH_OF_A_LOG
+        self.figure = figure or FigureOptions()
         self._said: set[str] = set()
 
     def say(self, line: str) -> None:
@@ -28,11 +32,8 @@ class Display:
             self._said.add(line)
             self.console.print(line, soft_wrap=True, style="yellow" if line.startswith("Warning") else None)
 
-    def _table(self, results: Results) -> Table:
-        roomy = self.console.options.update(width=1000)
-        return fitted_table(
-            results, lambda table: self.console.measure(table, options=roomy).maximum <= self.console.width
-        )
+    def _table(self, results: Results) -> str:
+        return "\n".join(table_lines(results.rows, results.swept, self.console.width, self.figure.y))
 
     @contextmanager
     def live(self) -> Iterator[Callable[[Results, float], None]]:
@@ -41,20 +42,22 @@ class Display:
 
             def update(results: Results, done: float) -> None:
                 if self.console.is_terminal:
-                    newest = Results(results.rows[-max(self.console.height - 5, 1) :], sweep=results.sweep)
-                    live.update(Group(self._table(newest), ProgressBar(1.0, done, width=40)), refresh=True)
+                    newest = replace(results, rows=results.rows[-max(self.console.height - 5, 1) :])
+                    live.update(
+                        Group(Text(self._table(newest), no_wrap=True), ProgressBar(1.0, done, width=40)), refresh=True
+                    )
 
             update(Results(), 0)
             yield update
 
     def report(self, results: Results, folder: Path, events: bool = True) -> list[Path]:
         """Print the table, and write the plots and TensorBoard events. Returns the plots."""
-        self.console.print(self._table(results))
-        for warning in warnings_of(results):
-            self.say(f"Warning: {warning}")
+        self.console.print(self._table(results), soft_wrap=True)
+        for line in remarks(results.rows):
+            self.say(line)
         if events:
             write_events(results, folder)
-        return [plots.save(figure, folder, name) for name, figure in plots.figures(results)]
+        return results.publish(folder, self.figure)
 
     def point_to(self, folder: Path, pictures: list[Path]) -> None:
         self.say(f"Results: {folder}")

@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 import time
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,12 @@ from omegaconf import OmegaConf
 
 from cadtorch import __version__
 from cadtorch.cli.launch import Job
-from cadtorch.cli.schema import Settings, flattened
+from cadtorch.cli.schema import Settings, defaults_of, flattened, named_defaults
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import write_text
 
 FORMAT = 1
-_FREE_KEYS = ("out", "device", "export", "trainer.max_steps")
+_FREE_KEYS = ("out", "device", "export", "trainer.max_steps", "figure")
 """A run may go on with other values of these."""
 _INPUT_KEYS = ("data", "checkpoint", "gains", "gains_db", "aps", "adjacency", "pilots")
 _WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*")
@@ -37,6 +38,15 @@ def choose_folder(job: Job, name: str) -> Path:
     return next(path for count in range(10**6) if not (path := Path(f"{stem}{f'_{count}' * (count > 0)}")).exists())
 
 
+def _is_among(key: str, keys: Sequence[str]) -> bool:
+    return key in keys or key.partition(".")[0] in keys
+
+
+def _defaults(config: Settings) -> dict[str, Any]:
+    groups = {group: named_defaults(group, config[group].get("name")) for group in ("detector", "scenario")}
+    return flattened(defaults_of("train" if "trainer" in config else "evaluate") | groups)
+
+
 def _identity(config: Settings) -> dict[str, Any]:
     """What the results depend on: the settings, and the content of each file that they name."""
     entries = {
@@ -44,7 +54,7 @@ def _identity(config: Settings) -> dict[str, Any]:
         for index, entry in enumerate(config.get("detectors") or [])
         if isinstance(entry, dict)
     }
-    identity = {key: value for key, value in flattened(config).items() if key not in _FREE_KEYS}
+    identity = {key: value for key, value in flattened(config).items() if not _is_among(key, _FREE_KEYS)}
     for key, value in (identity | flattened(entries)).items():
         if (
             key.split(".")[-1] in _INPUT_KEYS
@@ -57,9 +67,9 @@ def _identity(config: Settings) -> dict[str, Any]:
 
 
 class Claim:
-    """Raises at once if the folder holds the work of another config. `write` then takes it."""
+    """Raises at once if the folder holds the work of another config, but for the `free` keys. `write` then takes it."""
 
-    def __init__(self, folder: Path, config: Settings, command: str) -> None:
+    def __init__(self, folder: Path, config: Settings, command: str, free: Sequence[str] = ()) -> None:
         self.folder, self.config, self.command, self.identity = folder, config, command, _identity(config)
         self.resumes = any(any(folder.glob(pattern)) for pattern in _WORK)
         if not self.resumes:
@@ -70,10 +80,11 @@ class Claim:
             raise InputError(
                 f"{folder} holds results of an unknown run. Nothing was changed; choose another out."
             ) from None
-        # Only shared keys count, so that a run goes on under a release that has new ones.
-        different = [
-            key for key in sorted(before.keys() & self.identity.keys()) if before.get(key) != self.identity.get(key)
-        ]
+        before = _defaults(config) | before  # a key that an earlier release lacked stood at its default
+        keys = before.keys() & self.identity.keys() - set(free)
+        if "." in str(config["detector"].get("name")):  # a user's class has only the keys that were given
+            keys |= {key for key in before.keys() | self.identity.keys() if key.startswith("detector.")}
+        different = [key for key in sorted(keys) if before.get(key) != self.identity.get(key)]
         if different:
             different.sort(key=lambda key: not key.endswith(".name"))
             changes = "; ".join(

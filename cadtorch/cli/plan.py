@@ -1,38 +1,38 @@
-"""From a config to the points of a Monte-Carlo run. Everything is built, and so checked, before anything is run."""
+"""From a config to the trials and points of a Monte-Carlo run."""
 
 import copy
 import json
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import torch
-
-from cadtorch.cli.detectors import RUN_KEYS, detector_class, make_detector
+from cadtorch.cli.detectors import RUN_KEYS, config_keys, detector_class, make_detector
 from cadtorch.cli.machine import device_of, precision_of
 from cadtorch.cli.scenarios import make_scenario
-from cadtorch.cli.schema import EVALUATE, Settings, checked, flattened, hints_of, named_defaults
-from cadtorch.core.errors import InputError, check_count, check_number, suggest
+from cadtorch.cli.schema import (
+    ALLOWANCES,
+    EVALUATE,
+    Settings,
+    built,
+    checked,
+    defaults_of,
+    flattened,
+    named_defaults,
+)
+from cadtorch.cli.signal_file import allowances_of
+from cadtorch.cli.sweep import assign, changes_in, swept_configs, without_keys
+from cadtorch.core.errors import InputError, check_number
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.bregman import BregmanTrial
 from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.montecarlo import Point, Stop
+from cadtorch.evaluation.montecarlo import Point
+from cadtorch.evaluation.plan import Sampling, check_point, simulated_point
 from cadtorch.evaluation.trials import Trial
+from cadtorch.report.options import FigureOptions
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import Receiver, TreeCode, UnsourcedScenario
 
 _RECEIVER = {"rank_paths": bool, "restrict": bool, "max_paths": int, "list_power": float | None}
-_BLOCK_LINKS = 320_000
-_MOST_FRAMES = 10
-
-
-def assign(config: Settings, key: str, value: Any) -> None:
-    *parents, last = key.split(".")
-    for parent in parents:
-        config = config[parent]
-    config[last] = value
 
 
 def settled(config: Settings, typed: frozenset[str]) -> Settings:
@@ -46,28 +46,18 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
                 assign(config, key, value)
     if "detector" in typed and "detectors" not in typed:
         config["detectors"] = None
-    checked(config["sweep"], {"key": str | None, "values": list[Any] | None}, "sweep.")
-    if config["sweep"]["key"] in typed and not typed & {"sweep.key", "sweep.values"}:
-        config["sweep"] = {"key": None, "values": None}
+    checked(config["sweep"], {"key": str | list[str] | None, "values": list[Any] | None}, "sweep.")
+    if not typed & {"sweep.key", "sweep.values"}:
+        config["sweep"] = without_keys(config["sweep"], typed)
     checked(config["receiver"], _RECEIVER, "receiver.")
     return checked(config, EVALUATE)
-
-
-def _changes(config: Settings, group: str, typed: frozenset[str]) -> Settings:
-    """What the user or the experiment set in this group, beyond choosing it."""
-    usual = named_defaults(group, config[group].get("name"))
-    return {
-        key: value
-        for key, value in config[group].items()
-        if key != "name" and (value != usual.get(key) or f"{group}.{key}" in typed)
-    }
 
 
 def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Settings]:
     """By label. With `detectors`, a change under `detector` goes to each one that has that key."""
     if not config["detectors"]:
         return {str(config["detector"].get("name")): config["detector"]}
-    changes, listed = _changes(config, "detector", typed), {}
+    changes, listed = changes_in(config, "detector", typed), {}
     used: set[str] = set()
     for entry in config["detectors"]:
         own = {"name": entry} if isinstance(entry, str) else dict(entry)
@@ -76,7 +66,7 @@ def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Sett
         label = str(label if label is not None else f"{own.get('name')} ({details})" if details else own.get("name"))
         if label in listed:
             raise InputError(f"Two detectors are labelled '{label}'. Give each its own label.")
-        keys = changes.keys() & hints_of(detector_class(own.get("name")))
+        keys = changes.keys() & config_keys(detector_class(own.get("name")))
         listed[label], used = (
             named_defaults("detector", own["name"]) | {key: changes[key] for key in keys} | own,
             used | keys,
@@ -84,46 +74,6 @@ def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Sett
     if unused := changes.keys() - used:
         raise InputError(f"None of the detectors has the key detector.{min(unused)}.")
     return listed
-
-
-def _swept(config: Settings, typed: frozenset[str]) -> list[tuple[Settings, Settings]]:
-    """Each point's config, and the column that tells it from the others."""
-    key, values = config["sweep"]["key"], config["sweep"]["values"]
-    if key is None and values is None:
-        return [(config, {})]
-    if not key or not values or len({str(value) for value in values}) < len(values):
-        raise InputError(
-            "A sweep needs sweep.key and distinct sweep.values, such as sweep.key=neighbors sweep.values=[1,5]."
-        )
-    fixed = (
-        "sweep",
-        "quick",
-        "out",
-        "data",
-        "variables",
-        "axes",
-        "noise_power",
-        "index_base",
-        "export",
-        "plot",
-        "detectors",
-    )
-    known = {each for each in flattened(config) if not each.startswith(fixed) and not each.endswith(".name")} | {
-        "scenario"
-    }
-    if key not in known and not (config["detectors"] and key.startswith("detector.")):
-        raise InputError(f"sweep.key cannot be '{key}'. {suggest(key, known).partition('Known')[0]}".strip())
-    if key in typed:
-        raise InputError(f"{key} is swept, so it cannot be set too. Give its values in sweep.values=[...].")
-    points = []
-    for value in values:
-        own = copy.deepcopy(config)
-        if key == "scenario":
-            own[key] = named_defaults(key, value) | _changes(config, key, typed)
-        else:
-            assign(own, key, value)
-        points.append((checked(own, EVALUATE), {key: value}))
-    return points
 
 
 def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
@@ -142,12 +92,16 @@ def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, 
     if code is None and receiver | {"max_paths": 0} != {"rank_paths": False, "restrict": False, "max_paths": 0}:
         raise InputError("The receiver keys apply to unsourced access, such as scenario=unsourced.")
     for label, settings in detector_settings(config, typed).items():
-        detector = make_detector(settings, config).to(device_of(config["device"]))
+        own = {key: value for key, value in settings.items() if key not in ALLOWANCES}
+        detector = make_detector(own, config).to(device_of(config["device"]))
         common: Settings = {"name": settings["name"], "label": label, "detector": detector, "decision": decision}
         common["signature"] = _signature(config, settings, detector)
+        common["allow"] = allowances_of(config, settings)
         if code is None:
             trials.append((BregmanTrial if config["bregman"] else Trial)(**common, history=not config["sweep"]["key"]))
             continue
+        if common["allow"]:
+            raise InputError(f"{min(common['allow'])} does not apply to unsourced access.")
         levels: Any = threshold
         if share is not None and decision.rule == "calibrated":
             check_number("receiver.list_power", share, 0)
@@ -164,50 +118,39 @@ def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, 
     return trials
 
 
-def _draw(
-    scenario: Any, seed: int, device: torch.device, precision: torch.dtype, stream: str, start: int, count: int
-) -> Any:
-    scene = scenario.sample(count, seed, start=start, stream=stream, device=device)
-    return replace(scene, observation=scene.observation.to(precision=precision))
+def figure_of(config: Settings) -> FigureOptions:
+    return built(FigureOptions, config["figure"], "figure.")
 
 
-def _block(scenario: Scenario | UnsourcedScenario, device: torch.device) -> int:
-    """Scenes that keep the machine busy, and yet report often."""
-    if isinstance(scenario, UnsourcedScenario):
-        return max(1, min(4, 128 // (scenario.code.sub_slots * scenario.aps)))
-    links = _BLOCK_LINKS * (16 if device.type == "cuda" else 1)
-    return max(1, min(256, links // (scenario.aps * scenario.devices), 2**29 // scenario.bytes_per_scene()))
+def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
+    """Unsourced runs have a lower `max_scenes` of their own, unless it is set."""
+    plain = {key: config[key] for key in ("seed", "scenes", "errors", "calibration_scenes", "batch_size")}
+    stated = "max_scenes" in typed or config["max_scenes"] != defaults_of("evaluate")["max_scenes"]
+    return Sampling(
+        **plain,
+        max_scenes=config["max_scenes"] if stated else None,
+        device=device_of(config["device"]),
+        precision=precision_of(config["precision"]),
+    )
 
 
-def _point(config: Settings, typed: frozenset[str], columns: Settings, say: Callable[[str], None]) -> Point:
-    scenario, device = make_scenario(config["scenario"], say), device_of(config["device"])
-    if not isinstance(scenario, Scenario | UnsourcedScenario):
-        raise InputError("A mixture is for training. To evaluate, choose one scenario.")
-    for key in ("batch_size", "calibration_scenes"):
-        if config[key] is not None:
-            check_count(key, config[key])
-    stop = Stop(config["scenes"], config["errors"], config["max_scenes"])
+def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]) -> Point:
+    notes: list[str] = []
+    scenario = make_scenario(config["scenario"], notes.append)
+    for note in notes:
+        say(note)
     if isinstance(scenario, UnsourcedScenario):
         trials = make_trials(config, typed, scenario.code, scenario.powers)
-        stop = stop if "max_scenes" in typed else replace(stop, max_scenes=min(stop.max_scenes, _MOST_FRAMES))
-    else:
+    elif isinstance(scenario, Scenario):
         trials = make_trials(config, typed, None)
-        if (config["top_k"] or 0) > scenario.devices:
-            raise InputError(f"top_k is {config['top_k']}, but there are only {scenario.devices} devices.")
-    block = config["batch_size"] or _block(scenario, device)
-    calibration = config["calibration_scenes"] or max(4, min(2 * _block(scenario, torch.device("cpu")), stop.most // 2))
-    draw = partial(_draw, scenario, config["seed"], device, precision_of(config["precision"]))
-    return Point(trials, draw, block, stop, calibration, {"scenario": config["scenario"]["name"]} | columns)
-
-
-def _check(point: Point) -> None:
-    observation = point.draw("test", 0, 1).observation
-    for trial in point.trials:
-        trial.check(observation)
+    else:
+        raise InputError("A mixture is for training. To evaluate, choose one scenario.")
+    details: Settings = {"columns": {"scenario": config["scenario"]["name"]}, "swept": swept, "notes": notes}
+    return simulated_point(trials, scenario, sampling_of(config, typed), **details)
 
 
 def make_points(config: Settings, typed: frozenset[str], say: Callable[[str], None]) -> list[Point]:
-    points = [_point(own, typed | set(columns), columns, say) for own, columns in _swept(config, typed)]
+    points = [_point(own, stated, swept, say) for own, stated, swept in swept_configs(config, typed)]
     for point in points:
-        _check(point)
+        check_point(point)
     return points

@@ -1,9 +1,7 @@
 """evaluate.py data=FILE."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -11,20 +9,19 @@ from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
 from cadtorch.cli.launch import Job
 from cadtorch.cli.machine import device_of, precision_of
-from cadtorch.cli.plan import make_trials
+from cadtorch.cli.plan import figure_of, make_trials
 from cadtorch.cli.scenarios import UNSOURCED, make_scenario
-from cadtorch.cli.schema import Settings, checked
+from cadtorch.cli.schema import Settings
+from cadtorch.cli.signal_file import open_file
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.scene import Scene
-from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.metrics import tally_of, timed
+from cadtorch.evaluation.metrics import tally_of
+from cadtorch.evaluation.rows import rows_of
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 from cadtorch.io import SignalFile
-from cadtorch.io.axes import LAYOUTS
 from cadtorch.io.detections import Detections, write_messages
-from cadtorch.io.signals import VARIABLES
 from cadtorch.io.truth import code_in, messages_in
 from cadtorch.report import plots
 from cadtorch.report.network_map import network_map
@@ -47,10 +44,8 @@ class _FileRun:
         self.per_frame = self.code.sub_slots if self.code else 1
         if file.scenes % self.per_frame:
             raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
-        self.trials = make_trials(config, typed, self.code)
+        self.trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
-        for trial in self.trials:
-            trial.decision = Decision("auto") if trial.needs_calibration else trial.decision
         self.tallies = [Tally()] * len(self.trials)
         self.detections = Detections(file)
         self.map: Figure | None = None
@@ -72,12 +67,10 @@ class _FileRun:
         device = device_of(config["device"])
         for start in range(0, end, size):
             scene = file.read(start, min(size, end - start))
-            active = None if scene.active is None else scene.active.to(device)
-            observation = scene.observation.to(device, precision_of(config["precision"]))
-            yield start // self.per_frame, replace(scene, observation=observation, active=active)
+            yield start // self.per_frame, scene.to(device, precision_of(config["precision"]))
 
     def _detect(self, trial: Trial, scene: Scene, first: int) -> Tally:
-        result, seconds = timed(trial.detector, scene, history=scene.active is not None)
+        result, seconds = trial.run(scene, history=scene.active is not None)
         decisions = trial.decision(result)
         if trial is self.trials[0]:
             found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
@@ -107,9 +100,8 @@ class _FileRun:
             yield self.tallies[0].scenes * self.per_frame / self.file.scenes
 
     def results(self, command: str, stop: str) -> Results:
-        pairs = list(zip(self.trials, self.tallies, strict=True))
-        rows = [trial.row(tally) | {"stop": stop, "data": self.file.path.name} for trial, tally in pairs]
-        return Results(rows, [trial.curves(tally) for trial, tally in pairs], None, command)
+        columns = {"stop": stop, "data": self.file.path.name}
+        return Results(*rows_of(self.trials, self.tallies, columns, notes=self.file.notes), command=command)
 
     def save(self, folder: Path) -> list[Path]:
         if self.code:
@@ -124,11 +116,8 @@ def run_on_file(job: Job, config: Settings) -> None:
         raise InputError(
             "sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key."
         )
-    options: dict[str, Any] = {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
-    options["variables"] = checked(config["variables"], dict.fromkeys(VARIABLES, str | list[str] | None), "variables.")
-    options["axes"] = checked(config["axes"], dict.fromkeys(LAYOUTS, list[str] | None), "axes.")
-    display, folder, stop = Display(), choose_folder(job, "evaluate"), "scenes"
-    with SignalFile(config["data"], **options) as file:
+    display, folder, stop = Display(figure=figure_of(config)), choose_folder(job, "evaluate"), "scenes"
+    with open_file(config) as file:
         claim = Claim(folder, config, job.command)
         run = _FileRun(file, config, job.typed, display)
         for note in file.notes:
@@ -143,7 +132,7 @@ def run_on_file(job: Job, config: Settings) -> None:
             stop = "unfinished"
         claim.write()
         pictures, results = run.save(folder), run.results(job.command, stop)
-        results.save(folder)
+        results.write(folder)
         for note in file.notes:
             display.say(note)
     display.point_to(folder, display.report(results, folder) + pictures)

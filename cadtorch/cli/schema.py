@@ -2,10 +2,10 @@
 
 import dataclasses
 import types
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, Union, get_args, get_origin
+from typing import Any, Literal, Union, get_args, get_origin
 
 from omegaconf import OmegaConf
 
@@ -23,6 +23,7 @@ _WORDS = {
     bool: "true or false",
     type(None): "null",
     Path: "a path",
+    dict: "a set of keys and values",
 }
 
 
@@ -57,24 +58,37 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
     return flat
 
 
+def _items(hint: Any) -> Any:
+    """The type of a list's items, where `hint` is a kind of list; otherwise None."""
+    if (get_origin(hint) or hint) not in (list, tuple, Sequence):
+        return None
+    kinds = set(get_args(hint)) - {Ellipsis}
+    return kinds.pop() if len(kinds) == 1 else Any
+
+
 def _fits(value: Any, hint: Any) -> bool:
     origin = get_origin(hint)
     if origin in (Union, types.UnionType):
         return any(_fits(value, each) for each in get_args(hint))
-    if origin is list:
-        return isinstance(value, list) and all(_fits(each, get_args(hint)[0]) for each in value)
+    if origin is Literal:
+        return value in get_args(hint)
+    if items := _items(hint):
+        return isinstance(value, list) and all(_fits(each, items) for each in value)
     if hint in (int, float):
         return isinstance(value, int | hint) and not isinstance(value, bool)
-    return hint is Any or not isinstance(origin or hint, type) or isinstance(value, origin or hint)
+    kind = str if hint is Path else origin or hint
+    return hint is Any or not isinstance(kind, type) or isinstance(value, kind)
 
 
 def _in_words(hint: Any) -> str:
     origin = get_origin(hint)
     if origin in (Union, types.UnionType):
         return " or ".join(map(_in_words, get_args(hint)))
-    if origin is list:
-        return f"a list [a,b,...] of which each is {_in_words(get_args(hint)[0])}"
-    return _WORDS.get(hint, "a set of keys and values")
+    if origin is Literal:
+        return " or ".join(map(str, get_args(hint)))
+    if items := _items(hint):
+        return "a list [a,b,...]" + ("" if items is Any else f" of which each is {_in_words(items)}")
+    return _WORDS.get(origin or hint, f"a {getattr(hint, '__name__', hint)}, which only Python can give")
 
 
 def hints_of(kind: Any) -> dict[str, Any]:
@@ -97,6 +111,21 @@ def built(kind: Any, settings: Any, prefix: str) -> Any:
     return kind(**checked(settings, hints_of(kind), prefix))
 
 
+ALLOWANCES = {
+    "max_delay": int | None,
+    "max_cfo": float | None,
+    "subcarrier_spacing_hz": float | None,
+    "max_delay_s": float | None,
+    "tones": bool | None,
+    "noise_power": float | list[float] | Literal["auto"] | None,
+}
+SIGNAL_FILE = {
+    "data": str | None,
+    "variables": dict,
+    "axes": dict,
+    "noise_power_dbm": float | list[float] | None,
+    "index_base": int | None,
+}
 COMMON = {
     "detector": dict,
     "scenario": dict,
@@ -106,6 +135,8 @@ COMMON = {
     "seed": int,
     "device": str,
     "out": str | None,
+    **ALLOWANCES,
+    **SIGNAL_FILE,
 }
 EVALUATE = COMMON | {
     "precision": str | int,
@@ -122,12 +153,7 @@ EVALUATE = COMMON | {
     "quick": bool,
     "quick_form": dict | None,
     "receiver": dict,
-    "data": str | None,
-    "variables": dict,
-    "axes": dict,
-    "noise_power": float | list[float] | None,
-    "noise_power_dbm": float | list[float] | None,
-    "index_base": int | None,
+    "figure": dict,
     "export": str | None,
     "plot": str | list[str] | None,
 }

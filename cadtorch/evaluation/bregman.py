@@ -44,7 +44,7 @@ class BregmanTrial(Trial):
 
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         with torch.no_grad():
-            divergence = bregman_divergence(self.detector, scene.observation, self._steps())
+            divergence = bregman_divergence(self.detector, self.seen(scene.observation), self._steps())
         return super().measure(scene, threshold) + Tally(
             {"bregman": divergence.nan_to_num().mean(-1).sum(-1).cpu().numpy()}
         )

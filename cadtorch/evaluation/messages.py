@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cadtorch.core.observation import Observation
+from cadtorch.evaluation.columns import cost_columns
 from cadtorch.evaluation.intervals import gamma_interval
-from cadtorch.evaluation.metrics import cost_columns
 from cadtorch.evaluation.tally import Tally, moments
 from cadtorch.evaluation.trials import Trial
 from cadtorch.unsourced import Decoded, Frames, Receiver

@@ -4,22 +4,25 @@ Scenes are taken in blocks of a fixed size, added up in order, with the stopping
 depend neither on the number of ranks nor on where a run was broken off.
 """
 
+import math
+import operator
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.files import atomic
-from cadtorch.core.formats import check_format
+from cadtorch.evaluation.progress import Progress
 from cadtorch.evaluation.ranks import Ranks
+from cadtorch.evaluation.rows import Row, rows_of
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 
-PROGRESS_FORMAT = 1
+_SAVE_EVERY_S = 2.0
+"""A kill loses this much work at most, beside the block in hand."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ class Point:
         draw: (stream, start, count) to scenes.
         block: scenes drawn at a time.
         calibration_scenes: separate scenes, on which each detector's threshold is set.
-        columns: what tells this point from the others in a sweep.
+        columns: added to every row.
+        swept: the values that tell this point from the others in a sweep.
+        notes: what was said of the input; warnings among them stand in every row.
     """
 
     trials: list[Trial]
@@ -67,43 +72,41 @@ class Point:
     stop: Stop
     calibration_scenes: int = 0
     columns: dict[str, Any] = field(default_factory=dict)
+    swept: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def rows(self, progress: Progress) -> tuple[list[Row], list[Row]]:
+        stop = {"stop": self.stop.reason(progress.tallies) or "unfinished"}
+        return rows_of(self.trials, progress.tallies, stop | self.columns, self.swept, self.notes)
 
 
-class Progress(NamedTuple):
-    thresholds: list[float | None]
-    tallies: list[Tally]
-
-    def save(self, path: Path) -> None:
-        arrays = {"format": np.array(PROGRESS_FORMAT), "thresholds": np.array(self.thresholds, float)}
-        for index, tally in enumerate(self.tallies):
-            arrays |= tally.to_arrays(str(index))
-        path.parent.mkdir(exist_ok=True)
-        with atomic(path) as temporary:
-            np.savez(temporary, allow_pickle=False, **arrays)
-
-    @classmethod
-    def load(cls, path: Path) -> "Progress | None":
-        if not path.exists():
-            return None
-        try:
-            with np.load(path) as file:
-                arrays = dict(file)
-            version = int(arrays["format"])
-        except Exception as error:  # NumPy and zipfile raise many types for a damaged file
-            raise InputError(f"{path} is damaged. Delete it to run that point again.") from error
-        check_format(path, version, PROGRESS_FORMAT)
-        thresholds = [None if np.isnan(each) else float(each) for each in arrays["thresholds"]]
-        return cls(thresholds, [Tally.from_arrays(arrays, str(index)) for index in range(len(thresholds))])
+def _sum(first: list[Tally], second: list[Tally]) -> list[Tally]:
+    return list(map(operator.add, first, second))
 
 
 class MonteCarlo:
-    def __init__(self, points: Sequence[Point], folder: Path, ranks: Ranks) -> None:
-        self.points, self.folder, self.ranks = points, folder, ranks
+    """Runs points one after another. With a `folder`, it keeps their progress there, and goes on from what it finds."""
+
+    def __init__(self, points: Sequence[Point], folder: Path | None = None, ranks: Ranks | None = None) -> None:
+        self.points, self.folder, self.ranks = points, folder, ranks or Ranks()
         self._uses = Counter(trial.signature for point in points for trial in point.trials if trial.signature)
         self._known: dict[tuple[Any, ...], Tally] = {}
+        self.progress = [self._saved(index) for index in range(len(points))]
+        """The newest of each point."""
 
-    def path(self, index: int) -> Path:
-        return self.folder / "progress" / f"point-{index}.npz"
+    def _path(self, index: int) -> Path | None:
+        """Only the first rank reads and writes."""
+        return self.folder / "progress" / f"point-{index}.npz" if self.folder and self.ranks.rank == 0 else None
+
+    def _saved(self, index: int) -> Progress | None:
+        path, stop = self._path(index), self.points[index].stop
+        saved = self.ranks.gather(Progress.load(path) if path else None)[0]
+        if saved and saved.tallies[0].scenes > stop.most:
+            raise InputError(
+                f"{self.folder} holds {saved.tallies[0].scenes} scenes already, more than the {stop.most} asked for. "
+                "Nothing was changed; ask for more, or choose another out."
+            )
+        return saved
 
     def _once(self, trial: Trial, key: tuple[Any, ...], work: Callable[..., Tally], *arguments: Any) -> Tally:
         if self._uses[trial.signature] < 2:
@@ -116,44 +119,62 @@ class MonteCarlo:
     def _blocks(
         self, point: Point, start: int, end: int, work: Callable[[int, int], list[Tally]]
     ) -> Iterator[list[Tally]]:
-        """The tallies of each block in order, with the ranks taking turns."""
-        for first in range(start, end, point.block * self.ranks.size):
-            own = first + point.block * self.ranks.rank
-            tallies = work(own, min(point.block, end - own)) if own < end else None
-            yield from filter(None, self.ranks.gather(tallies))
+        """The tallies of each block in order. Ranks take a block each, or share one where too few are left."""
+        ranks = self.ranks
+        for first in range(start, end, point.block * ranks.size):
+            blocks = min(ranks.size, math.ceil((end - first) / point.block))
+            sharing = ranks.size // blocks
+            block, part = divmod(ranks.rank, sharing)
+            own = range(first, end)[block * point.block :][: point.block]
+            own = own[len(own) * part // sharing : len(own) * (part + 1) // sharing]
+            parts = ranks.gather(work(own.start, len(own)) if own else None)
+            for index in range(blocks):
+                yield reduce(_sum, filter(None, parts[index * sharing : (index + 1) * sharing]))
 
-    def _calibrate(self, point: Point) -> list[float | None]:
+    def _calibrated(self, point: Point) -> Progress:
+        """The start of a point."""
+        empty, trials = [Tally()] * len(point.trials), point.trials
+
         def work(start: int, count: int) -> list[Tally]:
-            scene = point.draw("calibration", start, count)
-            return [self._once(t, ("calibration", start, count), t.calibrate, scene) for t in point.trials]
+            scene, key = point.draw("calibration", start, count), ("calibration", start, count)
+            return [self._once(t, key, t.calibrate, scene) if t.needs_calibration else Tally() for t in trials]
 
-        if not point.trials[0].needs_calibration:
-            return [None] * len(point.trials)
-        tallies = [Tally()] * len(point.trials)
-        for block in self._blocks(point, 0, point.calibration_scenes, work):
-            tallies = [total + new for total, new in zip(tallies, block, strict=True)]
-        return [tally.histograms["final"].roc().calibrated_threshold() for tally in tallies]
+        if not any(trial.needs_calibration for trial in trials):
+            return Progress([None] * len(trials), empty)
+        tallies = reduce(_sum, self._blocks(point, 0, point.calibration_scenes, work))
+        thresholds = [
+            each.histograms["final"].roc().calibrated_threshold() if each.histograms else None for each in tallies
+        ]
+        return Progress(thresholds, empty, point.calibration_scenes)
 
-    def run(self, index: int) -> Iterator[Progress]:
-        """One point's progress as it was saved, and then after each block."""
-        point = self.points[index]
-        saved = self.ranks.gather(Progress.load(self.path(index)) if self.ranks.rank == 0 else None)[0]
-        if saved:
-            yield saved
-            if point.stop.reason(saved.tallies):
-                return
-        thresholds, tallies = saved or (self._calibrate(point), [Tally()] * len(point.trials))
+    def _advance(self, point: Point, progress: Progress | None) -> Iterator[Progress]:
+        if progress and point.stop.reason(progress.tallies):
+            return
+        # A longer run may calibrate on more scenes. The run so far was then a few blocks at most, and starts again.
+        if progress is None or 0 < progress.calibration_scenes < point.calibration_scenes:
+            progress = self._calibrated(point)
+        thresholds = progress.thresholds
 
         def work(start: int, count: int) -> list[Tally]:
             scene = point.draw("test", start, count)
             pairs = zip(point.trials, thresholds, strict=True)
             return [self._once(t, (start, count, threshold), t.measure, scene, threshold) for t, threshold in pairs]
 
-        for block in self._blocks(point, tallies[0].scenes, point.stop.most, work):
-            tallies = [total + new for total, new in zip(tallies, block, strict=True)]
-            progress = Progress(thresholds, tallies)
-            if self.ranks.rank == 0:
-                progress.save(self.path(index))
+        for block in self._blocks(point, progress.tallies[0].scenes, point.stop.most, work):
+            progress = progress._replace(tallies=_sum(progress.tallies, block))
             yield progress
-            if point.stop.reason(tallies):
+            if point.stop.reason(progress.tallies):
                 return
+
+    def run(self, index: int) -> Iterator[Progress]:
+        """One point's progress as it was found, and then now and again until its end, each time once it is saved."""
+        point, path, saved_at = self.points[index], self._path(index), -math.inf
+        if saved := self.progress[index]:
+            yield saved
+        for progress in self._advance(point, saved):
+            if point.stop.reason(progress.tallies) or time.monotonic() > saved_at + _SAVE_EVERY_S:
+                if path:
+                    progress.save(path)
+                self.progress[index] = progress
+                yield progress
+                saved_at = time.monotonic()

@@ -1,6 +1,7 @@
 """What one detector has done so far, in a form that adds up over blocks of scenes and survives a restart."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -13,13 +14,23 @@ def _add(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return first | second | {name: first[name] + second[name] for name in first.keys() & second.keys()}
 
 
+def distinct(warnings: Iterable[str]) -> tuple[str, ...]:
+    """The first of the warnings that differ only in their numbers, as those of batch after batch do."""
+    kinds: dict[str, str] = {}
+    for warning in warnings:
+        kinds.setdefault(re.sub(r"[-+]?\d[\d.,e]*", "", warning), warning)
+    return tuple(kinds.values())
+
+
 @dataclass(frozen=True)
 class Tally:
     sums: dict[str, Any] = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __add__(self, other: Self) -> "Tally":
-        return Tally(_add(self.sums, other.sums), _add(self.histograms, other.histograms))
+        warnings = distinct(self.warnings + other.warnings)
+        return Tally(_add(self.sums, other.sums), _add(self.histograms, other.histograms), warnings)
 
     @property
     def scenes(self) -> int:
@@ -35,10 +46,9 @@ class Tally:
     def to_arrays(self, prefix: str) -> dict[str, np.ndarray]:
         arrays = {f"{prefix}/sum/{name}": np.asarray(value) for name, value in self.sums.items()}
         for name, each in self.histograms.items():
-            arrays[f"{prefix}/histogram/{name}"] = np.vstack(
-                [[each.dropped_bits, each.size, 0], np.column_stack([each.keys, each.counts])]
-            )
-        return arrays
+            head = np.pad([each.dropped_bits, each.size], (0, each.counts.shape[1] - 1))
+            arrays[f"{prefix}/histogram/{name}"] = np.vstack([head, np.column_stack([each.keys, each.counts])])
+        return arrays | {f"{prefix}/warnings": np.array(self.warnings, str)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], prefix: str) -> Self:
@@ -49,7 +59,7 @@ class Tally:
         histograms = {
             name: Histogram(t[1:, 0], t[1:, 1:], int(t[0, 0]), int(t[0, 1])) for name, t in under("histogram").items()
         }
-        return cls(under("sum"), histograms)
+        return cls(under("sum"), histograms, tuple(map(str, arrays.get(f"{prefix}/warnings", ()))))
 
 
 def moments(counts: np.ndarray) -> dict[str, np.ndarray]:

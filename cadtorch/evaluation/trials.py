@@ -1,13 +1,17 @@
 """One detector on one kind of scene: how it is calibrated, measured and summed up."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
+from cadtorch.core.result import Result
+from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import Detector
+from cadtorch.evaluation.columns import curves_of, row_of
 from cadtorch.evaluation.histogram import Histogram
-from cadtorch.evaluation.metrics import curves_of, row_of, tally_of, timed
+from cadtorch.evaluation.metrics import tally_of, timed
 from cadtorch.evaluation.tally import Tally
 
 
@@ -20,6 +24,7 @@ class Trial:
         label: its name in tables and plots.
         signature: equal for trials that must give equal counts, so that a sweep runs a constant baseline once.
         history: keep the AER of every iteration.
+        allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
     """
 
     name: str
@@ -28,22 +33,37 @@ class Trial:
     decision: Decision = field(default_factory=Decision)
     signature: str = ""
     history: bool = False
+    allow: dict[str, Any] = field(default_factory=dict)
 
     @property
     def needs_calibration(self) -> bool:
         return self.decision.rule == "calibrated"
 
+    def uncalibrated(self) -> Self:
+        """For scenes that have no others beside them to calibrate on."""
+        return replace(self, decision=Decision("auto")) if self.needs_calibration else self
+
+    def seen(self, observation: Observation) -> Observation:
+        return observation.allowing(**self.allow) if self.allow else observation
+
+    def run(self, scene: Scene, history: bool = False) -> tuple[Result, float]:
+        """The detector's result, and the seconds that it took."""
+        return timed(self.detector, replace(scene, observation=self.seen(scene.observation)), history)
+
     def check(self, observation: Observation) -> None:
         """Raise now what running would raise later."""
+        if (self.decision.top_k or 0) > observation.devices:
+            raise InputError(f"top_k is {self.decision.top_k}, but there are only {observation.devices} devices.")
+        observation = self.seen(observation)
         self.detector.check(observation)
         self.detector.fronthaul.alive(observation)
         self.detector.chunk_size(observation, self.detector.graph(observation))
 
     def calibrate(self, scene: Any) -> Tally:
-        return Tally(histograms={"final": Histogram.of(timed(self.detector, scene)[0].scores, scene.active)})
+        return Tally(histograms={"final": Histogram.of(self.run(scene)[0].scores, scene.active)})
 
     def measure(self, scene: Any, threshold: float | None) -> Tally:
-        result, seconds = timed(self.detector, scene, self.history)
+        result, seconds = self.run(scene, self.history)
         decisions = (self.decision if threshold is None else Decision(threshold))(result)
         return tally_of(self.detector, scene, result, decisions, seconds)
 

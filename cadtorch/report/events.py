@@ -4,9 +4,11 @@ from pathlib import Path
 
 from torch.utils.tensorboard import SummaryWriter
 
+from cadtorch.evaluation.rows import flat
 from cadtorch.report.results import Results
 
-_SCALARS = ("aer", "aer_best", "aer_all_aps", "p_miss", "p_false_alarm", "p_error", "p_error_union")
+_SCALARS = ("aer", "p_miss", "p_false_alarm", "equal_error_rate", "p_error", "nmse", "seconds_per_scene")
+"""The columns whose names start so."""
 
 
 def write_events(results: Results, folder: Path) -> None:
@@ -19,10 +21,10 @@ def write_events(results: Results, folder: Path) -> None:
     with SummaryWriter(str(folder), filename_suffix=".cadtorch") as writer:
         for row, curves, value in zip(results.rows, results.curves, values, strict=True):
             step = int(value) if whole else points.index(str(value))
-            for name in _SCALARS:
-                if name in row:
-                    writer.add_scalar(f"{name}/{row['label']}", row[name], step)
+            tag = row["label"] + (f", {results.family}={row[results.family]}" if results.family else "")
+            for name, number in flat(row).items():
+                if name.startswith(_SCALARS) and isinstance(number, int | float):
+                    writer.add_scalar(f"{name}/{tag}", number, step)
             if not results.sweep:
                 for iteration, aer in enumerate(curves.get("aer_by_iteration", []), 1):
                     writer.add_scalar(f"aer_by_iteration/{row['label']}", aer, iteration)
-            writer.add_scalar(f"seconds_per_scene/{row['label']}", row["seconds_per_scene"], step)

@@ -8,7 +8,7 @@ from torch import Tensor
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
 from cadtorch.network.graph import Graph
-from cadtorch.report.plots import finish, literal, new_axes
+from cadtorch.report.style import finish, literal, new_axes, styled
 
 
 def _guessed_positions(aps: np.ndarray, strength: np.ndarray) -> np.ndarray:
@@ -20,6 +20,7 @@ def _guessed_positions(aps: np.ndarray, strength: np.ndarray) -> np.ndarray:
     return weights.T @ aps / weights.sum(0)[:, None] + spread * np.stack([spiral.real, spiral.imag], 1)
 
 
+@styled()
 def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, label: str) -> Figure | None:
     """The batch's first scene; None without AP positions."""
     observation = scene.observation
@@ -38,9 +39,9 @@ def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, la
             f"{title}; devices are drawn near the APs that hear them",
         )
     figure, axes = new_axes("x (m)", "y (m)", "")
-    figure.set_figheight(5)
+    figure.set_figheight(3.5)
     axes.set_aspect("equal")
-    axes.set_title(title, fontsize=9)
+    axes.set_title(title, wrap=True)
     axes.grid(visible=False, which="both")
     links = aps[graph.pairs()]
     if observation.wrap_m:
@@ -61,14 +62,14 @@ def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, la
             devices[chosen, 1],
             marker=marker,
             color=color,
-            s=size,
+            s=size / 2,
             linewidths=0,
             label=f"{name} ({chosen.sum()})",
         )
     alive = result.alive[0].cpu().numpy()
-    axes.scatter(aps[alive, 0], aps[alive, 1], marker="^", color="k", s=45, label="AP")
+    axes.scatter(aps[alive, 0], aps[alive, 1], marker="^", color="k", s=22, label="AP")
     if not alive.all():
         axes.scatter(
-            aps[~alive, 0], aps[~alive, 1], marker="^", facecolors="none", edgecolors="k", s=45, label="dead AP"
+            aps[~alive, 0], aps[~alive, 1], marker="^", facecolors="none", edgecolors="k", s=22, label="dead AP"
         )
     return finish(figure, axes)

@@ -10,7 +10,8 @@ from torch.utils.tensorboard import SummaryWriter
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
-from cadtorch.evaluation.metrics import curves_of, row_of, tally_of, timed
+from cadtorch.evaluation.columns import curves_of, row_of
+from cadtorch.evaluation.metrics import tally_of, timed
 from cadtorch.report import plots
 from cadtorch.report.results import Results
 

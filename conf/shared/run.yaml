@@ -1,4 +1,8 @@
 # Keys of both commands. docs/reference.md explains every key.
+defaults:
+  - signal@_here_
+  - _self_
+
 neighbors: 5 # APs that cooperate, counting the AP itself
 neighbor_radius_m: null # or every AP this near
 fronthaul:

@@ -1,6 +1,7 @@
 """The YAML files, the Python defaults and the reference page say the same."""
 
 import dataclasses
+import math
 import re
 import subprocess
 import sys
@@ -61,12 +62,15 @@ def test_the_other_files_hold_the_python_defaults():
 
 @pytest.mark.parametrize("name", options_of("experiment"))
 def test_every_experiment_builds(name, monkeypatch):
-    monkeypatch.setattr("cadtorch.cli.plan._check", lambda point: None)  # it would draw a full-size scene per point
+    monkeypatch.setattr(
+        "cadtorch.cli.plan.check_point", lambda point: None
+    )  # it would draw a full-size scene per point
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())
         points = make_points(own, frozenset(), print)
-        assert len(points) == len(own["sweep"]["values"] or [None])
+        key, values = own["sweep"].values()
+        assert len(points) == (math.prod(map(len, values)) if isinstance(key, list) else len(values or [None]))
         assert {len(point.trials) for point in points} == {len(own["detectors"])}
 
 

@@ -9,9 +9,10 @@ import cadtorch
 from cadtorch.core.files import as_text
 from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.bregman import bregman_divergence
+from cadtorch.evaluation.columns import row_of
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.intervals import gamma_interval, sum_of_rates
-from cadtorch.evaluation.metrics import row_of, tally_of
+from cadtorch.evaluation.metrics import tally_of
 from cadtorch.evaluation.tally import moments
 
 from helpers import small

@@ -1,0 +1,87 @@
+"""From trials and a source of scenes to a point of a Monte-Carlo run. All is checked before anything is run."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.scene import Scene
+from cadtorch.evaluation.montecarlo import Point, Stop
+from cadtorch.evaluation.trials import Trial
+from cadtorch.scenarios import Scenario
+
+_BLOCK_LINKS = 320_000
+"""Devices times APs times scenes that keep a CPU busy, and yet report often."""
+_GPU_BLOCKS = 16
+_MOST_BLOCK_SCENES, _MOST_BLOCK_BYTES = 256, 2**29
+_BLOCK_LISTS, _MOST_BLOCK_FRAMES = 128, 4
+_MOST_SCENES, _MOST_FRAMES = 500, 10
+_LEAST_CALIBRATION, _CALIBRATION_BLOCKS = 4, 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """Which scenes to run, how many, and where. The fields are the config keys of the same names."""
+
+    seed: int = 0
+    scenes: int | None = None
+    errors: int = 2000
+    max_scenes: int | None = None
+    calibration_scenes: int | None = None
+    batch_size: int | None = None
+    device: torch.device | str = "cpu"
+    precision: torch.dtype | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("scenes", "errors", "max_scenes", "calibration_scenes", "batch_size"):
+            if (value := getattr(self, name)) is not None:
+                check_count(name, value)
+
+
+def _scenes_at_once(links: int, scene_bytes: int, device: torch.device | str) -> int:
+    scale = _GPU_BLOCKS if torch.device(device).type == "cuda" else 1
+    return max(1, min(scale * min(_MOST_BLOCK_SCENES, _BLOCK_LINKS // links), _MOST_BLOCK_BYTES // scene_bytes))
+
+
+def _block(scenario: Any, device: torch.device | str) -> int:
+    if isinstance(scenario, Scenario):
+        return _scenes_at_once(scenario.aps * scenario.devices, scenario.bytes_per_scene(), device)
+    return max(1, min(_MOST_BLOCK_FRAMES, _BLOCK_LISTS // (scenario.code.sub_slots * scenario.aps)))
+
+
+def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int) -> Any:
+    scene = scenario.sample(count, sampling.seed, start=start, stream=stream, device=sampling.device)
+    return replace(scene, observation=scene.observation.to(precision=sampling.precision))
+
+
+def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
+    """`scenario` draws scenes or frames. `details` are further fields of the `Point`."""
+    most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
+    stop = Stop(sampling.scenes, sampling.errors, most)
+    calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
+    block = sampling.batch_size or _block(scenario, sampling.device)
+    draw = partial(_draw, scenario, sampling)
+    return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, **details)
+
+
+def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details: Any) -> Point:
+    """The first `sampling.scenes` of these scenes, or all. There are no others to calibrate a threshold on."""
+    if (sampling.scenes or 0) > len(scene):
+        raise InputError(f"scenes is {sampling.scenes}, but only {len(scene)} were given.")
+
+    def draw(stream: str, start: int, count: int) -> Scene:
+        return scene[start : start + count].to(sampling.device, sampling.precision)
+
+    links = scene.observation.aps * scene.observation.devices
+    block = sampling.batch_size or _scenes_at_once(links, 1, sampling.device)
+    return Point(
+        [trial.uncalibrated() for trial in trials], draw, block, Stop(sampling.scenes or len(scene)), **details
+    )
+
+
+def check_point(point: Point) -> None:
+    observation = point.draw("test", 0, 1).observation
+    for trial in point.trials:
+        trial.check(observation)
