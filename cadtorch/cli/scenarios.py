@@ -13,11 +13,12 @@ from cadtorch.unsourced.tree import scenario as unsourced
 
 SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
     name: getattr(scenarios, name)
-    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell")
+    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell", "umi")
 }
 UNSOURCED: dict[str, Callable[..., UnsourcedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
 }
+_PYTHON_ONLY = ("ap_positions", "device_positions", "path_loss")
 
 
 def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
@@ -29,9 +30,10 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     check_choice("scenario", name, SOURCED | UNSOURCED)
     preset: Any = (SOURCED | UNSOURCED)[name]
     hints = hints_of(scenarios.Scenario if name in SOURCED else UnsourcedScenario) | FILE_KEYS
-    hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str}
+    hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str, "fading": str}
+    hints |= {"carrier_hz": float} if name == "umi" else {}
     hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
-    own = checked(own, {key: hint for key, hint in hints.items() if key != "ap_positions"}, "scenario.")
+    own = checked(own, {key: hint for key, hint in hints.items() if key not in _PYTHON_ONLY}, "scenario.")
     if name == "measured":
         if not (own.get("gains_db") or own.get("gains")):
             raise InputError(
@@ -42,8 +44,9 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
         usual = vars(preset())
     changes = {key: value for key, value in own.items() if value != usual.get(key)}
     scenario = preset(**with_files(dict(changes), say))
-    for key in ("devices", "pilot_length", "aps"):
-        if isinstance(changes.get(key), int) and changes[key] != getattr(scenario, key) and name != "measured":
+    for key in ("devices", "pilot_length", "aps", "antennas"):
+        fixed = name != "measured" or key == "antennas"
+        if fixed and isinstance(changes.get(key), int) and changes[key] != getattr(scenario, key):
             raise InputError(
                 f"scenario.{key} is {changes[key]}, but the file that you gave has {getattr(scenario, key)}."
             )
