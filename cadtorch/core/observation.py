@@ -11,6 +11,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from cadtorch.core.allowances import Allowances
+from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError, check_number
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
@@ -115,7 +116,7 @@ class Observation:
     Args:
         y: [scenes, aps, pilot_length, antennas], complex. `scenes` may be left out, here and below. It may have up to
             `max_delay` more rows than the pilots.
-        pilots: S, [pilot_length, devices], or with `scenes` in front; any power.
+        pilots: S, [pilot_length, devices], or with `scenes` in front; any power. Or `DFTPilots`, which hold no matrix.
         noise_power: σ², a number or [aps], in the units of |y|²; or `auto`, to have it estimated at each AP.
         covariance: [scenes, aps, pilot_length, pilot_length], Y Yᴴ / M, in place of `y`.
         antennas: M, a number or [aps]. Needed with `covariance`; with `y`, for APs whose last columns are padding.
@@ -134,7 +135,8 @@ class Observation:
 
     y: Complex[Tensor, "scenes aps samples antennas"] | None
     covariance: Complex[Tensor, "scenes aps samples samples"] | None
-    pilots: Complex[Tensor, "*scenes pilot_length devices"]
+    compact_pilots: Complex[Tensor, "*scenes pilot_length devices"] | DFTPilots
+    """`pilots`, or `DFTPilots` for as long as nothing has asked for their matrix."""
     noise_power: Float[Tensor, " aps"]
     """While `allowances.unknown_noise` holds, all that each AP received, which the noise cannot pass."""
     allowances: Allowances
@@ -222,18 +224,18 @@ class Observation:
             _require(~padding | (self.y == 0), message)
 
     def _set_pilots(self, pilots: Any) -> None:
-        self.pilots = _complex("pilots", pilots, self.device)
-        if self.pilots.ndim == 3 and len(self.pilots) == 1:
-            self.pilots = self.pilots[0]
-        fits = self.pilots.ndim > 1 and self.pilots.shape[:-2] in ((), (self.scenes,))
+        pilots = pilots.to(self.device) if isinstance(pilots, DFTPilots) else _complex("pilots", pilots, self.device)
+        self.compact_pilots = pilots = pilots[0] if pilots.ndim == 3 and len(pilots) == 1 else pilots
+        fits = pilots.ndim > 1 and pilots.shape[:-2] in ((), (self.scenes,))
         extra = self.samples - self.pilot_length if fits else -1
         if not 0 <= extra <= self.allowances.max_delay:
             hint = f" If the signal runs on to catch late pilots, set max_delay={extra}." if extra > 0 else ""
             raise InputError(
-                f"pilots has shape {list(self.pilots.shape)}, but the signal has shape {list(self._signal.shape)}, "
+                f"pilots has shape {list(pilots.shape)}, but the signal has shape {list(self._signal.shape)}, "
                 f"so pilots must be [pilot_length = {self.samples}, devices].{hint}"
             )
-        _require((self.pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
+        if isinstance(pilots, Tensor):
+            _require((pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
 
     def _check_delay(self) -> None:
         if self.allowances.max_delay >= self.samples:
@@ -280,6 +282,18 @@ class Observation:
         return signal
 
     @property
+    def pilots(self) -> Complex[Tensor, "*scenes pilot_length devices"]:
+        """S. `DFTPilots` are replaced by their matrix when this is first read, so changes to it take effect."""
+        if isinstance(self.compact_pilots, DFTPilots):
+            dtype = self.precision.to_complex() if self.is_normalized else self._signal.dtype
+            self.compact_pilots = self.compact_pilots.matrix(dtype)
+        return self.compact_pilots
+
+    @pilots.setter
+    def pilots(self, pilots: Tensor | DFTPilots) -> None:
+        self.compact_pilots = pilots
+
+    @property
     def scenes(self) -> int:
         return self._signal.shape[0]
 
@@ -289,7 +303,7 @@ class Observation:
 
     @property
     def pilot_length(self) -> int:
-        return self.pilots.shape[-2]
+        return self.compact_pilots.shape[-2]
 
     @property
     def samples(self) -> int:
@@ -298,7 +312,7 @@ class Observation:
 
     @property
     def devices(self) -> int:
-        return self.pilots.shape[-1]
+        return self.compact_pilots.shape[-1]
 
     @property
     def device(self) -> torch.device:
@@ -340,10 +354,11 @@ class Observation:
 
     def replace(self, **fields: Any) -> Self:
         """A copy with these attributes replaced. Their values are not checked, so the device is not read."""
-        if unknown := fields.keys() - vars(self).keys() - {"is_normalized"}:
+        if unknown := fields.keys() - vars(self).keys() - {"is_normalized", "pilots"}:
             raise InputError(f"An observation has no {min(unknown)}.")
         other = copy.copy(self)
-        vars(other).update(fields)
+        for name, value in fields.items():
+            setattr(other, name, value)
         return other
 
     def __getitem__(self, scenes: slice) -> Self:
@@ -352,14 +367,14 @@ class Observation:
         if not range(self.scenes)[scenes]:
             raise InputError(f"[{scenes.start}:{scenes.stop}] takes none of the {self.scenes} scenes.")
         names = ["y", "covariance", "gains", "serving_ap", "candidates", "scene_index", "frame_index"]
-        names += ["pilots"] * (self.pilots.ndim == 3)
+        names += ["pilots"] * (self.compact_pilots.ndim == 3)
         return self.replace(**{name: value[scenes] for name in names if (value := getattr(self, name)) is not None})
 
     def to(self, device: torch.device | str | None = None, precision: torch.dtype | None = None) -> Self:
         """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
         if precision not in (None, torch.float32, torch.float64):
             raise InputError(f"precision must be torch.float32 or torch.float64, not {precision}.")
-        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}
+        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | DFTPilots)}
         precision = precision or self.precision
         return self.replace(
             precision=precision, is_normalized=self.is_normalized and precision == self.precision, **moved
@@ -367,6 +382,8 @@ class Observation:
 
     def pilot_power(self) -> Float[Tensor, "*scenes 1 devices"]:
         """‖s‖² / L."""
+        if isinstance(self.compact_pilots, DFTPilots):
+            return torch.ones(1, self.devices, dtype=torch.float64, device=self.device)
         return torch.view_as_real(self.pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
 
     def normalized(self) -> Self:
@@ -374,11 +391,11 @@ class Observation:
         if self.is_normalized:
             return self
         real, complex_ = self.precision, torch.promote_types(self.precision, torch.complex64)
-        noise, power = self.noise_power[:, None], self.pilot_power()
+        noise, power, pilots = self.noise_power[:, None], self.pilot_power(), self.compact_pilots
         return self.replace(
             y=None if self.y is None else (self.y * noise.rsqrt()[..., None].to(self.y.real.dtype)).to(complex_),
             covariance=None if self.covariance is None else self.covariance / noise[..., None],
-            pilots=(self.pilots * power.rsqrt()).to(complex_),
+            pilots=pilots if isinstance(pilots, DFTPilots) else (pilots * power.rsqrt()).to(complex_),
             gains=None if self.gains is None else (self.gains * (power / noise)).to(real),
             noise_power=torch.ones_like(self.noise_power),
             antennas=self.antennas.to(real),
