@@ -1,4 +1,4 @@
-"""The scenario keys that name files: gain tables, AP positions, pilots and adjacency."""
+"""The scenario keys that name files: gain tables, AP positions, pilots, channel vectors and adjacency."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -44,6 +44,8 @@ def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
         if not Path(changes["pilots"]).suffix:
             check_choice("scenario.pilots", changes["pilots"], PILOT_KINDS)
         changes["pilots"] = read_array(changes["pilots"], "pilots", "codebook")
+    if Path(changes.get("fading", "")).suffix:
+        changes["fading"] = read_array(changes["fading"], "fading", "channels", "h")
     for note in notes:
         say(note)
     return changes

@@ -1,3 +1,7 @@
+defaults:
+  - /shared/effects@_here_
+  - _self_
+
 name: measured
 gains_db: null # a table with a row per position and a column per AP, or a radio map [aps, y, x]
 gains: null # the same in linear units
