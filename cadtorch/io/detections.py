@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from cadtorch.core.files import write_csv
+from cadtorch.core.files import write_csv, writing
 from cadtorch.io.export import MAT_VARIABLE_BYTES, write_arrays
 from cadtorch.io.signals import SignalFile
 
@@ -33,7 +33,9 @@ class Detections:
             values = tensor.numpy(force=True)
             if name not in self._columns:
                 self._columns[name] = (tempfile.TemporaryFile(), values.dtype, values.shape[1:])  # noqa: SIM115
-            self._columns[name][0].write(values.tobytes())
+            with writing(f"a temporary file in {tempfile.gettempdir()}"):
+                self._columns[name][0].write(values.tobytes())
+                self._columns[name][0].flush()
         self._done += len(chunk["scores"])
 
     def _rows(self, arrays: dict[str, np.ndarray], base: int) -> Iterator[tuple[object, ...]]:
@@ -52,7 +54,6 @@ class Detections:
         arrays: dict[str, Any] = {}
         for name, (file, dtype, shape) in self._columns.items():
             with file:
-                file.flush()
                 arrays[name] = np.memmap(file, dtype, "r", shape=(self._done, *shape))
         names = {"device_names": self.file.device_names, "ap_names": self.file.ap_names}
         names = {name: each for name, each in names.items() if each is not None}
