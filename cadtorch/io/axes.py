@@ -1,10 +1,9 @@
 """Which axis is which. Sizes must agree across all variables; where that leaves two readings, the user is asked."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.io.variables import Variable
@@ -20,11 +19,18 @@ LAYOUTS = {
     "active": ("scene", "device"),
 }
 """As documented. `ap_antenna` is one axis with each AP's antennas together; `part` is real then imaginary."""
-_EXTRA_AXES = {"y": ("ap_antenna", "part"), "covariance": ("part",), "pilots": ("part",)}
+GRID = ("symbol", "subcarrier")
+"""Two axes in place of `pilot`, which runs through one symbol's subcarriers and then the next symbol's."""
+_EXTRA_AXES = {"y": ("ap_antenna", "part", *GRID), "covariance": ("part",), "pilots": ("part", *GRID)}
+_SIGNALS = ("y", "covariance")
 _SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "serving_ap")
 DOCUMENTED, REORDERED, RESHAPED = range(3)
 
 Sizes = dict[str, int]
+
+
+class Misfit(InputError):
+    """No reading fits, as against several."""
 
 
 class Reading(NamedTuple):
@@ -32,6 +38,19 @@ class Reading(NamedTuple):
     """None for a spare axis of length 1."""
     sizes: Sizes
     rank: int
+    sub_slots: int = 1
+    """How many scenes lie one after another along the `pilot` axis."""
+
+
+class Facts(NamedTuple):
+    """What is certain before any axis is read."""
+
+    sizes: Sizes
+    matlab: bool
+    unequal_antennas: bool
+    max_delay: int
+    sub_slots: int | None
+    """In each frame, for a file of unsourced frames."""
 
 
 def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int | None) -> Sizes | None:
@@ -42,6 +61,8 @@ def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int
             return None
     if sizes.pop("part", 2) != 2 or ("coordinate" in LAYOUTS[name] and sizes.pop("coordinate", 1) not in (2, 3)):
         return None
+    if sizes.keys() & GRID:
+        sizes["pilot"] = sizes.pop("symbol", 1) * sizes.pop("subcarrier", 1)
     if sizes.pop("ap_antenna", None):
         sizes |= {"ap": aps or 1}
     sizes = dict.fromkeys(set(LAYOUTS[name]) - {"coordinate"}, 1) | sizes
@@ -85,7 +106,7 @@ def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str 
 def _readings(name: str, variable: Variable, matlab: bool, ap_counts: set[int], unequal: bool) -> Iterator[Reading]:
     shape = variable.shape
     documented = set() if variable.cell_axes else _documented(name, shape, matlab)
-    maybe_parts = name in ("y", "covariance") and variable.array.dtype.kind != "c" and 2 in (shape[:1] + shape[-1:])
+    maybe_parts = name in _SIGNALS and variable.array.dtype.kind != "c" and 2 in (shape[:1] + shape[-1:])
     for axes in _orders(name, variable, stacked=False):
         if (sizes := _sizes(name, axes, shape, None)) is not None:
             dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (
@@ -112,6 +133,8 @@ def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[i
             f"axes.{name} is {_show(axes)}, but {variable.source} has shape {list(variable.shape)}. "
             "Name each axis once."
         )
+    if "pilot" in axes and set(axes) & set(GRID):
+        raise InputError(f"axes.{name} names pilot, or symbol and subcarrier in its place, but not both.")
     if "ap_antenna" in axes and not ap_counts:
         raise InputError("To split ap_antenna, the file needs gains, ap_positions, adjacency, or antennas for each AP.")
     placed = dict(zip(places, axes, strict=True))
@@ -119,6 +142,16 @@ def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[i
     for aps in ap_counts if "ap_antenna" in axes else [None]:
         if (sizes := _sizes(name, full, variable.shape, aps)) is not None:
             yield Reading(full, sizes, DOCUMENTED)
+
+
+def _with_longer_rows(name: str, reading: Reading, facts: Facts) -> Iterator[Reading]:
+    """A signal may run on for up to `max_delay` rows, and y may hold a frame's sub-slots one after another."""
+    rows, scenes = reading.sizes["pilot"], reading.sizes["scene"]
+    for slots in sorted({1, facts.sub_slots or 1} if name == "y" else {1}):
+        if rows % slots == 0:
+            for length in range(rows // slots, max(rows // slots - facts.max_delay - 1, 0), -1):
+                sizes = reading.sizes | {"pilot": length, "scene": scenes * slots}
+                yield reading._replace(sizes=sizes, sub_slots=slots)
 
 
 def _show(axes: Sequence[str | None]) -> str:
@@ -135,33 +168,67 @@ def _tied(mine: Reading, other: Reading) -> bool:
     return other.rank < RESHAPED and ("pilot" in swapped or (mine.sizes == other.sizes and bool(swapped)))
 
 
+def _longer(options: list[Reading], sizes: Sizes) -> Reading | None:
+    """The likeliest reading that would fit if it had not more rows than the pilots."""
+    longer = [
+        each
+        for each in options
+        if each.sub_slots == 1
+        and each.sizes["pilot"] > sizes["pilot"]
+        and _agree(sizes, each.sizes | {"pilot": sizes["pilot"]})
+    ]
+    return min(longer, key=lambda each: (each.rank, each.sizes["pilot"]), default=None)
+
+
+def _rows_hint(variable: Variable, options: list[Reading], sizes: Sizes) -> str:
+    """How a signal whose rows are not the pilots' could still fit them."""
+    length = sizes["pilot"]
+    hint = ""
+    if longer := _longer(options, sizes):
+        rows = max(each.sizes["pilot"] for each in options if each.axes == longer.axes)
+        if rows % length == 0:
+            hint = f" If it stacks {rows // length} sub-slots of a frame, give parity_bits or scenario=unsourced."
+        else:
+            hint = f" If it runs on for {rows - length} row(s) to catch late pilots, set max_delay={rows - length}."
+    if any(min(pair) > 1 and math.prod(pair) == length for pair in itertools.pairwise(variable.shape)):
+        hint += " For a resource grid, name its axes symbol and subcarrier."
+    return hint
+
+
+def _late_instead(options: list[Reading], sizes: Sizes, known: Sizes) -> str:
+    """Another axis may have the pilots' length by chance, and hide that a signal in the documented order runs on."""
+    longer = _longer(options, known | {"pilot": sizes["pilot"], "ap": sizes["ap"]})
+    extra = longer.sizes["pilot"] - sizes["pilot"] if longer and longer.rank == DOCUMENTED else math.inf
+    return f" If it is in the documented order and runs on, set max_delay={extra}." * (extra < sizes["pilot"])
+
+
 def resolve(
-    variables: Mapping[str, Variable],
-    stated: Mapping[str, Sequence[str] | None],
-    known: Sizes,
-    matlab: bool,
-    unequal_antennas: bool,
-    notes: list[str],
+    variables: Mapping[str, Variable], stated: Mapping[str, Sequence[str] | None], facts: Facts, notes: list[str]
 ) -> tuple[dict[str, Reading], Sizes]:
-    """A reading of each variable, and the sizes that they agree on. `known` holds sizes that are already certain.
+    """A reading of each variable, and the sizes that they agree on.
 
     The documented order wins wherever it fits, unless two equal sizes make another order fit as well and the variable's
     name does not show that the file follows the documentation.
     """
+    known, matlab = facts.sizes, facts.matlab
     others = [variables[name].shape for name in ("gains", "gains_db", "ap_positions") if name in variables]
     ap_counts = {known["ap"]} if "ap" in known else {size for shape in others for size in shape if size > 1}
     names = [name for name in LAYOUTS if name in variables]
     joint: list[tuple[dict[str, Reading], Sizes]] = [({}, known)]
+    signals: list[Reading] = []
     for name in names:
         variable, axes = variables[name], stated.get(name)
         options = list(
             _stated(name, variable, axes, ap_counts)
             if axes
-            else _readings(name, variable, matlab, ap_counts, unequal_antennas)
+            else _readings(name, variable, matlab, ap_counts, facts.unequal_antennas)
         )
+        if name in _SIGNALS:
+            signals = options = [longer for each in options for longer in _with_longer_rows(name, each, facts)]
+        before = joint
         joint = [
             (chosen | {name: each}, sizes | each.sizes)
-            for chosen, sizes in joint
+            for chosen, sizes in before
             for each in options
             if _agree(sizes, each.sizes)
         ]
@@ -171,10 +238,12 @@ def resolve(
             ]
             earlier += [f"{size} {axis}s" for axis, size in known.items()]
             misfit = f"as {_show(axes)} does not fit" if axes else "in no order fits"
-            raise InputError(
+            likeliest = min(before, key=lambda each: sum(reading.rank for reading in each[0].values()))[1]
+            raise Misfit(
                 f"{variable.source} has shape {list(variable.shape)}, which {misfit} "
                 f"{', '.join(earlier) or 'its role'}. {name} is {_show(LAYOUTS[name])}; "
                 f"axes.{name} states another order."
+                + (_rows_hint(variable, options, likeliest) if name in _SIGNALS else "")
             )
     for name in names:
         variable = variables[name]
@@ -196,21 +265,11 @@ def resolve(
                 f"State the order: {' or '.join(f'axes.{name}={order}' for order in orders)}."
             )
         if least != DOCUMENTED:
-            notes.append(f"{variable.source} {list(variable.shape)} is read as {orders[0]}.")
+            late = _late_instead(signals, joint[0][1], known) if variable.source == name in _SIGNALS else ""
+            notes.append(f"{variable.source} {list(variable.shape)} is read as {orders[0]}.{late}")
+        if best[0].sub_slots > 1:
+            notes.append(f"{variable.source} is read as frames whose {best[0].sub_slots} sub-slots follow each other.")
         joint = [(chosen, sizes) for chosen, sizes in joint if chosen[name] in best]
     if len({sizes["ap"] for _, sizes in joint}) > 1:
         raise InputError("The number of APs is ambiguous. State axes.gains or axes.ap_positions.")
     return joint[0]
-
-
-def arranged(name: str, variable: Variable, reading: Reading, scenes: slice) -> np.ndarray:
-    """These scenes of the variable, with every documented axis in its place. `ap_antenna` takes the antenna's."""
-    array = np.asarray(variable.array[tuple(scenes if axis == "scene" else slice(None) for axis in reading.axes)])
-    axes = [axis.removeprefix("ap_") for axis in reading.axes if axis]
-    array = array.reshape([size for axis, size in zip(reading.axes, array.shape, strict=True) if axis])
-    if "part" in axes:
-        array = array.take(0, axes.index("part")) + 1j * array.take(1, axes.index("part"))
-        axes.remove("part")
-    layout = LAYOUTS[name]
-    array = array.transpose(np.argsort([layout.index(axis) for axis in axes], kind="stable"))
-    return np.expand_dims(array, [index for index, axis in enumerate(layout) if axis not in axes])

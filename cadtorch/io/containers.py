@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,48 +13,48 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
-import scipy.sparse
 import torch
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
+from cadtorch.io.hdf5 import open_hdf5
+from cadtorch.io.matlab import open_mat
+from cadtorch.io.stored import Loaders, OnDisk, cells, flatten, is_cell
 
 _IN_MEMORY_BYTES = 2**26
-_SMALLER_FILES = "Save it as -v7.3, HDF5 or .npz, which are read in chunks, or split it."
-
-
-@dataclass(frozen=True)
-class OnDisk:
-    """An array that is read a slice at a time."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-
-    def __getitem__(self, slices: tuple[slice, ...]) -> np.ndarray:
-        return self.read(slices)
 
 
 @dataclass(frozen=True)
 class Container:
-    """`values` maps dotted names to loaders. A loader gives an array, an `OnDisk`, a sparse matrix, or an object array
-    for a cell array."""
+    """An open file of arrays."""
 
     path: Path
-    values: dict[str, Callable[[], Any]]
+    values: Loaders
     matlab: bool
 
-
-def whole(value: Any, name: str) -> Any:
-    if isinstance(value, OnDisk | np.memmap):
-        require_memory(
-            2 * math.prod(value.shape) * value.dtype.itemsize,
-            f"{name}, of shape {list(value.shape)},",
-            "Use less data.",
+    def matches(self, wanted: str, taken: Collection[str] = ()) -> list[str]:
+        """The exact name, or else the same in another letter case, or else inside a struct or group."""
+        wanted = wanted.strip("/").replace("/", ".")
+        names = [each for each in self.values if each not in taken]
+        return (
+            [each for each in names if each == wanted]
+            or [each for each in names if each.lower() == wanted.lower()]
+            or [each for each in names if each.lower().endswith(f".{wanted.lower()}")]
         )
-        return np.array(value[tuple(slice(None) for _ in value.shape)])
-    return value
+
+    def listing(self) -> str:
+        """A sentence that names what the file holds."""
+        names = [name for name in self.values if not name.startswith("__")]
+        return f"{self.path.name} holds: {', '.join(names[:40]) or 'nothing'}{', ...' * (len(names) > 40)}."
+
+
+def split_name(file: str | Path) -> tuple[Path, str | None]:
+    """`FILE:NAME` as the file and the name in it. A drive letter, or a colon in a file's name, stays in the path."""
+    path = Path(file).expanduser()
+    front, colon, name = str(file).rpartition(":")
+    if colon and name and not path.exists() and Path(front).expanduser().is_file():
+        return Path(front).expanduser(), name
+    return path, None
 
 
 def existing(file: str | Path) -> Path:
@@ -113,106 +113,36 @@ def _npz_member(path: Path, member: zipfile.ZipInfo, stack: ExitStack) -> Any:
     return OnDisk(shape, dtype, read)
 
 
-def _cells(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
-    cells = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        cells[index] = item
-    return cells.reshape(shape)
-
-
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Structs and dictionaries give dotted names. A struct array gives a cell array per field."""
+def _lists_as_cells(value: Any) -> Any:
     if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _flatten(f"{name}.{key}".lstrip("."), item)
-    elif isinstance(value, np.ndarray) and value.dtype.names:
-        for key in value.dtype.names:
-            yield from _flatten(f"{name}.{key}", value[key].item() if value.size == 1 else value[key])
-    else:
-        yield name, value
+        return {key: _lists_as_cells(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_lists_as_cells(item) for item in value]
+        if any(isinstance(item, torch.Tensor | Mapping) or is_cell(item) for item in items):
+            return cells(items, (len(items),))
+    return value
 
 
 def _from_torch(value: Any) -> Any:
-    if isinstance(value, list | tuple) and any(isinstance(item, torch.Tensor) for item in value):
-        return _cells([_from_torch(item) for item in value], (len(value),))
+    if is_cell(value):
+        return cells([_from_torch(item) for item in value.flat], value.shape)
     if not isinstance(value, torch.Tensor):
         return np.asarray(value)
     tensor = value.to_dense()
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
-def _join_parts(values: np.ndarray) -> np.ndarray:
-    names = values.dtype.names
-    return values[names[0]] + 1j * values[names[1]] if names and len(names) == 2 else values
-
-
-def _hdf5_value(node: Any, matlab: bool) -> Any:
-    if isinstance(node, h5py.Group):  # MATLAB's sparse matrix, by columns
-        starts = node["jc"][()].astype(np.int64)
-        rows = node["ir"][()].astype(np.int64) if "ir" in node else np.zeros(0, np.int64)
-        data = _join_parts(node["data"][()]) if "data" in node else np.zeros(0)
-        return scipy.sparse.csc_array((data, rows, starts), shape=(int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
-    if node.attrs.get("MATLAB_empty"):
-        return np.zeros((0, 0))
-    if node.attrs.get("MATLAB_class") in (b"char", "char"):
-        return np.array(["".join(map(chr, row)) for row in np.atleast_2d(node[()].T)])
-    if h5py.check_string_dtype(node.dtype):
-        return np.array(node.asstr("utf-8")[()], str)
-    if h5py.check_ref_dtype(node.dtype):
-        references = node[()].T
-        targets = [node.file[reference] for reference in references.flat]
-        require_memory(3 * sum(getattr(target, "nbytes", 0) for target in targets), node.name, "Save it as one array.")
-        return _cells([whole(_hdf5_value(target, matlab), node.name) for target in targets], references.shape)
-    dtype = _join_parts(np.zeros(0, node.dtype)).dtype
-    if matlab:
-        return OnDisk(node.shape[::-1], dtype, lambda slices: _join_parts(node[slices[::-1]]).T)
-    return OnDisk(node.shape, dtype, lambda slices: _join_parts(np.asarray(node[slices])))
-
-
-def _hdf5_nodes(group: h5py.Group, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    for key in group:
-        if key.startswith("#") or depth > 16 or not isinstance(group.get(key, getlink=True), h5py.HardLink):
-            continue
-        if isinstance(node := group[key], h5py.Group) and "MATLAB_sparse" not in node.attrs:
-            yield from _hdf5_nodes(node, f"{prefix}{key}.", depth + 1)
-        else:
-            yield prefix + key, node
-
-
-def _open_hdf5(path: Path, head: bytes, stack: ExitStack) -> tuple[dict[str, Callable[[], Any]], bool]:
-    nodes = dict(_hdf5_nodes(stack.enter_context(h5py.File(path, "r"))))
-    if any(name.endswith(".type") and f"{name[:-4]}value" in nodes for name in nodes):
-        raise InputError(f"{path} is in Octave's own HDF5 layout. Save it again with `save -v7`.")
-    matlab = head.startswith(b"MATLAB") or any("MATLAB_class" in node.attrs for node in nodes.values())
-    return {name: partial(_hdf5_value, node, matlab) for name, node in nodes.items()}, matlab
-
-
-def _open_mat(path: Path) -> dict[str, Callable[[], Any]]:
-    def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
-        if kind != "sparse":
-            require_memory(32 * math.prod(shape), f"{name}, of shape {list(shape)},", _SMALLER_FILES)
-        return scipy.io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
-
-    values: dict[str, Callable[[], Any]] = {}
-    for name, shape, kind in scipy.io.whosmat(str(path), appendmat=False):
-        if kind == "struct":
-            values |= {key: partial(lambda value: value, item) for key, item in _flatten(name, load(name, shape, kind))}
-        else:
-            values[name] = partial(load, name, shape, kind)
-    return values
-
-
-def _open_torch(path: Path) -> dict[str, Callable[[], Any]]:
+def _open_torch(path: Path) -> Loaders:
     try:
         content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     except Exception as error:
         raise InputError(
             f"{path} is damaged, or holds pickled objects, which are never loaded. Save a dictionary of tensors."
         ) from error
-    return {name or "array": partial(_from_torch, value) for name, value in _flatten("", content)}
+    return {name or "array": partial(_from_torch, value) for name, value in flatten("", _lists_as_cells(content))}
 
 
-def _open(path: Path, stack: ExitStack) -> tuple[dict[str, Callable[[], Any]], bool]:
+def _open(path: Path, stack: ExitStack) -> tuple[Loaders, bool]:
     with path.open("rb") as file:
         head = file.read(128)
     if head.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
@@ -229,9 +159,9 @@ def _open(path: Path, stack: ExitStack) -> tuple[dict[str, Callable[[], Any]], b
         arrays = [member for member in members if member.filename.endswith(".npy")]
         return {member.filename[:-4]: partial(_npz_member, path, member, stack) for member in arrays}, False
     if h5py.is_hdf5(path):
-        return _open_hdf5(path, head, stack)
+        return open_hdf5(path, head, stack)
     if head.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in head[:4]):
-        return _open_mat(path), True
+        return open_mat(path), True
     if path.suffix.lower() in (".pt", ".pth"):
         return _open_torch(path), False
     raise InputError(f"{path} is {'not' if head else 'empty, and so not'} a .npz, .npy, .mat, HDF5 or .pt file.")

@@ -38,6 +38,9 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None =
     adjacency = None if observation.adjacency is None else observation.adjacency.toarray()
     network = {"ap_positions": observation.ap_positions, "adjacency": adjacency, "wrap_m": observation.wrap_m}
     arrays |= {name: value for name, value in network.items() if value is not None}
+    allowed = observation.allowances.stated()
+    allowed |= {"noise_power": "auto"} if observation.allowances.unknown_noise else {}
+    arrays |= {name: float(value) if type(value) is int else value for name, value in allowed.items()}
     if isinstance(scene, Frames):
         if code is None:
             raise InputError("Frames are written with their tree code: give `code`.")
@@ -45,4 +48,4 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None =
         if scene.messages is not None:
             packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
             arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
-    write_arrays(path, arrays | {"cadtorch_format": FORMAT})
+    write_arrays(path, arrays | {"cadtorch_format": FORMAT if allowed else 1})

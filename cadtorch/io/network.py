@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from cadtorch.core.errors import InputError, check_choice, check_number
-from cadtorch.io.containers import existing, open_container, whole
+from cadtorch.io.containers import existing, open_container
+from cadtorch.io.stored import whole
 from cadtorch.io.tables import Table, read_table
 
 _EARTH_RADIUS_M = 6_371_009

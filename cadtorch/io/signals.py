@@ -1,6 +1,7 @@
 """A file of received signals, read as scenes."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,35 +12,34 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.allowances import KEYS as ALLOWANCES
+from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.core.formats import check_format
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
-from cadtorch.io.axes import LAYOUTS, arranged, resolve
-from cadtorch.io.containers import OnDisk, open_container, reading
+from cadtorch.io.allowances import allowances_of
+from cadtorch.io.arrange import arranged
+from cadtorch.io.axes import LAYOUTS, Facts
+from cadtorch.io.containers import open_container, reading
+from cadtorch.io.frames import resolve_frames
+from cadtorch.io.gain_check import gains_warning
 from cadtorch.io.noise import noise_of, noise_warning
 from cadtorch.io.truth import active_from_indices, is_mask
 from cadtorch.io.variables import Finder, Variable
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds the allowances, which a reader of format 1 would pass over. A file without them is of format 1."""
 VARIABLES = (
     *LAYOUTS,
     *("noise_power", "noise_power_dbm", "antennas", "adjacency", "wrap_m", "device_names", "ap_names"),
     *("parity_bits", "parity_checks", "code_seed", "messages"),
+    *ALLOWANCES,
 )
 
 
-def _merge_frames(variable: Variable) -> Variable:
-    """[frames, sub-slots, ...] as [scenes, ...]."""
-    frames, slots, *rest = variable.shape
-
-    def read(slices: tuple[slice, ...]) -> np.ndarray:
-        start, end, _ = slices[0].indices(frames * slots)
-        block = np.asarray(variable.array[(slice(start // slots, -(-end // slots)), slice(None), *slices[1:])])
-        return block.reshape(-1, *block.shape[2:])[start % slots :][: end - start]
-
-    return replace(variable, array=OnDisk((frames * slots, *rest), variable.array.dtype, read))
+_CHECKED_SCENES = 8
+_CHECKED_BYTES = 2**26
 
 
 class SignalFile:
@@ -49,10 +49,16 @@ class SignalFile:
         path: the file.
         variables: the file's name for a variable, such as {"y": "Y"}, or its real and imaginary parts' names.
         axes: a variable's order of axes, such as {"y": ["pilot", "antenna", "ap"]}.
-        noise_power: one number or one per AP, in the units of |y|², in place of the file's.
+        noise_power: one number or one per AP, in the units of |y|², or `auto`; in place of the file's.
         noise_power_dbm: the same in dBm, for |y|² in watts.
         index_base: the first index in `serving_ap` and in lists of active devices; by default 1 in .mat, else 0.
+        sub_slots: how many each frame has, for a file of unsourced frames without `parity_bits`.
+        allowances: `max_delay`, `max_cfo`, `subcarrier_spacing_hz`, `max_delay_s` and `tones`, as in `Observation`.
+            Each that is not None takes the place of the file's.
     """
+
+    gains_warning: str | None
+    """The line of `notes`, if there is one, that matters only to detectors that know the gains."""
 
     def __init__(
         self,
@@ -63,6 +69,8 @@ class SignalFile:
         noise_power: Any = None,
         noise_power_dbm: Any = None,
         index_base: int | None = None,
+        sub_slots: int | None = None,
+        **allowances: Any,
     ) -> None:
         self.notes: list[str] = []
         for name in variables or {}:
@@ -71,6 +79,8 @@ class SignalFile:
             check_choice("A key of axes", name, LAYOUTS)
         if index_base not in (None, 0, 1):
             raise InputError(f"index_base must be 0 or 1, not {index_base}.")
+        if sub_slots is not None:
+            check_count("sub_slots", sub_slots)
         with ExitStack() as stack:
             container = open_container(path, stack)
             self.path, self.finder = container.path, Finder(container, dict(variables or {}), self.notes)
@@ -78,9 +88,11 @@ class SignalFile:
             version = self.finder.vector("cadtorch_format")
             if version is not None:
                 check_format(path, int(version[0]), FORMAT)
-            self._find(dict(axes or {}), noise_power, noise_power_dbm, exported=version is not None)
-            if warning := noise_warning(self.read(0, 1).observation):
-                self.notes.append(warning)
+            self._variables = self._arrays()
+            self._noise = noise_of(self.finder, noise_power, noise_power_dbm)
+            self.allowances, self._longest_delay = allowances_of(self.finder, allowances)
+            self._find(dict(axes or {}), sub_slots, exported=version is not None)
+            self._check_powers()
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -88,6 +100,16 @@ class SignalFile:
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
+
+    def _check_powers(self) -> None:
+        if warning := noise_warning(self.read(0, 1).observation):
+            self.notes.append(warning)
+        self.gains_warning = None
+        if self._variables.keys() & {"gains", "gains_db"}:
+            count = min(_CHECKED_SCENES, max(1, _CHECKED_BYTES // self.bytes_per_scene()))
+            self.gains_warning = gains_warning(self.read(0, count))
+        if self.gains_warning:
+            self.notes.append(self.gains_warning)
 
     def _arrays(self) -> dict[str, Variable]:
         finder = self.finder
@@ -105,8 +127,6 @@ class SignalFile:
             del arrays["gains" if finder.mapping.get("gains_db") else "gains_db"]
         if is_mask(finder, arrays["pilots"].shape) and (active := finder.numbers("active")):
             arrays["active"] = active
-        if len(arrays[signal].shape) == 5 and arrays[signal].array.dtype.kind == "c":
-            arrays[signal] = _merge_frames(arrays[signal])
         for name, variable in arrays.items():
             if scipy.sparse.issparse(variable.array):
                 arrays[name] = replace(variable, array=variable.array.toarray())
@@ -115,18 +135,15 @@ class SignalFile:
                 arrays[name] = Variable(name, np.stack([points.real, points.imag], 1))
         return arrays
 
-    def _find(self, axes: dict[str, Any], noise_power: Any, noise_power_dbm: Any, exported: bool) -> None:
+    def _find(self, axes: dict[str, Any], sub_slots: int | None, exported: bool) -> None:
         finder = self.finder
-        self._variables = self._arrays()
         self._signal = "y" if "y" in self._variables else "covariance"
-        self._noise = noise_of(finder, noise_power, noise_power_dbm)
         self._antennas = finder.vector("antennas")
         adjacency, wrap = finder.numbers("adjacency"), finder.vector("wrap_m")
         self._adjacency, self._wrap = adjacency and adjacency.read(), None if wrap is None else float(wrap[0])
         self.device_names, self.ap_names = finder.texts("device_names"), finder.texts("ap_names")
-        counts = [
-            len(each) for each in (self._noise, self._antennas, self.ap_names) if each is not None and len(each) > 1
-        ]
+        per_ap = (None if isinstance(self._noise, str) else self._noise, self._antennas, self.ap_names)
+        counts = [len(each) for each in per_ap if each is not None and len(each) > 1]
         counts += adjacency.shape[:1] if adjacency else []
         if len(set(counts)) > 1:
             raise InputError(
@@ -137,9 +154,15 @@ class SignalFile:
                 name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]
                 for name, each in self._variables.items()
             }
-        unequal = self._antennas is not None and len(self._antennas) > 1
-        known = {"ap": counts[0]} if counts else {}
-        self._readings, sizes = resolve(self._variables, axes, known, finder.container.matlab, unequal, self.notes)
+        parity = finder.vector("parity_bits")
+        facts = Facts(
+            sizes={"ap": counts[0]} if counts else {},
+            matlab=finder.container.matlab,
+            unequal_antennas=self._antennas is not None and len(self._antennas) > 1,
+            max_delay=self._longest_delay,
+            sub_slots=sub_slots if parity is None else len(parity),
+        )
+        self._variables, self._readings, sizes = resolve_frames(self._variables, self._signal, axes, facts, self.notes)
         self.scenes, self.aps, self.devices = sizes["scene"], sizes["ap"], sizes["device"]
         for name, names, count in (
             ("device_names", self.device_names, self.devices),
@@ -199,7 +222,7 @@ class SignalFile:
             "Read fewer at a time.",
         )
         with reading(self.path):
-            arrays = {
+            arrays: dict[str, Any] = {
                 name: arranged(name, each, self._readings[name], slice(start, end))
                 for name, each in self._variables.items()
             }
@@ -212,6 +235,7 @@ class SignalFile:
         active = arrays.pop("active", None)
         if self._listed is not None:
             active = np.stack([np.isin(np.arange(self.devices), each) for each in self._listed[start:end]])
+        extra_rows = arrays[self._signal].shape[2] - arrays["pilots"].shape[1]
         try:
             observation = Observation(
                 noise_power=self._noise,
@@ -219,14 +243,20 @@ class SignalFile:
                 adjacency=self._adjacency,
                 wrap_m=self._wrap,
                 first_scene=start,
+                **self.allowances.changed(max_delay=max(extra_rows, self.allowances.max_delay)).stated(),
                 **arrays,
             )
+            if extra_rows > self.allowances.max_delay:
+                observation = observation.allowing(max_delay=self.allowances.max_delay)
         except InputError as error:
             raise InputError(f"{self.path.name}{f', from scene {start} on' if start else ''}: {error}") from error
         return Scene(observation, None if active is None else torch.from_numpy(active != 0))
 
 
 def read_scene(path: str | Path, **options: Any) -> Scene:
-    """Every scene of a file at once. `options` are those of `SignalFile`."""
+    """Every scene of a file at once. `options` are those of `SignalFile`, whose warnings are issued."""
     with SignalFile(path, **options) as file:
+        for note in file.notes:
+            if note.startswith("Warning: "):
+                warnings.warn(note.removeprefix("Warning: "), stacklevel=2)
         return file.read()

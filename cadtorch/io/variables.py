@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from cadtorch.core.errors import InputError
-from cadtorch.io.containers import Container, OnDisk, whole
+from cadtorch.io.containers import Container
+from cadtorch.io.stored import OnDisk, is_cell, opaque_in, whole
 
 _PARTS = [
     (f"{{}}{joint}{real}", f"{{}}{joint}{imaginary}")
@@ -66,26 +67,14 @@ class Finder:
         self.container, self.mapping, self.notes = container, mapping, notes
 
     def listing(self) -> str:
-        names = [name for name in self.container.values if not name.startswith("__")]
-        return f"{self.container.path.name} holds: {', '.join(names[:40]) or 'nothing'}{', ...' * (len(names) > 40)}."
+        return self.container.listing()
 
     def _match(self, wanted: str, name: str) -> str | None:
-        """The exact name, then the same in another letter case, then inside a struct or group."""
-        wanted = wanted.strip("/").replace("/", ".")
         taken = {each for other, each in self.mapping.items() if other != name and isinstance(each, str)}
-        names = [each for each in self.container.values if each not in taken]
-        for found in (
-            [each for each in names if each == wanted],
-            [each for each in names if each.lower() == wanted.lower()],
-            [each for each in names if each.lower().endswith(f".{wanted.lower()}")],
-        ):
-            if len(found) > 1:
-                raise InputError(
-                    f"{name} could be any of {', '.join(found)}. Choose one with variables.{name}={found[0]}."
-                )
-            if found:
-                return found[0]
-        return None
+        found = self.container.matches(wanted, taken)
+        if len(found) > 1:
+            raise InputError(f"{name} could be any of {', '.join(found)}. Choose one with variables.{name}={found[0]}.")
+        return found[0] if found else None
 
     def sources(self, name: str) -> list[str]:
         """One name in the file, two for real and imaginary parts, or none."""
@@ -108,12 +97,17 @@ class Finder:
     def raw(self, name: str) -> Any:
         """The value as it is stored, cells and text included; None if absent."""
         sources = self.sources(name)
-        return whole(self.container.values[sources[0]](), sources[0]) if sources else None
+        return whole(self._load(sources[0]), sources[0]) if sources else None
+
+    def _load(self, source: str) -> Any:
+        value = self.container.values[source]()
+        if opaque := opaque_in(value):
+            raise InputError(f"{source} holds a MATLAB {opaque.kind}. Save it as an array of numbers or text.")
+        return value
 
     def _one(self, source: str) -> Variable:
-        value = self.container.values[source]()
-        is_cell = value.dtype == object and value.size
-        variable = _stack_cells(source, value) if is_cell else Variable(source, value)
+        value = self._load(source)
+        variable = _stack_cells(source, value) if is_cell(value) and value.size else Variable(source, value)
         if variable.array.dtype.kind not in "biufc" or 0 in variable.shape:
             raise InputError(
                 f"{source} must hold numbers, but it {'is empty' if 0 in variable.shape else 'holds text or objects'}."
@@ -144,6 +138,15 @@ class Finder:
                 f"{variable.source} must be a number or a vector, but its shape is {list(variable.shape)}."
             )
         return None if variable is None else np.asarray(variable.read()).reshape(-1)
+
+    def word(self, name: str) -> str | None:
+        """None unless the variable is one piece of text."""
+        sources = self.sources(name)
+        value = self._load(sources[0]) if sources else None
+        if isinstance(value, np.ndarray) and is_cell(value) and value.size == 1:
+            value = value.item()
+        is_word = value is not None and value.dtype.kind in "SU" and value.size == 1
+        return (self.texts(name) or [])[0] if is_word else None
 
     def texts(self, name: str) -> list[str] | None:
         value = self.raw(name)

@@ -207,7 +207,7 @@ def test_files_that_octave_wrote(cli):
 
 def test_noise_in_dbm_and_noise_at_odds_with_the_signal(tmp_path):
     arrays = clean()
-    path = save(tmp_path, "npz", without(arrays, "noise_power") | {"y": arrays["y"] * 1e-6})
+    path = save(tmp_path, "npz", without(arrays, "noise_power", "gains") | {"y": arrays["y"] * 1e-6})
     assert read_scene(path, noise_power_dbm=-90).observation.noise_power.tolist() == pytest.approx(
         [1e-12] * 5, rel=1e-9, abs=0
     )
@@ -239,7 +239,7 @@ def test_nothing_is_unpickled(cli):
         (lambda a: a | {"pilots": a["pilots"][:9]}, r"y has shape .* pilots \[9, 60\]"),
         (lambda a: a | {"gains": a["gains"][..., :59]}, "gains has shape"),
         (lambda a: a | {"active": indices(a) + 60}, "index_base"),
-        (lambda a: a | {"cadtorch_format": 2}, "format 2"),
+        (lambda a: a | {"cadtorch_format": 3}, "format 3"),
     ],
 )
 def test_bad_files_name_the_cause_and_leave_nothing(cli, change, message):

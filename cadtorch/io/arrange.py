@@ -1,0 +1,42 @@
+"""A variable's scenes in the documented order, once it is known which axis is which."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cadtorch.io.axes import GRID, LAYOUTS, Reading
+from cadtorch.io.variables import Variable
+
+
+def scenes_of_frames(read: Callable[[slice], np.ndarray], scenes: range, sub_slots: int) -> np.ndarray:
+    """These scenes, where `read` gives whole frames as [frames, sub-slots, ...]."""
+    block = read(slice(scenes.start // sub_slots, -(-scenes.stop // sub_slots)))
+    return block.reshape(-1, *block.shape[2:])[scenes.start % sub_slots :][: len(scenes)]
+
+
+def _in_order(name: str, variable: Variable, reading: Reading, scenes: slice) -> np.ndarray:
+    array = np.asarray(variable.array[tuple(scenes if axis == "scene" else slice(None) for axis in reading.axes)])
+    axes = [axis.removeprefix("ap_") for axis in reading.axes if axis]
+    array = array.reshape([size for axis, size in zip(reading.axes, array.shape, strict=True) if axis])
+    if "part" in axes:
+        array = array.take(0, axes.index("part")) + 1j * array.take(1, axes.index("part"))
+        axes.remove("part")
+    layout = list(LAYOUTS[name])
+    rows = layout.index("pilot") if set(axes) & set(GRID) else None
+    if rows is not None:
+        layout[rows : rows + 1] = GRID
+    array = array.transpose(np.argsort([layout.index(axis) for axis in axes], kind="stable"))
+    array = np.expand_dims(array, [index for index, axis in enumerate(layout) if axis not in axes])
+    return array if rows is None else array.reshape(*array.shape[:rows], -1, *array.shape[rows + len(GRID) :])
+
+
+def arranged(name: str, variable: Variable, reading: Reading, scenes: slice) -> np.ndarray:
+    """These scenes of the variable, with every documented axis in its place. `ap_antenna` takes the antenna's."""
+    if reading.sub_slots == 1:
+        return _in_order(name, variable, reading, scenes)
+
+    def read(frames: slice) -> np.ndarray:
+        block = _in_order(name, variable, reading, frames)
+        return block.reshape(*block.shape[:2], reading.sub_slots, -1, block.shape[-1]).swapaxes(1, 2)
+
+    return scenes_of_frames(read, range(scenes.start, scenes.stop), reading.sub_slots)
