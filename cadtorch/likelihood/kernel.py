@@ -8,10 +8,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch.core.dft import DFTPilots
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.likelihood.packed import Workspace, packed_statistics, rough_statistics, white_statistics
-from cadtorch.likelihood.table import table_of
+from cadtorch.likelihood.fourier import FourierTable, is_faster, recognized
+from cadtorch.likelihood.packed import Products, Workspace, packed_statistics, rough_statistics, white_statistics
+from cadtorch.likelihood.table import Table, table_of
 from cadtorch.likelihood.whitened import model_factor, power, whitened_statistics
 
 # The packed form cancels: its relative error is about epsilon times Σ's condition number, which ‖Σ̂‖_F bounds.
@@ -19,6 +21,7 @@ PACKED_FLOAT32_RANGE = 5e4
 PACKED_FLOAT64_RANGE = 1e12
 PACKED_BYTES = 2**30
 """The largest table of outer products; larger pilots are whitened."""
+_PATHS = {Table: "packed", FourierTable: "fourier"}
 _TINY = 1e-30
 
 
@@ -66,21 +69,36 @@ def _under_torch_func() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-class _Group:
-    """The (scene, AP) rows that share a path."""
+def _is_followed(tensor: Tensor | DFTPilots) -> bool:
+    """Whether a gradient may be asked for in it, which the packed path gives only for γ."""
+    return _under_torch_func() or (isinstance(tensor, Tensor) and tensor.requires_grad)
 
-    def __init__(self, rows: np.ndarray, packed: bool, pilots: Tensor, root: Tensor) -> None:
+
+def _fourier_table(pilots: Tensor | DFTPilots) -> FourierTable | None:
+    """For pilots that are rows of a DFT, by their type or by their values, where FFTs are the faster."""
+    if isinstance(pilots, DFTPilots):
+        return FourierTable(pilots) if is_faster(*pilots.shape, pilots.size) else None
+    dft = None if pilots.ndim == 3 or pilots.is_meta or _is_followed(pilots) else recognized(pilots)
+    return None if dft is None else FourierTable(dft)
+
+
+class _Group:
+    """The (scene, AP) rows that share a path: packed, given the pilots' products; whitened, given the pilots."""
+
+    def __init__(self, rows: np.ndarray, pilots: Products | Tensor, root: Tensor) -> None:
         self.rows, self.pilots, self.root = rows, pilots, root
-        self.packed = (table_of(pilots), Workspace(root)) if packed else None
+        self.path = f"{_PATHS.get(type(pilots), 'whitened')} float{8 * root.real.element_size()}"
+        self._space = None if isinstance(pilots, Tensor) or _is_followed(root) else Workspace(root)
 
     def __call__(self, gamma: Tensor, chosen: Tensor | None, packed: Callable[..., Any]) -> tuple[Tensor, Tensor]:
-        pilots, root, powers = self.pilots, self.root, gamma.to(self.root.real.dtype)
-        if chosen is not None:
-            root, pilots = root[chosen], pilots[chosen] if pilots.ndim == 3 else pilots
-        if self.packed and not _under_torch_func():
-            a, q = packed(powers, self.packed[0], root, self.packed[1])
+        pilots, root = self.pilots, self.root if chosen is None else self.root[chosen]
+        powers = gamma.to(root.real.dtype)
+        if isinstance(pilots, Tensor):
+            a, q = whitened_statistics(powers, pilots if chosen is None or pilots.ndim == 2 else pilots[chosen], root)
+        elif self._space is None or _under_torch_func():
+            a, q = pilots.differentiable_statistics(powers, root)
         else:
-            a, q = whitened_statistics(powers, pilots, root)
+            a, q = packed(powers, pilots, root, self._space)
         return a.to(gamma.dtype), q.to(gamma.dtype)
 
 
@@ -98,38 +116,46 @@ class Likelihood:
             power(self.root).sum(-1).mean(-1, keepdim=True).to(observation.precision)
         )
         """tr Σ̂ / L."""
+        self._fourier = _fourier_table(observation.compact_pilots)
         self._groups = self._split_rows()
 
     def _send(self, rows: np.ndarray) -> Tensor:
         return torch.from_numpy(rows).to(self.root.device, non_blocking=True)
 
     def _split_rows(self) -> list[_Group]:
-        pilots, root = self._observation.pilots, self.root.flatten(0, 1)
+        pilots, root = self._observation.compact_pilots, self.root.flatten(0, 1)
         if root.is_meta:
             spread = np.zeros(len(root))
         else:
-            plain = root.detach().to(pilots.dtype)
+            plain = root.detach().to(self._observation.precision.to_complex())
             gram = torch.view_as_real(plain.mH @ plain)
             spread = np.array(torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64).tolist())
         double = (spread > PACKED_FLOAT32_RANGE) | (self._observation.precision == torch.float64)
-        table_bytes = pilots.shape[-2] ** 2 * pilots.shape[-1] * np.where(double, 8, 4)
-        shared = pilots.ndim == 2 and not (pilots.requires_grad or root.requires_grad or _under_torch_func())
-        packed = (spread <= PACKED_FLOAT64_RANGE) & (table_bytes <= PACKED_BYTES) & shared
+        packed = spread <= PACKED_FLOAT64_RANGE
+        if self._fourier is None:
+            table_bytes = pilots.shape[-2] ** 2 * pilots.shape[-1] * np.where(double, 8, 4)
+            packed &= (table_bytes <= PACKED_BYTES) & (pilots.ndim == 2 and not any(map(_is_followed, (pilots, root))))
         groups = []
         for kind in np.unique(2 * double + packed):
             rows = np.flatnonzero(2 * double + packed == kind)
             dtype = torch.complex128 if kind // 2 else torch.complex64
-            own = (pilots if pilots.ndim == 2 else pilots[self._send(rows // self._observation.aps)]).to(dtype)
-            groups.append(_Group(rows, bool(kind % 2), own, root[self._send(rows)].to(dtype).contiguous()))
+            own = (self._fourier or table_of(self._matrix(dtype))) if kind % 2 else self._matrix(dtype, rows)
+            groups.append(_Group(rows, own, root[self._send(rows)].to(dtype).contiguous()))
         return groups
+
+    def _matrix(self, dtype: torch.dtype, rows: np.ndarray | None = None) -> Tensor:
+        """The pilots; where they change between scenes, those of each of `rows`."""
+        pilots = self._observation.compact_pilots
+        if isinstance(pilots, DFTPilots):
+            return pilots.matrix(torch.complex128).to(dtype)
+        if pilots.ndim == 3 and rows is not None:
+            pilots = pilots[self._send(rows // self._observation.aps)]
+        return pilots.to(dtype)
 
     @property
     def paths(self) -> dict[str, int]:
         """How many (scene, AP) pairs take each path."""
-        return {
-            f"{'packed' if group.packed else 'whitened'} float{8 * group.root.real.element_size()}": len(group.rows)
-            for group in self._groups
-        }
+        return {group.path: len(group.rows) for group in self._groups}
 
     def __call__(self, gamma: Float[Tensor, "scenes aps devices"], aps: np.ndarray | None = None) -> Statistics:
         """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
@@ -168,7 +194,10 @@ class Likelihood:
 
     def cost(self, gamma: Float[Tensor, "scenes aps devices"]) -> Float[Tensor, "scenes aps"]:
         """f = ln det Σ + tr(Σ⁻¹ Σ̂), in float64. For analysis: iterations do not need it."""
-        pilots = self._observation.pilots.to(torch.complex128)
-        factor = model_factor(gamma.double(), pilots if pilots.ndim == 2 else pilots[:, None])
+        if self._fourier is None:
+            pilots = self._matrix(torch.complex128)
+            factor = model_factor(gamma.double(), pilots if pilots.ndim == 2 else pilots[:, None])
+        else:
+            factor = self._fourier.model_factor(gamma.flatten(0, 1)).unflatten(0, gamma.shape[:2])
         white = torch.linalg.solve_triangular(factor, self.root.to(torch.complex128), upper=False)
         return 2 * factor.diagonal(0, -1, -2).real.log().sum(-1) + power(white).sum((-1, -2))

@@ -1,4 +1,4 @@
-"""The fast path: Σ, a and q as real GEMMs against one table that all scenes and APs share."""
+"""The fast path: Σ, a and q as real GEMMs against one table that all scenes and APs share, or as FFTs."""
 
 from typing import Any
 
@@ -8,9 +8,10 @@ from torch import Tensor
 
 from cadtorch.core.precision import full_precision
 from cadtorch.likelihood.factor import inverse_factor
+from cadtorch.likelihood.fourier import FourierTable
 from cadtorch.likelihood.table import Table, pack_gram
-from cadtorch.likelihood.whitened import whitened_statistics
 
+Products = Table | FourierTable
 _UNTURN = 0.5 - 0.5j
 
 
@@ -29,7 +30,7 @@ class Workspace:
         self.packed = root.real.new_empty(2 * rows, size, size)
 
 
-def _pack_inverses(gamma: Tensor, table: Table, root: Tensor, space: Workspace, packed: Tensor) -> None:
+def _pack_inverses(gamma: Tensor, table: Products, root: Tensor, space: Workspace, packed: Tensor) -> None:
     """Fill `packed` with P = Σ⁻¹ for every row, and then with Q = P Σ̂ P."""
     rows, size, _ = root.shape
     matrix = space.matrix[:rows]
@@ -44,10 +45,10 @@ def _pack_inverses(gamma: Tensor, table: Table, root: Tensor, space: Workspace, 
 class _Statistics(torch.autograd.Function):
     """γ → (a, q). With G_a and G_q the sums of s sᴴ weighted by the incoming gradients, the gradient in γ_n is
     -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass. Autograd cannot follow
-    those, so a gradient that is to be differentiated again comes from the whitened path."""
+    those, so a gradient that is to be differentiated again takes a slower way, which it can."""
 
     @staticmethod
-    def forward(ctx: Any, gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
         packed = space.packed[: 2 * len(root)]
         packed = torch.empty_like(packed) if ctx.needs_input_grad[0] else packed
         _pack_inverses(gamma, table, root, space, packed)
@@ -61,7 +62,7 @@ class _Statistics(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
         packed, gamma, root = ctx.saved_tensors
         if torch.is_grad_enabled():
-            statistics = whitened_statistics(gamma, ctx.table.pilots, root)
+            statistics = ctx.table.differentiable_statistics(gamma, root)
             return torch.autograd.grad(statistics, gamma, gradients, create_graph=True)[0], None, None, None
         inverse, filtered = _turned(packed).chunk(2)
         weighted_a, weighted_q = _turned(ctx.table.combine(torch.cat(gradients)).view_as(packed)).chunk(2)
@@ -73,7 +74,7 @@ class _Statistics(torch.autograd.Function):
 
 def packed_statistics(
     gamma: Float[Tensor, "rows devices"],
-    table: Table,
+    table: Products,
     root: Complex[Tensor, "rows pilot_length rank"],
     space: Workspace,
 ) -> tuple[Tensor, Tensor]:
@@ -81,7 +82,7 @@ def packed_statistics(
     return _Statistics.apply(kept, table, root, space)
 
 
-def rough_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
+def rough_statistics(gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
     """The exact gradient a - q from one GEMM in place of two, with a as random pilots give it: 1/a ≈ γ + 1/tr P."""
     packed = space.packed[: 2 * len(root)]
     _pack_inverses(gamma, table, root, space, packed)
@@ -90,7 +91,7 @@ def rough_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace
     return a, table.quadratic_forms(filtered.sub_(inverse).flatten(1)).add_(a)
 
 
-def white_statistics(gamma: Tensor, table: Table, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
+def white_statistics(gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
     """The same for γ equal on all devices, with P taken as a multiple of I: one GEMM and no factorisation."""
     rows, size, _ = root.shape
     level = 1 + gamma.sum(1, keepdim=True)

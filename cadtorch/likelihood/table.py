@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.precision import rounds_factors
+from cadtorch.likelihood.whitened import whitened_statistics
 
 _kept = threading.local()
 _PREPACKED_BYTES = 2**28
@@ -74,6 +75,10 @@ class Table:
     def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
         """s_nᴴ H s_n for every n."""
         return self._linear(packed, self._weights[1])
+
+    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """a and q by operators that autograd follows into γ and the signal, to any order."""
+        return whitened_statistics(gamma, self.pilots, root)
 
 
 def table_of(pilots: Complex[Tensor, "pilot_length devices"]) -> Table:
