@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+SUPPORTED = -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
+VERSION = -c 'import sys; print(sys.version_info[:2])'
 
-.PHONY: install demo test lint bench wheel
+.PHONY: install demo test lint bench wheel always
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+# A .venv stays if its Python runs, is supported, and is the version that PYTHON names, where you set that.
+.venv/pyvenv.cfg: always
+	@if $(BIN)/python $(SUPPORTED) 2>/dev/null && { [ "$(origin PYTHON)" = file ] || \
+		[ "$$($(BIN)/python $(VERSION))" = "$$($(PYTHON) $(VERSION))" ]; }; then exit 0; fi; \
+	$(PYTHON) $(SUPPORTED) || { \
+		echo "cadtorch needs Python 3.11 to 3.13, and $(PYTHON) is not. Name one, as in: make PYTHON=python3.12"; exit 1; }; \
+	echo "Making a new .venv with $(PYTHON)"; rm -rf .venv; $(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/.installed: .venv/pyvenv.cfg pyproject.toml constraints.txt
 	$(INSTALL) -e ".[dev]"
 	touch $@
 
