@@ -14,6 +14,7 @@ from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
 from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.tree.code import PAPER_PARITY, TreeCode
@@ -117,6 +118,7 @@ class UnsourcedScenario(Propagation):
             raise InputError("There are no messages to send.")
         return self._transmit(self.code.encode(messages)[None], Draws(seed, "test", device=device))
 
+    @full_precision
     def _transmit(self, indices: np.ndarray, draws: Draws) -> Frames:
         frames, devices, slots = indices.shape
         require_memory(frames * self.bytes_per_scene(), f"{frames:,} frames at once", "Draw fewer, and step `start`.")
