@@ -56,7 +56,7 @@ def iteration_plot(curves: Curves, options: FigureOptions) -> Figure:
     lines = list(_lines(curves, options))
     longest = max(len(values) for _, values, _ in lines)
     figure, axes = _new_axes("Iteration", "Activity error rate, best threshold", "xy" if longest > 40 else "y", options)
-    bound = 1 / max(max(row.get("active_devices", 0) for row, _ in curves), 1)
+    bound = 0.5 / max(1, *(row.get(count, 0) for row, _ in curves for count in ("active_devices", "silent_devices")))
     for label, values, style in lines:
         steps = np.arange(1, len(values) + 1)
         axes.plot(steps, _positive(values), label=label, **(_all_marked(style) if len(values) < _FEW_POINTS else style))

@@ -31,3 +31,26 @@ def test_stored_results_load_and_their_run_goes_on(cli):
     rows = cli.evaluate(*SMALL, "scenes=2", "detector.iterations=2", out="run")
     assert counts(rows) == counts(stored.rows)
     assert rows[0]["seconds_per_scene"] == stored.rows[0]["seconds_per_scene"]
+
+
+def test_a_stored_run_can_be_extended_and_claims_nothing_that_its_first_scenes_lack(cli):
+    shutil.copytree(STORED / "run", "run")
+    arguments = [*SMALL, "scenes=5", "detector.iterations=2"]
+    (row,) = cli.evaluate(*arguments, out="run")
+    (fresh,) = cli.evaluate(*arguments)
+    assert counts([row])[0] == pytest.approx(counts([fresh])[0])
+    assert row["aer_best_blind"] is None
+    assert fresh["aer_best_blind"] > 0
+
+
+def test_a_stored_run_refuses_a_key_that_its_release_lacked(cli):
+    shutil.copytree(STORED / "run", "run")
+    message = cli.error(*SMALL, "scenes=2", "detector.iterations=2", "scenario.adc_bits=3", "out=run")
+    assert "scenario.adc_bits was None, and is now 3" in message
+
+
+def test_stored_results_are_drawn():
+    stored = Results.load(STORED / "run")
+    assert stored.plot("aer_vs_iteration").axes[0].lines[0].get_ydata()[0] == stored.curves[0]["aer_by_iteration"][0]
+    assert stored.rows[0]["warnings"] == []
+    assert "cad" in repr(stored)

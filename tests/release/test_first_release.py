@@ -1,0 +1,66 @@
+"""Everything of release 0.1 still works. data/release_0_1 was written by that release: never regenerate it."""
+
+import json
+import runpy
+import shutil
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import cadtorch
+
+from helpers import ROOT, SMALL
+
+STORED = ROOT / "tests" / "data" / "release_0_1"
+RELEASED = json.loads((STORED / "surface.json").read_text())
+surface = SimpleNamespace(**runpy.run_path(Path(__file__).with_name("surface.py")))
+
+
+def test_every_public_name_takes_the_same_arguments():
+    now = surface.names()
+    for name, before in RELEASED["names"].items():
+        assert set(before["members"]) <= set(now[name]["members"]), name
+        old, new = ({each[0]: each[1:] for each in record["parameters"]} for record in (before, now[name]))
+        assert {key: new.get(key) for key in old} == old, name
+        by_position = [[key for key, (kind, _) in each.items() if kind.startswith("POS")] for each in (old, new)]
+        assert by_position[1][: len(by_position[0])] == by_position[0], name
+        assert all(default or kind.startswith("VAR") for key, (kind, default) in new.items() if key not in old), name
+
+
+def test_every_config_key_stands_with_its_default():
+    now = surface.keys()
+    for config, before in RELEASED["keys"].items():
+        assert {key: now[config].get(key, "missing") for key in before} == before, config
+
+
+def test_a_seed_keeps_its_scenes():
+    now = surface.scenes()
+    for name, before in RELEASED["scenes"].items():
+        assert now[name] == pytest.approx(before, rel=1e-3, abs=1e-3), name
+
+
+@pytest.mark.parametrize("name", RELEASED["scores"])
+def test_the_solvers_keep_their_scores(name):
+    assert surface.scores(name) == pytest.approx(RELEASED["scores"][name], rel=2e-3, abs=1e-4)
+
+
+def test_the_released_example_of_an_own_detector(cli, monkeypatch):
+    shutil.copy(STORED / "matched.py.txt", "released_example.py")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    detectors = "detectors=[cad,{name:released_example.MatchedFilter,trust:0.2}]"
+    ours, theirs = cli.evaluate(detectors, *SMALL, "scenes=4")
+    assert ours["aer_best"] < theirs["aer_best"] < 0.7
+    assert theirs["fronthaul_bytes_per_scene"] == 4 * 3 * 60 * 4
+
+
+def test_a_released_training_run_goes_on(cli):
+    shutil.copytree(STORED / "training", "training")
+    sizes = ["detector.width=4", "detector.iterations=2", "trainer.validation_scenes=2"]
+    folder = cli.train(*SMALL, *sizes, "trainer.max_steps=3")
+    assert "Going on" in cli.printed
+    assert torch.load(folder / "last.ckpt")["global_step"] == 3
+    before, after = (cadtorch.load_detector(each / "last.ckpt").state_dict() for each in (STORED / "training", folder))
+    assert 0 < max((after[name] - before[name]).abs().max() for name in before) < 0.05
