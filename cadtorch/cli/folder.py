@@ -16,11 +16,12 @@ from cadtorch.cli.launch import Job
 from cadtorch.cli.schema import Settings, defaults_of, flattened, named_defaults
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import write_text
+from cadtorch.io.containers import split_name
 
 FORMAT = 1
 _FREE_KEYS = ("out", "device", "export", "trainer.max_steps", "figure")
 """A run may go on with other values of these."""
-_INPUT_KEYS = ("data", "checkpoint", "gains", "gains_db", "aps", "adjacency", "pilots")
+_INPUT_KEYS = ("data", "checkpoint", "gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots")
 _WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*")
 
 
@@ -56,11 +57,7 @@ def _identity(config: Settings) -> dict[str, Any]:
     }
     identity = {key: value for key, value in flattened(config).items() if not _is_among(key, _FREE_KEYS)}
     for key, value in (identity | flattened(entries)).items():
-        if (
-            key.split(".")[-1] in _INPUT_KEYS
-            and isinstance(value, str)
-            and (path := Path(value).expanduser()).is_file()
-        ):
+        if key.split(".")[-1] in _INPUT_KEYS and isinstance(value, str) and (path := split_name(value)[0]).is_file():
             with path.open("rb") as file:
                 identity[f"the content of {key}"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
     return json.loads(json.dumps(identity))

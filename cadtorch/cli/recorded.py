@@ -45,6 +45,8 @@ class _FileRun:
         if file.scenes % self.per_frame:
             raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
         self.trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
+        if file.gains_warning and all(trial.detector.knows in ("nothing", "association") for trial in self.trials):
+            file.notes.remove(file.gains_warning)
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
         self.tallies = [Tally()] * len(self.trials)
         self.detections = Detections(file)
@@ -117,7 +119,8 @@ def run_on_file(job: Job, config: Settings) -> None:
             "sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key."
         )
     display, folder, stop = Display(figure=figure_of(config)), choose_folder(job, "evaluate"), "scenes"
-    with open_file(config) as file:
+    code = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
+    with open_file(config, code and code.sub_slots) as file:
         claim = Claim(folder, config, job.command)
         run = _FileRun(file, config, job.typed, display)
         for note in file.notes:

@@ -7,11 +7,11 @@ from cadtorch.io.axes import LAYOUTS
 from cadtorch.io.signals import VARIABLES
 
 
-def open_file(config: Settings) -> SignalFile:
-    options = {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
+def open_file(config: Settings, sub_slots: int | None = None) -> SignalFile:
+    options = allowances_of(config) | {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
     options["variables"] = checked(config["variables"], dict.fromkeys(VARIABLES, str | list[str] | None), "variables.")
     options["axes"] = checked(config["axes"], dict.fromkeys(LAYOUTS, list[str] | None), "axes.")
-    return SignalFile(config["data"], **options)
+    return SignalFile(config["data"], sub_slots=sub_slots, **options)
 
 
 def refuse_file_keys(config: Settings) -> None:

@@ -29,6 +29,11 @@ variables: # the file's own names
   parity_checks: null
   code_seed: null
   messages: null
+  max_delay: null
+  max_cfo: null
+  subcarrier_spacing_hz: null
+  max_delay_s: null
+  tones: null
 axes: # the file's own order, such as [pilot,antenna,ap,scene]
   y: null
   covariance: null
