@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from cadtorch.core.dft import DFTPilots
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError
 
@@ -30,8 +31,10 @@ def equal_energy(pilots: Complex[Tensor, "pilot_length devices"]) -> Tensor:
     return pilots * math.sqrt(len(pilots)) / torch.linalg.vector_norm(pilots, dim=0)
 
 
-def own_pilots(pilots: Any) -> Complex[Tensor, "pilot_length devices"]:
+def own_pilots(pilots: Any) -> Complex[Tensor, "pilot_length devices"] | DFTPilots:
     """A user's pilots, whose scale must not change the SNR."""
+    if isinstance(pilots, DFTPilots):
+        return pilots
     matrix = torch.as_tensor(pilots).to(torch.complex128)
     if matrix.ndim != 2 or not (scaled := equal_energy(matrix)).isfinite().all():
         raise InputError(
@@ -62,6 +65,11 @@ def _gold(length: int, devices: int) -> Tensor:
     return (1 - 2 * torch.cat([sums, first[time], second[time]], 1)[:, :devices]).to(torch.complex64)
 
 
+def _dft(length: int, devices: int, draws: Draws) -> DFTPilots:
+    size = max(length, devices)
+    return DFTPilots(-draws.choose("pilots", size, length)[0], devices, size)
+
+
 def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[Tensor, "pilot_length devices"]:
     """`dft` and `hadamard` take random rows of the smallest such matrix that is large enough.
 
@@ -74,9 +82,21 @@ def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[T
     if kind in ("qpsk", "unit_modulus"):
         turns = draws.uniform("pilots", length, devices)[0]
         return phasor(turns if kind == "unit_modulus" else ((4 * turns).floor() + 0.5) / 4)
-    size = max(length, devices)
-    size = size if kind == "dft" else 2 ** math.ceil(math.log2(size))
-    rows, columns = draws.choose("pilots", size, length)[0, :, None], torch.arange(devices, device=draws.device)
     if kind == "dft":
-        return phasor((rows * columns % size) / size)
+        return _dft(length, devices, draws).matrix()
+    size = 2 ** math.ceil(math.log2(max(length, devices)))
+    rows, columns = draws.choose("pilots", size, length)[0, :, None], torch.arange(devices, device=draws.device)
     return (1 - 2 * _parity(rows & columns)).to(torch.complex64)
+
+
+def deployed_pilots(pilots: Any, length: int, devices: int, seed: int, device: torch.device | str) -> Any:
+    """A scenario's pilots, from their kind or as given: a matrix, or `DFTPilots`."""
+    if not isinstance(pilots, str):
+        return pilots.to(device)
+    draws = Draws(seed, "deployment", device=device)
+    return _dft(length, devices, draws) if pilots == "dft" else make_pilots(pilots, length, devices, draws)
+
+
+def holds_matrix(pilots: Any) -> bool:
+    """Whether a scenario with these pilots, or this kind, keeps all their columns."""
+    return pilots != "dft" if isinstance(pilots, str) else not isinstance(pilots, DFTPilots)

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.dft import columns_of
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
@@ -18,7 +19,7 @@ from cadtorch.core.scene import Scene
 from cadtorch.network.geometry import bearings
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
-from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, deployed_pilots, holds_matrix, own_pilots
 from cadtorch.scenarios.propagation import Placement, Propagation
 from cadtorch.scenarios.timing import Timing, on_subcarriers
 
@@ -91,7 +92,8 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         most, rows = self._most_active(), self.pilot_length + self.max_delay
         fading = self.aps * self.antennas * (most + rows)
         arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s else 0
-        return 40 * (fading + arrivals + (self.aps + self.pilot_length) * self.devices)
+        columns = self.devices if holds_matrix(self.pilots) else most
+        return 40 * (fading + arrivals + self.aps * self.devices + self.pilot_length * columns)
 
     @full_precision
     def sample(
@@ -104,17 +106,14 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         check_count("scenes", scenes)
         require_memory(scenes * self.bytes_per_scene(), f"{scenes:,} scenes at once", "Draw fewer, and step `start`.")
         draws = Draws(seed, stream, start, scenes, device)
-        pilots = self.pilots
-        if isinstance(pilots, str):
-            pilots = make_pilots(pilots, self.pilot_length, self.devices, Draws(seed, "deployment", device=device))
-        pilots = pilots.to(device)
+        pilots = deployed_pilots(self.pilots, self.pilot_length, self.devices, seed, device)
         placement = self._place(draws)
         gains = (placement.gains_db * (math.log(10) / 10)).exp()
         transmitters, sends = self._transmitters(draws)
         active = torch.zeros(scenes, self.devices, dtype=torch.bool, device=device).scatter(1, transmitters, sends)
 
         amplitude = (_of(gains, transmitters) * sends[:, None]).sqrt()[..., None]
-        sent = self._arrive(pilots.T[transmitters].mT[:, None], self.aps, draws)
+        sent = self._arrive(columns_of(pilots, transmitters)[:, None], self.aps, draws)
         y = sent.new_zeros(())
         for fading, delay_s in self._paths(placement, transmitters, draws):
             channels = fading * amplitude
