@@ -26,8 +26,21 @@ _CACHE_BYTES = 2**27
 """On the CPU, larger chunks are slower."""
 
 
+class _ReadyModule(nn.Module):
+    """Apart from `Detector`, whose signature would otherwise be that of this `__new__`."""
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        """Sets up the module and notes its arguments, so a subclass may have any `__init__` or be any dataclass."""
+        if cls.__hash__ is None:  # a plain @dataclass compares by value, but modules are told apart by identity
+            cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__
+        detector = super().__new__(cls)
+        nn.Module.__init__(detector)
+        vars(detector)["constructor_call"] = (arguments, keywords)
+        return detector
+
+
 @dataclass(eq=False, kw_only=True, repr=False)
-class Detector(nn.Module):
+class Detector(_ReadyModule):
     """Call it with an `Observation` to get a `Result`. A subclass writes `detect`.
 
     Args:
@@ -57,15 +70,6 @@ class Detector(nn.Module):
     gives_probabilities: ClassVar[bool] = False
     one_score: ClassVar[bool] = False
     """Whether a central unit gives every AP the same scores, so that no association can matter to the read-out."""
-
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Sets up the module and notes its arguments, so a subclass may have any `__init__` or be any dataclass."""
-        if cls.__hash__ is None:  # a plain @dataclass compares by value, but modules are told apart by identity
-            cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__
-        detector = super().__new__(cls)
-        nn.Module.__init__(detector)
-        vars(detector)["constructor_call"] = (arguments, keywords)
-        return detector
 
     def __post_init__(self) -> None:
         check_count("neighbors", self.neighbors)
