@@ -8,6 +8,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.core.scene import Scene
+from cadtorch.decision.false_alarm import false_alarm_threshold
 from cadtorch.detectors import (
     CAD,
     NNLS,
@@ -64,6 +65,7 @@ __all__ = [
     "UnrolledPaper",
     "compare",
     "error_rates",
+    "false_alarm_threshold",
     "load_detector",
     "scenarios",
     "unsourced",

@@ -12,6 +12,7 @@ precision: float32
 
 threshold: null # a number or auto; null calibrates on separate scenes, and is auto for files
 top_k: null # keep this many devices instead
+false_alarm: null # or aim at this false-alarm rate, with no labels
 
 scenes: null # a fixed count; null stops on errors or max_scenes
 errors: 2000

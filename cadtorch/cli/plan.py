@@ -86,7 +86,7 @@ def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
 
 def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, powers: Any = None) -> list[Trial]:
     """`code` makes them unsourced; `powers` is then the expected SNR in each sub-slot, if that is known."""
-    decision, trials = Decision(config["threshold"], config["top_k"]), []
+    decision, trials = Decision(config["threshold"], config["top_k"], config["false_alarm"]), []
     receiver = dict(config["receiver"])
     share, threshold = receiver.pop("list_power"), decision.threshold
     if code is None and receiver | {"max_paths": 0} != {"rank_paths": False, "restrict": False, "max_paths": 0}:

@@ -14,6 +14,7 @@ from cadtorch.cli.scenarios import UNSOURCED, make_scenario
 from cadtorch.cli.schema import Settings
 from cadtorch.cli.signal_file import open_file
 from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.metrics import tally_of
@@ -49,11 +50,13 @@ class _FileRun:
             file.notes.remove(file.gains_warning)
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
         self.tallies = [Tally()] * len(self.trials)
+        self.thresholds: list[float | None] = []
         self.detections = Detections(file)
         self.map: Figure | None = None
         self.messages: list[list[list[bytes]]] = []
 
-    def _chunks(self) -> Iterator[tuple[int, Scene]]:
+    def _end(self) -> int:
+        """How many of the file's scenes are run."""
         file, config = self.file, self.config
         for key in ("scenes", "batch_size"):
             if config[key] is not None:
@@ -63,17 +66,25 @@ class _FileRun:
             raise InputError(
                 f"scenes is {config['scenes']}, but {file.path.name} holds {file.scenes // self.per_frame}."
             )
+        return end
+
+    def _read(self, start: int, count: int) -> Scene:
+        return self.file.read(start, count).to(device_of(self.config["device"]), precision_of(self.config["precision"]))
+
+    def _observe(self, start: int, count: int) -> Observation:
+        return self._read(start, count).observation
+
+    def _chunks(self) -> Iterator[tuple[int, Scene]]:
+        file, config, end = self.file, self.config, self._end()
         size = self.per_frame * (
             config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene()))
         )
-        device = device_of(config["device"])
         for start in range(0, end, size):
-            scene = file.read(start, min(size, end - start))
-            yield start // self.per_frame, scene.to(device, precision_of(config["precision"]))
+            yield start // self.per_frame, self._read(start, min(size, end - start))
 
-    def _detect(self, trial: Trial, scene: Scene, first: int) -> Tally:
+    def _detect(self, trial: Trial, scene: Scene, first: int, threshold: float | None) -> Tally:
         result, seconds = trial.run(scene, history=scene.active is not None)
-        decisions = trial.decision(result)
+        decisions = trial.decide(result, threshold)
         if trial is self.trials[0]:
             found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
             self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
@@ -94,9 +105,10 @@ class _FileRun:
         for first, scene in self._chunks():
             for trial in self.trials:
                 trial.check(scene.observation)
+            self.thresholds = self.thresholds or [t.decoy_threshold(self._observe, self._end()) for t in self.trials]
             new = [
-                self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first)
-                for t in self.trials
+                self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first, level)
+                for t, level in zip(self.trials, self.thresholds, strict=True)
             ]
             self.tallies = [total + each for total, each in zip(self.tallies, new, strict=True)]
             yield self.tallies[0].scenes * self.per_frame / self.file.scenes

@@ -142,6 +142,7 @@ EVALUATE = COMMON | {
     "precision": str | int,
     "threshold": float | str | None,
     "top_k": int | None,
+    "false_alarm": float | None,
     "scenes": int | None,
     "errors": int,
     "max_scenes": int,

@@ -1,4 +1,4 @@
-"""From scores to decisions: a threshold, or the top K."""
+"""From scores to decisions: a threshold, a false-alarm rate, or the top K."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.result import Result
+from cadtorch.decision.false_alarm import check_rate
 
 
 class Decisions(NamedTuple):
@@ -23,10 +24,14 @@ def _top(scores: Tensor, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Decision:
-    """`threshold` is a number, `auto`, or None until it is calibrated. `top_k` keeps that many devices instead."""
+    """`threshold` is a number, `auto`, or None until it is calibrated.
+
+    In its place, `top_k` keeps that many devices, and `false_alarm` is a rate for which decoys are to find a threshold.
+    """
 
     threshold: float | str | None = None
     top_k: int | None = None
+    false_alarm: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.threshold, str) and self.threshold != "auto":
@@ -37,14 +42,21 @@ class Decision:
             check_count("top_k", self.top_k)
             if self.threshold is not None:
                 raise InputError("Give either threshold or top_k, not both.")
+        if self.false_alarm is not None:
+            check_rate(self.false_alarm)
+            if self.threshold is not None or self.top_k is not None:
+                raise InputError(f"Give either false_alarm or {'top_k' if self.top_k else 'threshold'}, not both.")
 
     @property
     def rule(self) -> str:
         if self.top_k is not None:
             return "top_k"
+        if self.false_alarm is not None:
+            return "false_alarm"
         return {None: "calibrated", "auto": "auto"}.get(self.threshold, "fixed")  # type: ignore[arg-type]
 
     def __call__(self, result: Result) -> Decisions:
+        assert self.false_alarm is None, "A false-alarm rate decides through the threshold that was found for it."
         scores = result.scores
         if self.top_k is not None:
             if self.top_k > scores.shape[1]:

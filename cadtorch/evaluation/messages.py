@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.evaluation.columns import cost_columns
 from cadtorch.evaluation.intervals import gamma_interval
@@ -59,6 +60,8 @@ class MessageTrial(Trial):
         return False
 
     def check(self, observation: Observation) -> None:
+        if self.decision.false_alarm is not None:
+            raise InputError("false_alarm does not apply to unsourced access, where parity checks reject false words.")
         self.receiver.check(observation)
         super().check(observation)
 

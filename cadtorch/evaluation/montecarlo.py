@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.observation import Observation
 from cadtorch.evaluation.progress import Progress
 from cadtorch.evaluation.ranks import Ranks
 from cadtorch.evaluation.rows import Row, rows_of
@@ -139,8 +140,12 @@ class MonteCarlo:
             scene, key = point.draw("calibration", start, count), ("calibration", start, count)
             return [self._once(t, key, t.calibrate, scene) if t.needs_calibration else Tally() for t in trials]
 
+        def read(start: int, count: int) -> Observation:
+            return point.draw("calibration", start, count).observation
+
         if not any(trial.needs_calibration for trial in trials):
-            return Progress([None] * len(trials), empty)
+            thresholds = [trial.decoy_threshold(read, point.calibration_scenes or point.stop.most) for trial in trials]
+            return Progress(thresholds, empty, point.calibration_scenes * any(each is not None for each in thresholds))
         tallies = reduce(_sum, self._blocks(point, 0, point.calibration_scenes, work))
         thresholds = [
             each.histograms["final"].roc().calibrated_threshold() if each.histograms else None for each in tallies

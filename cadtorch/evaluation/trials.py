@@ -7,7 +7,8 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
-from cadtorch.decision.rule import Decision
+from cadtorch.decision.false_alarm import Read, decoy_threshold, refuse_bound, runs_needed
+from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.columns import curves_of, row_of
 from cadtorch.evaluation.histogram import Histogram
@@ -54,6 +55,9 @@ class Trial:
         """Raise now what running would raise later."""
         if (self.decision.top_k or 0) > observation.devices:
             raise InputError(f"top_k is {self.decision.top_k}, but there are only {observation.devices} devices.")
+        if self.decision.false_alarm is not None:
+            refuse_bound(self.detector)
+            runs_needed(self.decision.false_alarm, observation.devices)
         observation = self.seen(observation)
         self.detector.check(observation)
         self.detector.fronthaul.alive(observation)
@@ -62,10 +66,19 @@ class Trial:
     def calibrate(self, scene: Any) -> Tally:
         return Tally(histograms={"final": Histogram.of(self.run(scene)[0].scores, scene.active)})
 
+    def decoy_threshold(self, read: Read, scenes: int) -> float | None:
+        """The threshold for `false_alarm` over these scenes; None under any other rule."""
+        if (rate := self.decision.false_alarm) is None:
+            return None
+        return decoy_threshold(lambda observation: self.run(Scene(observation))[0], read, scenes, rate)
+
+    def decide(self, result: Result, threshold: float | None) -> Decisions:
+        """At the threshold that was found beforehand, if any."""
+        return (self.decision if threshold is None else Decision(threshold))(result)
+
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         result, seconds = self.run(scene, self.history)
-        decisions = (self.decision if threshold is None else Decision(threshold))(result)
-        return tally_of(self.detector, scene, result, decisions, seconds)
+        return tally_of(self.detector, scene, result, self.decide(result, threshold), seconds)
 
     def columns(self, tally: Tally) -> dict[str, Any]:
         return row_of(tally, self.decision)

@@ -120,6 +120,7 @@ def compare(
     seed: int = 0,
     threshold: float | str | None = None,
     top_k: int | None = None,
+    false_alarm: float | None = None,
     errors: int = Sampling.errors,
     max_scenes: int | None = None,
     calibration_scenes: int | None = None,
@@ -139,6 +140,7 @@ def compare(
         seed: for the pilots, a random layout and the scenes.
         threshold: a number or "auto". None calibrates on separate scenes, and is "auto" for a `Scene`.
         top_k: keep this many devices instead.
+        false_alarm: or set the threshold for this false-alarm rate, with no labels.
         errors: without `scenes`, stop when every detector has made this many errors.
         max_scenes: or at this many scenes; by default 500, or 10 frames.
         calibration_scenes: None is half of the run, from 4 up to two batches.
@@ -165,7 +167,7 @@ def compare(
         device=device or _device(labelled.values(), scenario),
         precision=precision,
     )
-    decision, points = Decision(threshold, top_k), []
+    decision, points = Decision(threshold, top_k, false_alarm), []
     for swept in sweeps.grid(axes):
         source = scenario[swept["scenario"]] if isinstance(scenario, Mapping) else scenario
         points.append(_point(labelled, source, decision, sampling, swept))
