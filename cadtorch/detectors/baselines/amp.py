@@ -15,6 +15,7 @@ from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
+from cadtorch.network.upload import evidence_bits, quantized_evidence
 
 
 def row_power(values: Complex[Tensor, "*rows antennas"]) -> Float[Tensor, "*rows"]:
@@ -101,6 +102,7 @@ class AMPFusion(AMPCell):
 
     topology = "central"
     one_score = True
+    quantizes_own_upload = True
 
     def graph(self, observation: Observation) -> Graph:
         return self._neighbor_graph(observation)
@@ -112,9 +114,11 @@ class AMPFusion(AMPCell):
         return observation.gains * (own | own[:, senders].any(2))
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = (self.modelled(observation, links) > 0).sum((1, 2)) * observation.precision.itemsize
+        modelled, bits = self.modelled(observation, links) > 0, evidence_bits(observation, links)
+        sent = ((modelled.sum(2) * (bits or 8 * observation.precision.itemsize) + 7) // 8).sum(1)
         for estimate in super().detect(observation, links):
-            fused = estimate.ap_scores.sum(1, keepdim=True).expand_as(estimate.ap_scores)
+            evidence = estimate.ap_scores if bits is None else quantized_evidence(estimate.ap_scores, bits) * modelled
+            fused = evidence.sum(1, keepdim=True).expand_as(evidence)
             yield estimate._replace(ap_scores=fused, fronthaul_bytes=sent)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.detectors.cad.coding import EVIDENCE_CODING
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
@@ -23,6 +24,7 @@ class CADBayes(BayesDetector):
         gains = observation.gains
         assert gains is not None
         likelihood, sent, inbox = Likelihood(observation), links.bytes_per_round(), None
+        links.plan(self.iterations, EVIDENCE_CODING)
         rate = self.first_rate(gains)
         probability = rate.expand_as(gains)
         for t in range(self.iterations):

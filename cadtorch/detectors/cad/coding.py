@@ -1,0 +1,54 @@
+"""What the cooperative detectors send first when the fronthaul has a budget. Tuned on `urban` and `near_far`."""
+
+import torch
+from torch import Tensor
+
+from cadtorch.decision.threshold import interference
+from cadtorch.detectors.cad.forms import Form
+from cadtorch.network.updates import Coding, constant, relative_change
+
+PULL_FADE = 0.6
+"""What is left, after each round, of the similarity term's pull toward a value that is not sent again."""
+_NEGLIGIBLE = 0.045
+"""Of the power that an AP can resolve. It sends nothing smaller, and this stands for the powers that it leaves out."""
+_OTHER_CHANNELS = 0.05
+"""The weight of a change in a rule's own channels, beside one in the estimate."""
+_EVIDENCE_RANGE = (-6.0, 9.0)
+"""Past these log-likelihood ratios, more evidence changes no decision. Such ratios have no units."""
+_EVIDENCE_SCALE = 2.5
+
+
+def power_coding(form: Form, pilot_length: int) -> Coding:
+    """For the CAD step, whose first channel is its estimate. Each AP's own interference sets the scale."""
+
+    def resolution(message: Tensor) -> Tensor:
+        return interference(form.gamma(message[0].detach()), pilot_length)[..., None] / pilot_length
+
+    def clip(message: Tensor) -> Tensor:
+        return torch.cat([message[:1].maximum(form.point(_NEGLIGIBLE * resolution(message))), message[1:]])
+
+    def rest(message: Tensor) -> Tensor:
+        others = message[1:].median(-1, keepdim=True).values
+        return torch.cat([form.point(_NEGLIGIBLE * resolution(message))[None], others])
+
+    def urgency(now: Tensor, held: Tensor) -> Tensor:
+        unit = resolution(now)
+        change = ((form.gamma(now[0]) + unit) / (form.gamma(held[0]) + unit)).log().square()
+        return change if len(now) == 1 else change + _OTHER_CHANNELS * relative_change(now[1:], held[1:])
+
+    return Coding(bits=3, share=0.1, first=0.45, clip=clip, rest=rest, urgency=urgency)
+
+
+def _change_of_belief(now: Tensor, held: Tensor) -> Tensor:
+    return ((now / _EVIDENCE_SCALE).sigmoid() - (held / _EVIDENCE_SCALE).sigmoid()).abs()
+
+
+EVIDENCE_CODING = Coding(
+    bits=3,
+    share=0.07,
+    first=0.6,
+    clip=lambda evidence: evidence.clamp(*_EVIDENCE_RANGE),
+    rest=constant(0.0),
+    urgency=_change_of_belief,
+)
+"""For log-likelihood ratios, of which none heard is none at all."""
