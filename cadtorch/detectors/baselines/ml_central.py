@@ -16,29 +16,49 @@ from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
 
+_FIRST_ACTIVITY = 0.1
+_LEAST_POWER = 1e-5
+"""The floor on α is relative to the device's gain, so that a silent device near an AP can vanish into the noise."""
+_LONGEST_MOVE = 3
+
 
 @dataclass(eq=False, kw_only=True, repr=False)
-class MLCentral(Detector):
+class JointML(Detector):
     """γ_bn = α_n g_bn, with α in [0, 1] multiplied by Σ_b g q / Σ_b g a in each iteration. Scores are α.
-
-    Two safeguards keep it stable over a wide range of gains. The floor on α is relative to each device's best gain, so
-    that a silent device near an AP can vanish into the noise; and momentum is dropped where it opposes the gradient.
 
     Args:
         iterations: T.
-        momentum: on ln α.
+        momentum: on ln α. It is dropped where it opposes the gradient, for stability over a wide range of gains.
     """
 
     iterations: int = 30
     momentum: float = 0.7
 
     knows = "gains"
-    topology = "central"
-    one_score = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("detector.momentum", self.momentum, 0, 1)
+
+    def first_level(self, like: Tensor) -> Tensor:
+        """ln α at the start."""
+        return torch.full_like(like, _FIRST_ACTIVITY).log()
+
+    def climb(self, level: Tensor, move: Tensor, ascent: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """The next ln α, and the move that led to it. `ascent` is the logarithm of the factor above."""
+        move = (ascent + self.momentum * move * (move * ascent > 0)).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+        return (level + move).clamp_max(0).maximum((_LEAST_POWER / gains.clamp_min(1)).log()), move
+
+    def auto_threshold(self, readout: Readout) -> Tensor:
+        return two_means_split(readout.scores.sqrt()).square().clamp(0.03, 0.5) / 2
+
+
+@dataclass(eq=False, kw_only=True, repr=False)
+class MLCentral(JointML):
+    """Joint maximum likelihood for one activity α per device, at a unit that holds every AP's signal. Scores are α."""
+
+    topology = "central"
+    one_score = True
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
@@ -46,19 +66,10 @@ class MLCentral(Detector):
         likelihood, sent = Likelihood(observation), upload_bytes(observation, links)
         weights = gains * observation.antennas[:, None]
         strongest = gains.amax(1, keepdim=True)
-        floor = (1e-5 / strongest.clamp_min(1)).log()
-        level = torch.full_like(strongest, 0.1).log()
-        move = torch.zeros_like(level)
+        level, move = self.first_level(strongest), torch.zeros_like(strongest)
         for _ in range(self.iterations):
-            a, q = likelihood(level.exp() * gains)
-            ascent = ((weights * q).sum(1, keepdim=True) + 1e-30).log() - (
-                (weights * a).sum(1, keepdim=True) + 1e-30
-            ).log()
-            move = (ascent + self.momentum * move * (move * ascent > 0)).clamp(-3, 3)
-            level = (level + move).clamp_max(0).maximum(floor)
+            a, q = ((weights * each).sum(1, keepdim=True) + 1e-30 for each in likelihood(level.exp() * gains))
+            level, move = self.climb(level, move, q.log() - a.log(), strongest)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains
             yield Estimate(activity.expand_as(gains), gamma, sent, astray(gamma, likelihood.power, links.alive))
-
-    def auto_threshold(self, readout: Readout) -> Tensor:
-        return two_means_split(readout.scores.sqrt()).square().clamp(0.03, 0.5) / 2
