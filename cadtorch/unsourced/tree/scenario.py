@@ -10,12 +10,13 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch.core.dft import DFTPilots, columns_of
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots, own_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, deployed_pilots, holds_matrix, own_pilots
 from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.tree.code import PAPER_PARITY, TreeCode
 
@@ -68,7 +69,7 @@ class UnsourcedScenario(Propagation):
             self._set(pilots=own_pilots(self.pilots))
             if self.pilots.shape[1:] != (codewords,):
                 raise InputError(f"The codebook must be [pilot_length, {codewords}], not {list(self.pilots.shape)}.")
-            self._set(pilot_length=len(self.pilots))
+            self._set(pilot_length=self.pilots.shape[0])
         for name in ("active", "pilot_length", "antennas"):
             check_count(f"scenario.{name}", getattr(self, name))
         check_number("scenario.ebn0_db", self.ebn0_db, -100, 100)
@@ -88,7 +89,8 @@ class UnsourcedScenario(Propagation):
         """For one frame, with its scores."""
         rows, codewords = self.code.sub_slots * self.aps, 2**self.block_bits
         signals = self.antennas * (24 * rows * self.pilot_length + 40 * self.aps * self.active)
-        return signals + codewords * (40 * self.pilot_length + 16 * rows)
+        columns = codewords if holds_matrix(self.pilots) else self.active
+        return signals + 40 * self.pilot_length * columns + 16 * rows * codewords
 
     @property
     def powers(self) -> Float[np.ndarray, " sub_slots"]:
@@ -97,12 +99,8 @@ class UnsourcedScenario(Propagation):
         return 10 ** (self.ebn0_db / 10) * self.message_bits / self.pilot_length * profile / profile.sum()
 
     def codebook(self, seed: int = 0, device: torch.device | str = "cpu") -> Complex[Tensor, "pilot_length codewords"]:
-        columns = self.pilots
-        if isinstance(columns, str):
-            columns = make_pilots(
-                columns, self.pilot_length, 2**self.block_bits, Draws(seed, "deployment", device=device)
-            )
-        return columns.to(device)
+        codebook = deployed_pilots(self.pilots, self.pilot_length, 2**self.block_bits, seed, device)
+        return codebook.matrix() if isinstance(codebook, DFTPilots) else codebook
 
     def sample(
         self, frames: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
@@ -122,13 +120,14 @@ class UnsourcedScenario(Propagation):
     def _transmit(self, indices: np.ndarray, draws: Draws) -> Frames:
         frames, devices, slots = indices.shape
         require_memory(frames * self.bytes_per_scene(), f"{frames:,} frames at once", "Draw fewer, and step `start`.")
-        codebook, sent = self.codebook(draws.seed, draws.device), torch.from_numpy(indices).to(draws.device)
+        codebook = deployed_pilots(self.pilots, self.pilot_length, 2**self.block_bits, draws.seed, draws.device)
+        sent = torch.from_numpy(indices).to(draws.device)
         amplitudes = 10 ** (self.place_devices(devices, 0.0, draws).gains_db[..., None] / 20)
-        y = codebook.new_empty(frames, slots, self.aps, self.pilot_length, self.antennas)
+        y = sent.new_empty(frames, slots, self.aps, self.pilot_length, self.antennas, dtype=torch.complex64)
         for slot, power in enumerate(self.powers):
             if slot == 0 or self.fading == "sub_slot":
                 channels = amplitudes * draws.complex_normal(f"fading/{slot}", self.aps, devices, self.antennas)
-            y[:, slot] = (math.sqrt(power) * codebook.T[sent[..., slot]].mT)[:, None] @ channels
+            y[:, slot] = (math.sqrt(power) * columns_of(codebook, sent[..., slot]))[:, None] @ channels
             y[:, slot] += draws.complex_normal(f"noise/{slot}", *y.shape[2:])
         gains = None
         if self.gain_law == "equal" and self.gains_db is None:  # only then does a codeword have a known gain
