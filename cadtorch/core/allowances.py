@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 
-KEYS = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones")
+KEYS = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones", "angular_spread_deg")
 """The names of the allowances as config keys, variables in a file and arguments of `Observation`."""
 
 
@@ -29,6 +29,8 @@ class Allowances:
         subcarrier_spacing_hz: the pilot lies on adjacent subcarriers this far apart.
         max_delay_s: on such subcarriers, each link's paths arrive 0 to this many seconds late.
         tones: there may be narrowband interference.
+        angular_spread_deg: each AP is a half-wavelength linear array, and a device's waves reach it from angles with
+            this standard deviation. 0 takes the antennas as independent.
         unknown_noise: the noise power is to be estimated, as `noise_power="auto"` asks.
     """
 
@@ -37,6 +39,7 @@ class Allowances:
     subcarrier_spacing_hz: float | None = None
     max_delay_s: float = 0.0
     tones: bool = False
+    angular_spread_deg: float = 0.0
     unknown_noise: bool = False
 
     def __post_init__(self) -> None:
@@ -45,6 +48,7 @@ class Allowances:
         check_count("max_delay", self.max_delay, 0)
         check_number("max_cfo", self.max_cfo, 0)
         check_number("max_delay_s", self.max_delay_s, 0)
+        check_number("angular_spread_deg", self.angular_spread_deg, 0, 180)
         if self.subcarrier_spacing_hz is not None:
             check_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
         elif self.max_delay_s:
@@ -69,11 +73,11 @@ class Allowances:
         return bool(self.max_delay or self.max_cfo or self.max_delay_s or self.tones)
 
     def describe(self) -> str:
-        """The allowances that need signatures, as a user would set them."""
+        """The allowances as a user would set them."""
         stated = {key: value for key, value in self.stated().items() if key != "subcarrier_spacing_hz"}
         return ", ".join(f"{key}={'true' if value is True else format(value, 'g')}" for key, value in stated.items())
 
     def refuse(self, who: str, cure: str) -> None:
         """Raise on behalf of something that knows only the pilots as they were sent, if that is not enough."""
-        if self.needs_signatures:
+        if self.needs_signatures or self.angular_spread_deg:
             raise InputError(f"{who} cannot allow for {self.describe()}. {cure}")

@@ -131,6 +131,8 @@ class Observation:
         subcarrier_spacing_hz: the pilot lies on adjacent subcarriers this far apart.
         max_delay_s: on such subcarriers, allow for paths that are 0 to this many seconds late.
         tones: allow for narrowband interference.
+        angular_spread_deg: allow for correlated antennas: each AP is a half-wavelength linear array, and a device's
+            waves reach it from angles with this standard deviation. 0 takes the antennas as independent.
     """
 
     y: Complex[Tensor, "scenes aps samples antennas"] | None
@@ -172,6 +174,7 @@ class Observation:
         subcarrier_spacing_hz: float | None = None,
         max_delay_s: float = 0.0,
         tones: bool = False,
+        angular_spread_deg: float = 0.0,
     ) -> None:
         if (y is None) == (covariance is None):
             raise InputError("Give either y, or covariance with antennas.")
@@ -190,10 +193,11 @@ class Observation:
             subcarrier_spacing_hz=subcarrier_spacing_hz,
             max_delay_s=max_delay_s,
             tones=tones,
+            angular_spread_deg=angular_spread_deg,
         )
         self._set_antennas(antennas)
         self._set_pilots(pilots)
-        self._check_delay()
+        self._check_allowances()
         self._set_network(ap_positions, adjacency, wrap_m)
         self._set_side_knowledge(gains, serving_ap)
         self._set_noise(noise_power)
@@ -237,7 +241,11 @@ class Observation:
         if isinstance(pilots, Tensor):
             _require((pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
 
-    def _check_delay(self) -> None:
+    def _check_allowances(self) -> None:
+        if self.allowances.angular_spread_deg:
+            if self.y is None:
+                raise InputError("angular_spread_deg needs the raw signals y; a covariance holds no directions.")
+            _require(self.antennas == self.y.shape[-1], "angular_spread_deg needs as many antennas at every AP.")
         if self.allowances.max_delay >= self.samples:
             raise InputError(
                 f"max_delay is {self.allowances.max_delay}, but the signal has only {self.samples} rows, "
@@ -346,7 +354,7 @@ class Observation:
         if self.samples > rows:
             other.y = None if self.y is None else self.y[..., :rows, :]
             other.covariance = None if self.covariance is None else self.covariance[..., :rows, :rows]
-        other._check_delay()
+        other._check_allowances()
         if noise_power is not None:
             other._set_noise(noise_power)
             other.is_normalized = False

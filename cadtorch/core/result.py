@@ -23,6 +23,8 @@ class Estimate(NamedTuple):
     """The log-odds behind scores that are probabilities."""
     serving_logits: Float[Tensor, "scenes aps devices"] | None = None
     """The log-odds if this AP is the device's serving AP. The read-out puts them in place where that is known."""
+    shares: Float[Tensor, "scenes aps signatures devices"] | None = None
+    """How each device's power is spread over its signatures, up to a factor, where the observation has allowances."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,13 @@ class Result:
     """Whose scores `scores` holds: `serving_ap`, `strongest_ap` or `central`."""
     warnings: tuple[str, ...] = ()
     """What a user should know before trusting this result, in plain sentences."""
+    delay: Int[Tensor, "scenes aps devices"] | None = None
+    """With `max_delay`, how many symbols late each device is at each AP. Like the next two, it means something only for
+    a detected device, at an AP that hears it."""
+    delay_s: Float[Tensor, "scenes aps devices"] | None = None
+    """With `max_delay_s`, the delay of each device's strongest path to each AP, in seconds."""
+    cfo: Float[Tensor, "scenes devices"] | None = None
+    """With `max_cfo`, each device's frequency offset, in cycles over the pilot."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:

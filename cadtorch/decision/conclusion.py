@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
+from cadtorch.decision.arrival import arrival_warnings, arrivals
 from cadtorch.decision.readout import Readout, as_served, deciding_ap, max_consensus, strongest_ap
 from cadtorch.network.association import at
 from cadtorch.network.fronthaul import Links
@@ -92,4 +93,6 @@ def conclude(
         history=torch.stack(earlier, 1) if history else None,
         blind_scores=blind_scores,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
+        warnings=arrival_warnings(visible),
+        **arrivals(estimate.shares, visible, ap)._asdict(),
     )

@@ -1,4 +1,4 @@
-"""A threshold on estimated powers that needs no labels."""
+"""Thresholds on powers and on probabilities that need no labels."""
 
 import torch
 from jaxtyping import Bool, Float
@@ -39,6 +39,19 @@ def anything_heard(observation: Observation) -> Bool[Tensor, " scenes"]:
     """Whether some AP received more than noise alone would bring, by five standard deviations."""
     samples = observation.pilot_length * observation.antennas
     return ((observation.received_snr() - 1) * samples.sqrt()).amax(1) > 5
+
+
+def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
+    """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate.
+
+    Training scenes always hold active devices. Where only noise was received, a device must be nearly certain.
+    Scores outside 0 to 1 are taken as log-odds.
+    """
+    scores = readout.scores
+    are_odds = ((scores < 0) | (scores > 1)).any(1)
+    rate = torch.where(are_odds[:, None], scores.sigmoid(), scores).mean(1).clamp(0.02, 0.98)
+    cut = torch.where(anything_heard(readout.observation), rate, 0.95)
+    return torch.where(are_odds, cut.logit(), cut)
 
 
 def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:

@@ -1,7 +1,7 @@
 """What every detector shares: checks, units, chunks and side knowledge."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -15,15 +15,20 @@ from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.conclusion import Inputs, conclude
 from cadtorch.decision.readout import Readout
-from cadtorch.decision.threshold import power_threshold
+from cadtorch.decision.threshold import power_threshold, probability_threshold
 from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
+from cadtorch.likelihood.beams import sectors_of
+from cadtorch.likelihood.grid import Grid
+from cadtorch.likelihood.signatures import floats_for_signatures
 from cadtorch.network.association import hand_over
 from cadtorch.network.fronthaul import Fronthaul, Links
 from cadtorch.network.graph import Graph
 
 _CACHE_BYTES = 2**27
 """On the CPU, larger chunks are slower."""
+_PERFECT_LINKS = Fronthaul()
+"""A default of the class itself, so that it holds in a subclass that never calls `super().__init__`."""
 
 
 class _ReadyModule(nn.Module):
@@ -54,7 +59,7 @@ class Detector(_ReadyModule):
 
     neighbors: int = 5
     neighbor_radius_m: float | None = None
-    fronthaul: Fronthaul = field(default_factory=Fronthaul)
+    fronthaul: Fronthaul = _PERFECT_LINKS
     consensus_rounds: int = 0
     tolerance: float | None = None
     memory_mb: float = 512.0
@@ -67,6 +72,8 @@ class Detector(_ReadyModule):
     """Whether a covariance is not enough."""
     takes_signatures: ClassVar[bool] = False
     """Whether `detect` allows for delays, offsets and tones. If not, an observation that has them is refused."""
+    takes_directions: ClassVar[bool] = False
+    """Whether `detect` allows for correlated antennas. If not, it is not told of them, and the result says so."""
     gives_probabilities: ClassVar[bool] = False
     one_score: ClassVar[bool] = False
     """Whether a central unit gives every AP the same scores, so that no association can matter to the read-out."""
@@ -92,7 +99,9 @@ class Detector(_ReadyModule):
         raise InputError(f"{type(self).__name__} must define detect(observation, links), which yields an Estimate.")
 
     def auto_threshold(self, readout: Readout) -> Float[Tensor, " scenes"]:
-        """A threshold for each scene, found without labels. The default suits scores that are powers."""
+        """A threshold for each scene, found without labels. The default suits probabilities and powers."""
+        if self.gives_probabilities or readout.estimate.logits is not None:
+            return probability_threshold(readout)
         return power_threshold(readout)
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
@@ -131,7 +140,9 @@ class Detector(_ReadyModule):
         check_choice(f"{name}.knows", self.knows, KNOWLEDGE)
         check_choice(f"{name}.topology", self.topology, ("local", "decentralised", "central"))
         if not self.takes_signatures:
-            observation.allowances.refuse(name, "Use a detector such as cad, or set that to 0 or false to ignore it.")
+            cure = "Use a detector such as cad, or set that to 0 or false to ignore it."
+            observation.allowances.changed(angular_spread_deg=0).refuse(name, cure)
+        Grid.of(observation)  # refuses one that is too large
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
@@ -142,6 +153,8 @@ class Detector(_ReadyModule):
     def prepare(self, observation: Observation, graph: Graph) -> Inputs:
         links = Links(graph, self.fronthaul, observation)
         observation = observation.normalized()
+        if observation.allowances.angular_spread_deg and not self.takes_directions:
+            observation = observation.replace(allowances=observation.allowances.changed(angular_spread_deg=0))
         if observation.aps == 1 and observation.serving_ap is None:
             shape = (observation.scenes, observation.devices)
             observation = observation.replace(
@@ -164,9 +177,14 @@ class Detector(_ReadyModule):
 
     def chunk_size(self, observation: Observation, graph: Graph) -> int:
         """Scenes at a time."""
-        floats = observation.aps * self.floats_per_ap(observation, graph.senders.shape[1])
-        size = floats * observation.precision.itemsize
-        require_memory(size, f"{type(self).__name__} on one scene", "Use fewer devices, APs or neighbours.")
+        extra, what = floats_for_signatures(observation), f"{type(self).__name__} on one scene"
+        floats = observation.aps * (self.floats_per_ap(observation, graph.senders.shape[1]) + extra)
+        size, cure = floats * observation.precision.itemsize, "Use fewer devices, APs or neighbours."
+        if extra:
+            count = Grid.of(observation).size * sectors_of(observation)
+            what += f", with a grid of {count:,} signatures for each of {observation.devices:,} devices,"
+            cure += f" Or allow for less than {observation.allowances.describe()}."
+        require_memory(size, what, cure)
         budget = self.memory_mb * 1e6
         return max(1, int((min(budget, _CACHE_BYTES) if observation.device.type == "cpu" else budget) // size))
 
@@ -185,7 +203,13 @@ class Detector(_ReadyModule):
             self._run_chunk(observation[part], graph, history, {name: value[part] for name, value in per_scene.items()})
             for part in slices
         ]
-        return Result.join(parts)
+        result = Result.join(parts)
+        if observation.allowances.angular_spread_deg and not self.takes_directions:
+            ignored = (
+                f"{type(self).__name__} cannot allow for angular_spread_deg, and took the antennas as independent."
+            )
+            result = replace(result, warnings=(*result.warnings, ignored))
+        return result
 
     def _run_chunk(self, observation: Observation, graph: Graph, history: bool, per_scene: dict[str, Any]) -> Result:
         inputs = self.prepare(observation, graph)

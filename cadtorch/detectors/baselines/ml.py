@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import sqrt
 
 import torch
+from torch.nn.functional import pad
 
 from cadtorch.core.errors import check_choice
 from cadtorch.core.observation import Observation
@@ -14,8 +15,19 @@ from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Likelihood
+from cadtorch.likelihood.grid import Grid
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
+
+
+def _with_white_columns(observation: Observation) -> Observation:
+    """One more column for each sample. Given one power between them, they are white noise."""
+    length, pilots, candidates = observation.samples, observation.pilots, observation.candidates
+    white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
+    return observation.replace(
+        pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
+        candidates=None if candidates is None else pad(candidates, (0, length), value=True),
+    )
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -32,20 +44,29 @@ class MLLocal(Detector):
     solver: str = "batched"
     seed: int = 0
 
+    takes_signatures = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("detector.solver", self.solver, ("batched", "coordinate"))
 
-    def _solve(self, observation: Observation, links: Links, tied: int = 0) -> Iterator[Estimate]:
-        """The last `tied` columns share one power, and are left out of the result."""
+    def _solve(self, observation: Observation, links: Links, white: bool = False) -> Iterator[Estimate]:
+        """Every signature and tone is a column of its own. `white` adds noise of unknown power."""
+        grid, devices = Grid.of(observation), observation.devices
+        several = observation.allowances.needs_signatures
+        observation, tied = grid.widen(observation), observation.samples * white
+        observation = _with_white_columns(observation) if white else observation
         likelihood = Likelihood(observation)
         if self.solver == "batched":
             steps = newton(likelihood, observation, self.iterations, tied)
         else:
             steps = coordinate_descent(likelihood, observation, self.iterations, tied, self.seed)
         for gamma in steps:
-            own = gamma[..., : observation.devices - tied]
-            yield Estimate(own, own, diverged=astray(gamma, likelihood.power, links.alive))
+            own, shares = gamma[..., : grid.size * devices], None
+            if several:
+                shares = own.unflatten(-1, (grid.size, devices))
+                own = shares.sum(2)
+            yield Estimate(own, own, diverged=astray(gamma, likelihood.power, links.alive), shares=shares)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         return self._solve(observation, links)
@@ -64,13 +85,7 @@ class MLCell(MLLocal):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         assert observation.serving_ap is not None
-        length, pilots = observation.pilot_length, observation.pilots
         if observation.aps == 1:
             return self._solve(observation, links)
         own = served(observation.serving_ap, observation.aps)
-        white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
-        widened = observation.replace(
-            pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
-            candidates=torch.cat([own, own.new_ones(*own.shape[:2], length)], -1),
-        )
-        return self._solve(widened, links, tied=length)
+        return self._solve(observation.replace(candidates=own), links, white=True)

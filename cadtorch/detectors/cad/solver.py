@@ -54,6 +54,7 @@ class CAD(Detector):
     seed: int = 0
 
     topology = "decentralised"
+    takes_signatures = takes_directions = True
     form: ClassVar[Form] = RelativeForm()
 
     def __post_init__(self) -> None:
@@ -101,7 +102,7 @@ class CAD(Detector):
 
     def _states(self, observation: Observation, links: Links) -> Iterator[tuple[Step, State]]:
         draws = (self.gradient_probability, self.random_neighbor, self.seed)
-        step = Step(observation, links, self.form, self._rule(observation), *draws)
+        step = Step(observation, links, self.form, self._rule(observation), *draws, central=self.topology == "central")
         state = step.init(self.init == "zero")
         for t in range(self.iterations):
             state = self._advance(step, t, state)
@@ -115,6 +116,7 @@ class CAD(Detector):
                 state.gamma,
                 rounds * sent,
                 astray(state.gamma, step.likelihood.power, links.alive, or_empty=True),
+                shares=state.shares,
             )
 
 

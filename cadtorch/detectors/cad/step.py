@@ -10,8 +10,12 @@ from torch import Tensor
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.observation import Observation
 from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
-from cadtorch.likelihood import Likelihood, Statistics
+from cadtorch.likelihood import Statistics
+from cadtorch.likelihood.signatures import Mix, Signatures
 from cadtorch.network.fronthaul import Inbox, Links, weighted_sum
+
+_SPARSITY_WITH_SIGNATURES = 0.5
+"""A factor on β. Spread over several signatures, a weak device's gradient is smaller, and the whole term drowns it."""
 
 
 class Neighborhood(NamedTuple):
@@ -52,6 +56,13 @@ class State(NamedTuple):
     memory: Any = None
     parameters: StepParameters | None = None
     """Those of the step that led here."""
+    mix: Mix | None = None
+    """Each device's signatures, where the observation has allowances."""
+
+    @property
+    def shares(self) -> Tensor | None:
+        """For `Estimate.shares`."""
+        return None if self.mix is None else self.mix.shares
 
 
 def similarity_prox(offset: Tensor, weight: Tensor, link_pulls: Tensor) -> Tensor:
@@ -75,10 +86,11 @@ class Step:
         gradient_probability: float = 1.0,
         random_neighbor: bool = False,
         seed: int = 0,
+        central: bool = False,
     ) -> None:
         self.observation, self.links, self.form, self.rule = observation, links, form, rule
         self.gradient_probability, self.random_neighbor, self.seed = gradient_probability, random_neighbor, seed
-        self.likelihood = Likelihood(observation)
+        self.likelihood = Signatures(observation, links.alive if central else None)
         self.ceiling = self.likelihood.ceiling()
         self._least_sent = None
         if links.fronthaul.bits is not None:  # a quantiser should spend no levels on powers that matter to nobody
@@ -89,13 +101,13 @@ class Step:
         point = self.form.point(gamma * 0 if zero else gamma)
         slots = self.links.graph.senders.shape[1]
         link_pulls = point.new_zeros(()).expand(*point.shape[:2], slots, point.shape[2])
-        return State(self.form.gamma(point), point, point, torch.zeros_like(point), link_pulls)
+        return State(self.form.gamma(point), point, point, torch.zeros_like(point), link_pulls, mix=self.likelihood.mix)
 
     def __call__(self, t: int, state: State) -> State:
         form = self.form
         computing, chosen = self.draw(t)
         computes = None if computing is None else self._tensor(computing[:, None])
-        statistics = self.likelihood(state.gamma, computing)
+        statistics, mix, _ = self.likelihood.read(state.gamma, state.mix, computing)
 
         channels, memory = self.rule.message(t, state, statistics, computes)
         sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
@@ -106,12 +118,14 @@ class Step:
         descent = form.descent(statistics)
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
         parameters, memory = self.rule.decide(t, now, around, memory)
+        if mix is not None and mix.shares.shape[2] > 1:
+            parameters = parameters._replace(sparsity=parameters.sparsity * _SPARSITY_WITH_SIGNATURES)
         point, pull, link_pulls = self._attract(form.descend(now, parameters), state, inbox, parameters, chosen)
 
         point = form.confine(point, self.ceiling)
         if self.observation.candidates is not None:
             point = torch.where(self.observation.candidates, point, form.floor)
-        return State(form.gamma(point), point, state.point, pull, link_pulls, inbox, memory, parameters)
+        return State(form.gamma(point), point, state.point, pull, link_pulls, inbox, memory, parameters, mix)
 
     def draw(self, t: int) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The APs that compute their gradient, and [aps, slots] marking each one's chosen neighbour. None is all."""

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.decision.readout import Readout
-from cadtorch.decision.threshold import anything_heard
 from cadtorch.detectors.learned.network_rule import OUTPUTS, SENT, NetworkRule, Networks
 from cadtorch.detectors.learned.unrolled import Unrolled
 from cadtorch.detectors.weights import SHIPPED
@@ -67,11 +64,5 @@ class UnrolledNet(Unrolled):
         sent = links.bytes_per_round(1 + SENT)
         for rounds, (_, state) in enumerate(self._states(observation, links), 1):
             logits, serving_logits = state.memory.logits
-            yield Estimate(logits.sigmoid(), state.gamma, rounds * sent, logits=logits, serving_logits=serving_logits)
-
-    def auto_threshold(self, readout: Readout) -> Tensor:
-        """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate.
-
-        Training scenes always hold active devices. Where only noise was received, a device must be nearly certain.
-        """
-        return torch.where(anything_heard(readout.observation), readout.scores.mean(1).clamp(0.02, 0.98), 0.95)
+            scores = {"logits": logits, "serving_logits": serving_logits}
+            yield Estimate(logits.sigmoid(), state.gamma, rounds * sent, shares=state.shares, **scores)
