@@ -44,7 +44,7 @@ def deciding_ap(estimate: Estimate, serving_ap: Tensor | None, alive: Tensor) ->
 
 def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, rounds: int) -> Estimate:
     """Spread the serving AP's score, or the largest one, a hop per round. An AP not reached keeps its own."""
-    links, best, inbox = links.for_decisions(), estimate.ap_scores, None
+    links, best, inbox = links.for_decisions(rounds), estimate.ap_scores, None
     if serving_ap is not None:
         best = torch.where(served(serving_ap, best.shape[1]), best, -torch.inf)
     for round_ in range(rounds):
@@ -52,5 +52,5 @@ def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, r
         best = best.maximum(inbox.largest(inbox.table, -torch.inf))
     return estimate._replace(
         ap_scores=torch.where(best == -torch.inf, estimate.ap_scores, best),
-        fronthaul_bytes=estimate.fronthaul_bytes + rounds * links.bytes_per_round(),
+        fronthaul_bytes=estimate.fronthaul_bytes + links.counted(rounds * links.bytes_per_round()),
     )

@@ -16,6 +16,7 @@ from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.conclusion import Inputs, conclude
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import power_threshold, probability_threshold
+from cadtorch.detectors.metering import within_budget
 from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
 from cadtorch.likelihood.beams import sectors_of
@@ -88,10 +89,10 @@ class Detector(_ReadyModule):
             check_number("detector.tolerance", self.tolerance, 0)
         if getattr(self, "iterations", None) is not None:
             check_count("detector.iterations", self.iterations)
-        if self.topology == "central" and self.fronthaul.alters_messages:
+        if self.topology == "central" and self.fronthaul.needs_neighbors:
             raise InputError(
                 f"{type(self).__name__} is central, and lost, late or compressed messages are modelled only between "
-                "neighbours. Of the fronthaul's faults, it takes dead_aps."
+                "neighbours. Of the fronthaul's faults, it takes dead_aps and budget_kb."
             )
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
@@ -172,8 +173,10 @@ class Detector(_ReadyModule):
         return self._estimates(self.prepare(observation, self.graph(observation)))
 
     def _estimates(self, inputs: Inputs, **per_scene: Tensor) -> Iterator[Estimate]:
-        estimates = self.detect(inputs.visible, inputs.links, **per_scene)
-        return checked_estimates(estimates, inputs.visible, type(self).__name__)
+        def detect(observation: Observation, links: Links) -> Iterator[Estimate]:
+            return checked_estimates(self.detect(observation, links, **per_scene), observation, type(self).__name__)
+
+        return within_budget(self, detect, inputs.visible, inputs.links)
 
     def chunk_size(self, observation: Observation, graph: Graph) -> int:
         """Scenes at a time."""

@@ -11,6 +11,7 @@ from cadtorch.core.errors import check_choice, check_number
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector, upload_bytes
+from cadtorch.detectors.cad.coding import power_coding
 from cadtorch.detectors.cad.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
 from cadtorch.detectors.cad.step import Neighborhood, Rule, State, Step
 from cadtorch.detectors.stopping import astray
@@ -101,6 +102,7 @@ class CAD(Detector):
         return step(t, state)
 
     def _states(self, observation: Observation, links: Links) -> Iterator[tuple[Step, State]]:
+        links.plan(self.iterations, power_coding(self.form, observation.pilot_length))
         draws = (self.gradient_probability, self.random_neighbor, self.seed)
         step = Step(observation, links, self.form, self._rule(observation), *draws, central=self.topology == "central")
         state = step.init(self.init == "zero")

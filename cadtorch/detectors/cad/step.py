@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.observation import Observation
+from cadtorch.detectors.cad.coding import PULL_FADE
 from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.signatures import Mix, Signatures
@@ -161,6 +162,8 @@ class Step:
         offset = z[:, :, None] - inbox.spread(inbox.table[0])
         weight = (strength * choices * combiner)[..., None]
         link_pulls = similarity_prox(offset, weight, state.link_pulls)
+        if inbox.age is not None:  # under a budget, an old value would hold the estimate back, so its pull fades
+            link_pulls = link_pulls * inbox.spread(PULL_FADE**inbox.age)
         if chosen is not None or self.links.fronthaul.alters_messages:
             moves = inbox.heard if chosen is None else inbox.heard * self._tensor(chosen)
             link_pulls = torch.lerp(state.link_pulls, link_pulls, moves[..., None])
