@@ -25,6 +25,8 @@ class Estimate(NamedTuple):
     """The log-odds if this AP is the device's serving AP. The read-out puts them in place where that is known."""
     shares: Float[Tensor, "scenes aps signatures devices"] | None = None
     """How each device's power is spread over its signatures, up to a factor, where the observation has allowances."""
+    blind_logits: Float[Tensor, "scenes aps devices"] | None = None
+    """The log-odds if this AP is the one that finds the most power, for the read-out with no association."""
 
 
 @dataclass(frozen=True)

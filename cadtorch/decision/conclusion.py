@@ -10,7 +10,7 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.arrival import arrival_warnings, arrivals
-from cadtorch.decision.readout import Readout, as_served, deciding_ap, max_consensus, strongest_ap
+from cadtorch.decision.readout import Readout, as_read, deciding_ap, max_consensus, strongest_ap
 from cadtorch.network.association import at
 from cadtorch.network.fronthaul import Links
 
@@ -67,11 +67,12 @@ def conclude(
     for estimate, iterations in steps:  # noqa: B007
         if history:
             ap = deciding_ap(estimate, serving, links.alive)
-            earlier.append(at(as_served(estimate, serving).ap_scores, ap).nan_to_num(0, 0, 0))
+            earlier.append(at(as_read(estimate, ap, serving is None).ap_scores, ap).nan_to_num(0, 0, 0))
     estimate = _finite(estimate, links.alive)
     strongest = strongest_ap(estimate, links.alive)
-    blind_scores = at(estimate.ap_scores, strongest)
-    estimate, ap = as_served(estimate, serving), strongest if serving is None else serving
+    blind_scores = at(as_read(estimate, strongest, True).ap_scores, strongest)
+    ap = strongest if serving is None else serving
+    estimate = as_read(estimate, ap, serving is None)
     scores = at(estimate.ap_scores, ap)
     with torch.no_grad():
         threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)

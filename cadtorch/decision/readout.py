@@ -24,12 +24,13 @@ class Readout(NamedTuple):
     observation: Observation
 
 
-def as_served(estimate: Estimate, serving_ap: Tensor | None) -> Estimate:
-    """Put in the scores that hold at a device's serving AP, for a detector that has such."""
-    if serving_ap is None or estimate.serving_logits is None:
+def as_read(estimate: Estimate, ap: Int[Tensor, "scenes devices"], blind: bool) -> Estimate:
+    """Put in the scores that hold at `ap`, the serving AP or else the strongest, for a detector that has such."""
+    logits = estimate.blind_logits if blind else estimate.serving_logits
+    if logits is None:
         return estimate
-    own = at(estimate.serving_logits, serving_ap).sigmoid().nan_to_num(0)
-    return estimate._replace(ap_scores=estimate.ap_scores.scatter(1, serving_ap[:, None], own[:, None]))
+    own = at(logits, ap).sigmoid().nan_to_num(0)
+    return estimate._replace(ap_scores=estimate.ap_scores.scatter(1, ap[:, None], own[:, None]))
 
 
 def strongest_ap(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Int[Tensor, "scenes devices"]:

@@ -231,5 +231,5 @@ def upload_bytes(observation: Observation, links: Links, signals: bool = False) 
     """What the live APs send to a central unit: Y, or Σ̂ where that is smaller and is enough."""
     length = observation.samples
     floats = 2 * length * observation.antennas.long()
-    floats = floats if signals else floats.clamp_max(length**2)
+    floats = floats if signals or observation.allowances.angular_spread_deg else floats.clamp_max(length**2)
     return (links.alive * floats).sum(1) * observation.precision.itemsize

@@ -8,7 +8,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 
-_PER_LINK = ("ap_scores", "gamma", "logits", "serving_logits")
+_PER_LINK = ("ap_scores", "gamma", "logits", "serving_logits", "blind_logits")
 
 
 def _check(estimate: object, observation: Observation, name: str) -> None:

@@ -95,7 +95,7 @@ class CAD(Detector):
         curvature = (weighted * (now.descent - last_descent)).sum(-1, keepdim=True).abs()
         return torch.where(length > 0, length / (curvature + self.step_damping * length).clamp_min(1e-30), first)
 
-    def _rule(self, observation: Observation) -> Rule:
+    def _rule(self, observation: Observation, links: Links) -> Rule:
         return self
 
     def _advance(self, step: Step, t: int, state: State) -> State:
@@ -104,7 +104,8 @@ class CAD(Detector):
     def _states(self, observation: Observation, links: Links) -> Iterator[tuple[Step, State]]:
         links.plan(self.iterations, power_coding(self.form, observation.pilot_length))
         draws = (self.gradient_probability, self.random_neighbor, self.seed)
-        step = Step(observation, links, self.form, self._rule(observation), *draws, central=self.topology == "central")
+        rule, central = self._rule(observation, links), self.topology == "central"
+        step = Step(observation, links, self.form, rule, *draws, central=central)
         state = step.init(self.init == "zero")
         for t in range(self.iterations):
             state = self._advance(step, t, state)

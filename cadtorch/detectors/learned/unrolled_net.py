@@ -57,7 +57,7 @@ class UnrolledNet(Unrolled):
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         return super().floats_per_ap(observation, slots) + observation.devices * (5 * self.width + 60 + 6 * slots)
 
-    def _rule(self, observation: Observation) -> NetworkRule:
+    def _rule(self, observation: Observation, links: Links) -> NetworkRule:
         return NetworkRule(self.networks, self.layer, self.decide, observation)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
