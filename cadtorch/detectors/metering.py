@@ -29,7 +29,8 @@ def within_budget(detector: "Detector", detect: Detect, observation: Observation
         return (each._replace(fronthaul_bytes=links.counted(0)) for each in detect(observation, links))
     if detector.knows == "truth" or getattr(detector, "quantizes_own_upload", False):
         return detect(observation, links)
-    return _from_upload(detect, observation, links, detector.needs_signals)
+    signals = detector.needs_signals or bool(observation.allowances.angular_spread_deg)
+    return _from_upload(detect, observation, links, signals)
 
 
 def _from_upload(detect: Detect, observation: Observation, links: Links, signals: bool) -> Iterator[Estimate]:

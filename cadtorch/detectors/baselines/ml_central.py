@@ -13,7 +13,7 @@ from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import two_means_split
 from cadtorch.detectors.base import Detector, upload_bytes
 from cadtorch.detectors.stopping import astray
-from cadtorch.likelihood import Likelihood
+from cadtorch.likelihood.signatures import Signatures
 from cadtorch.network.fronthaul import Links
 
 _FIRST_ACTIVITY = 0.1
@@ -35,6 +35,7 @@ class JointML(Detector):
     momentum: float = 0.7
 
     knows = "gains"
+    takes_signatures = takes_directions = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,13 +64,14 @@ class MLCentral(JointML):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, sent = Likelihood(observation), upload_bytes(observation, links)
+        likelihood, sent = Signatures(observation, central=links.alive), upload_bytes(observation, links)
         weights = gains * observation.antennas[:, None]
         strongest = gains.amax(1, keepdim=True)
         level, move = self.first_level(strongest), torch.zeros_like(strongest)
         for _ in range(self.iterations):
-            a, q = ((weights * each).sum(1, keepdim=True) + 1e-30 for each in likelihood(level.exp() * gains))
+            a, q = ((weights * each).sum(1, keepdim=True) + 1e-30 for each in likelihood(level.exp() * gains, gains))
             level, move = self.climb(level, move, q.log() - a.log(), strongest)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains
-            yield Estimate(activity.expand_as(gains), gamma, sent, astray(gamma, likelihood.power, links.alive))
+            diverged = astray(gamma, likelihood.power, links.alive)
+            yield Estimate(activity.expand_as(gains), gamma, sent, diverged, shares=likelihood.shares)
