@@ -110,6 +110,8 @@ class Likelihood:
 
     @full_precision
     def __init__(self, observation: Observation) -> None:
+        cure = "It knows only the pilots as they were sent. Use observation.allowing to set that to 0 or false."
+        observation.allowances.refuse("Likelihood", cure)
         self._observation = observation = observation.normalized()
         self.root = covariance_root(observation)
         self.power: Float[Tensor, "scenes aps 1"] = (
