@@ -1,5 +1,8 @@
 """What can be shown of CUDA without a GPU: on `meta`, reading a value fails, and this mode rejects mixed devices."""
 
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -9,7 +12,7 @@ import cadtorch
 from cadtorch.likelihood import kernel
 from cadtorch.training.losses import detection_loss
 
-from helpers import RUNNABLE, make, run, small
+from helpers import RUNNABLE, make, remade, run, small
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 FAULTS = cadtorch.Fronthaul(link_loss=0.3, delay=1, dead_aps=1, bits=4, keep=0.5)
@@ -66,13 +69,70 @@ def test_a_training_step_runs_on_meta(name, packed_bytes, monkeypatch):
     assert detector.per_layer["step_size"].grad.is_meta
 
 
+def test_genie_takes_the_truth_from_any_device():
+    scene = small().sample(2)
+    with OneDevice():
+        assert cadtorch.Genie()(scene.observation.to("meta"), scene.active).scores.is_meta
+    from_numpy = cadtorch.Genie()(scene.observation, scene.active.numpy().astype(int))
+    assert torch.equal(from_numpy.scores, run(cadtorch.Genie(), scene).scores)
+
+
+class OffHost(torch.Tensor):
+    """Emulates a tensor on a GPU: NumPy cannot read it until `cpu` is called."""
+
+    def numpy(self, *arguments, **keywords):
+        raise TypeError("can't convert cuda:0 device type tensor to numpy")
+
+    __array__ = numpy
+
+    def cpu(self):
+        return self.as_subclass(torch.Tensor)
+
+
+def test_positions_and_gains_may_be_tensors_on_a_gpu_that_need_gradients():
+    observation = small().sample(1).observation
+    positions = torch.tensor(observation.ap_positions, requires_grad=True).as_subclass(OffHost)
+    np.testing.assert_array_equal(remade(observation, ap_positions=positions).ap_positions, observation.ap_positions)
+    np.testing.assert_array_equal(small(ap_positions=positions).place_aps(0), observation.ap_positions)
+    assert small(gains_db=torch.ones(60, 5).as_subclass(OffHost)).gains_db.sum() == 300
+
+
+def test_seeded_weights_do_not_depend_on_other_threads(monkeypatch):
+    def interrupted(*arguments, randn=torch.randn, **keywords):
+        with ThreadPoolExecutor(1) as other:
+            other.submit(randn, 1).result()
+        return randn(*arguments, **keywords)
+
+    monkeypatch.setattr(torch, "randn", interrupted)
+    networks = cadtorch.UnrolledNet(pretrained=False, seed=7).networks
+    assert networks.out.weight[-1, -1].item() == pytest.approx(-0.132144809)  # as in the first release
+
+
+@pytest.mark.parametrize("device", [pytest.param("cuda", marks=needs_cuda), "cpu"])
+@pytest.mark.parametrize("name", RUNNABLE)
+def test_float32_agrees_with_float64_on_the_cpu(name, device):
+    """The `cpu` case shows that the tolerance suits float32. Few iterations keep rounding from changing the course."""
+    scene, detector = small().sample(4), make(name, **{} if name == "genie" else {"iterations": 3})
+    expected = run(detector, scene.to(precision=torch.float64)).scores
+    scores = run(detector.to(device), scene.to(device)).scores.cpu()
+    assert (scores - expected).norm() < 1e-3 * expected.norm()
+
+
 @needs_cuda
 @pytest.mark.parametrize("name", RUNNABLE)
-def test_cuda_agrees_with_the_cpu(name):
-    scene = small().sample(4)
-    on_gpu = cadtorch.scenarios.Scene(scene.observation.to("cuda", torch.float64), scene.active.cuda())
-    expected = run(make(name), scene, scene.observation.to(precision=torch.float64))
-    torch.testing.assert_close(run(make(name).cuda(), on_gpu).scores.cpu(), expected.scores, rtol=1e-4, atol=1e-4)
+def test_cuda_agrees_with_the_cpu_in_float64(name):
+    scene = small().sample(4).to(precision=torch.float64)
+    scores = run(make(name).cuda(), scene.to("cuda")).scores.cpu()
+    torch.testing.assert_close(scores, run(make(name), scene).scores, rtol=1e-4, atol=1e-4)
+
+
+@needs_cuda
+def test_cuda_ignores_tf32_and_autocast(monkeypatch):
+    scene, detector = cadtorch.scenarios.near_far().sample(4, device="cuda"), cadtorch.CADBayes(iterations=3)
+    expected = run(detector, scene).scores
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    with torch.autocast("cuda"):
+        assert (run(detector, scene).scores - expected).norm() < 1e-4 * expected.norm()
 
 
 @needs_cuda
