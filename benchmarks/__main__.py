@@ -1,9 +1,10 @@
-"""python -m benchmarks [device=cuda] [only=iteration,training,race,growth]"""
+"""python -m benchmarks [device=cuda] [only=iteration,training,race,growth,fourier]"""
 
 import sys
 
 import torch
 
+from benchmarks.fourier import fourier
 from benchmarks.growth import growth
 from benchmarks.iteration import iteration, training
 from benchmarks.measure import Figure
@@ -12,7 +13,7 @@ from cadtorch.cli.launch import keep_freed_memory
 from cadtorch.cli.machine import device_of
 from cadtorch.core.errors import InputError, check_choice
 
-PARTS = {"iteration": iteration, "training": training, "race": race, "growth": growth}
+PARTS = {"iteration": iteration, "training": training, "race": race, "growth": growth, "fourier": fourier}
 
 
 def _line(figure: Figure) -> str:
