@@ -13,6 +13,8 @@ from cadtorch.io.export import MAT_VARIABLE_BYTES, write_arrays
 from cadtorch.io.signals import SignalFile
 
 FORMAT = 1
+ARRIVALS = {"delay": "delay_symbols", "delay_s": "delay_s", "cfo": "cfo_cycles"}
+"""What a `Result` has under allowances, with its column in the CSV, where a delay is that to the row's AP."""
 _SPREADSHEET_ROWS = 2**20 - 1
 
 
@@ -28,7 +30,7 @@ class Detections:
         self._columns: dict[str, tuple[Any, np.dtype, tuple[int, ...]]] = {}
 
     def add(self, **chunk: Tensor) -> None:
-        """`scores`, `detected`, `ap_scores`, `threshold`, and `ap`, whose score each device got."""
+        """`scores`, `detected`, `ap_scores`, `threshold`, and `ap`, whose score each device got; and `ARRIVALS`."""
         for name, tensor in chunk.items():
             values = tensor.numpy(force=True)
             if name not in self._columns:
@@ -43,11 +45,14 @@ class Detections:
         devices = self.file.device_names or range(base, base + self.file.devices)
         aps = self.file.ap_names or range(base, base + self.file.aps)
         everyone = arrays["scores"].size <= _SPREADSHEET_ROWS
+        arrivals = [arrays[name] for name in ARRIVALS if name in arrays]
         for scene, (scores, detected, ap) in enumerate(
             zip(arrays["scores"], arrays["detected"], arrays["ap"], strict=True)
         ):
             for n in np.flatnonzero(detected | everyone):
-                yield scene + base, devices[n], scores[n], int(detected[n]), aps[ap[n]]
+                found = [each[scene, n] if each.ndim == 2 else each[scene, ap[n], n] for each in arrivals]
+                found = found if detected[n] else [""] * len(found)
+                yield scene + base, devices[n], scores[n], int(detected[n]), aps[ap[n]], *found
 
     def save(self, folder: Path) -> None:
         """Indices count from 0 in .npz, from 1 in .mat, and in the CSV as they do in the file that was read."""
@@ -74,7 +79,14 @@ class Detections:
         rows = self._rows(arrays, int(self.file.finder.container.matlab))
         write_csv(
             folder / "detections.csv",
-            ("scene", "device", "score", "detected", "ap"),
+            (
+                "scene",
+                "device",
+                "score",
+                "detected",
+                "ap",
+                *(column for name, column in ARRIVALS.items() if name in arrays),
+            ),
             rows,
             _has_wide_letters(*names.values()),
         )
