@@ -22,11 +22,14 @@ LAYOUTS = {
 GRID = ("symbol", "subcarrier")
 """Two axes in place of `pilot`, which runs through one symbol's subcarriers and then the next symbol's."""
 _EXTRA_AXES = {"y": ("ap_antenna", "part", *GRID), "covariance": ("part",), "pilots": ("part", *GRID)}
+JOINED_BY_AP = (("ap", "scene", "pilot", "antenna"), ("antenna", "pilot", "scene", "ap"))
+"""The orders of y that have scenes in the middle."""
 _SIGNALS = ("y", "covariance")
 _SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "serving_ap")
 DOCUMENTED, REORDERED, RESHAPED = range(3)
 
 Sizes = dict[str, int]
+Stated = Mapping[str, Sequence[str] | None]
 
 
 class Misfit(InputError):
@@ -90,7 +93,7 @@ def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str 
         inner = [axis for axis in order if axis != "part"]
         cells = [axis for axis, index in zip(order, long, strict=True) if index < variable.cell_axes]
         if (
-            ("scene" in inner[1:-1] and "scene" not in cells)
+            ("scene" in inner[1:-1] and "scene" not in cells and (name != "y" or order not in JOINED_BY_AP))
             or "part" in order[1:-1]
             or not {"scene", "ap"}.issuperset(cells)
             or (stacked and "ap_antenna" not in order)
@@ -112,11 +115,9 @@ def _readings(name: str, variable: Variable, matlab: bool, ap_counts: set[int], 
             dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (
                 name == "pilots" and "pilot" not in axes
             )
-            yield Reading(
-                axes,
-                sizes,
-                DOCUMENTED if axes in documented and not maybe_parts else RESHAPED if dropped else REORDERED,
-            )
+            joined = tuple(filter(None, axes)) in JOINED_BY_AP
+            rank = RESHAPED if dropped or (joined and "scene" not in axes[: variable.cell_axes]) else REORDERED
+            yield Reading(axes, sizes, DOCUMENTED if axes in documented and not maybe_parts else rank)
     for axes, aps in itertools.product(_orders(name, variable, stacked=True) if name == "y" else (), ap_counts):
         if (unequal or shape[axes.index("ap_antenna")] % aps == 0) and (sizes := _sizes(name, axes, shape, aps)):
             yield Reading(axes, sizes, RESHAPED)
@@ -203,7 +204,7 @@ def _late_instead(options: list[Reading], sizes: Sizes, known: Sizes) -> str:
 
 
 def resolve(
-    variables: Mapping[str, Variable], stated: Mapping[str, Sequence[str] | None], facts: Facts, notes: list[str]
+    variables: Mapping[str, Variable], stated: Stated, facts: Facts, notes: list[str]
 ) -> tuple[dict[str, Reading], Sizes]:
     """A reading of each variable, and the sizes that they agree on.
 
@@ -273,3 +274,12 @@ def resolve(
     if len({sizes["ap"] for _, sizes in joint}) > 1:
         raise InputError("The number of APs is ambiguous. State axes.gains or axes.ap_positions.")
     return joint[0]
+
+
+def fits(variables: Mapping[str, Variable], stated: Stated, facts: Facts) -> bool:
+    """Whether at least one reading does."""
+    try:
+        resolve(variables, stated, facts, [])
+    except InputError as error:
+        return not isinstance(error, Misfit)
+    return True

@@ -9,6 +9,7 @@ import scipy.io
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.core.scene import Scene
+from cadtorch.io.dft import pilot_arrays
 from cadtorch.io.signals import FORMAT
 from cadtorch.unsourced import Frames, TreeCode
 
@@ -30,9 +31,10 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None = None) -> None:
     """Write a .npz or .mat file in the documented layout. Frames need their `code`."""
     path, observation = Path(path).expanduser(), scene.observation
-    names = ("y", "covariance", "pilots", "noise_power", "antennas", "gains", "serving_ap")
+    names = ("y", "covariance", "noise_power", "antennas", "gains", "serving_ap")
     tensors = {name: getattr(observation, name) for name in names} | {"active": getattr(scene, "active", None)}
     arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
+    arrays |= pilot_arrays(observation, index_base=int(path.suffix == ".mat"))
     if "serving_ap" in arrays and path.suffix == ".mat":
         arrays["serving_ap"] = arrays["serving_ap"] + 1.0
     adjacency = None if observation.adjacency is None else observation.adjacency.toarray()
@@ -48,4 +50,4 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None =
         if scene.messages is not None:
             packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
             arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
-    write_arrays(path, arrays | {"cadtorch_format": FORMAT if allowed else 1})
+    write_arrays(path, arrays | {"cadtorch_format": FORMAT if allowed or "dft_rows" in arrays else 1})

@@ -1,19 +1,19 @@
 """A signal with five axes: frames of sub-slots, or a resource grid. Their sizes can fit each other by chance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cadtorch.core.errors import InputError
 from cadtorch.io.arrange import scenes_of_frames
-from cadtorch.io.axes import GRID, Facts, Misfit, Reading, Sizes, resolve
+from cadtorch.io.axes import GRID, Facts, Misfit, Reading, Sizes, Stated, fits, resolve
+from cadtorch.io.scene_axis import resolve_scene_axis
 from cadtorch.io.stored import OnDisk
 from cadtorch.io.variables import Variable
 
 _GRID_ORDERS = (("scene", "ap", "antenna", *GRID), (*GRID[::-1], "antenna", "ap", "scene"))
 """Sionna's and MATLAB's."""
-Stated = Mapping[str, Sequence[str] | None]
 
 
 def _merge_frames(variable: Variable) -> Variable:
@@ -30,14 +30,6 @@ def _merge_frames(variable: Variable) -> Variable:
     return replace(variable, array=OnDisk((frames * slots, *rest), variable.array.dtype, read))
 
 
-def _fits(variables: Mapping[str, Variable], stated: Stated, facts: Facts) -> bool:
-    try:
-        resolve(variables, stated, facts, [])
-    except InputError as error:
-        return not isinstance(error, Misfit)
-    return True
-
-
 def _question(y: Variable, orders: Sequence[Sequence[str]], frames_fit: bool) -> InputError:
     grids = " or ".join(f"axes.y=[{','.join(order)}]" for order in orders)
     frames = " For [frames, sub-slots, ...], name four axes, such as axes.y=[scene,ap,pilot,antenna]." * frames_fit
@@ -52,12 +44,12 @@ def resolve_frames(
     """As `resolve`, with the variables too, in which [frames, sub-slots] have become one axis of scenes."""
     y, axes = variables[signal], stated.get(signal)
     if len(y.shape) != 5 or y.array.dtype.kind != "c" or set(axes or ()) & set(GRID):
-        return variables, *resolve(variables, stated, facts, notes)
+        return variables, *resolve_scene_axis(variables, stated, facts, notes)
     merged = variables | {signal: _merge_frames(y)}
     surely_frames = y.shape[1] == facts.sub_slots and y.shape[3] in variables["pilots"].shape
     if signal == "y" and not axes and not surely_frames:
-        frames_fit = _fits(merged, stated, facts)
-        orders = [order for order in _GRID_ORDERS if _fits(variables, {**stated, "y": order}, facts)]
+        frames_fit = fits(merged, stated, facts)
+        orders = [order for order in _GRID_ORDERS if fits(variables, {**stated, "y": order}, facts)]
         if orders:
             raise _question(y, orders, frames_fit)
         if frames_fit and resolve(merged, stated, facts, [])[0]["y"].axes[0] not in ("scene", None):

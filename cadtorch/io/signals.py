@@ -22,6 +22,8 @@ from cadtorch.io.allowances import allowances_of
 from cadtorch.io.arrange import arranged
 from cadtorch.io.axes import LAYOUTS, Facts
 from cadtorch.io.containers import open_container, reading
+from cadtorch.io.dft import VARIABLES as DFT_VARIABLES
+from cadtorch.io.dft import dft_in
 from cadtorch.io.frames import resolve_frames
 from cadtorch.io.gain_check import gains_warning
 from cadtorch.io.noise import noise_of, noise_warning
@@ -29,12 +31,13 @@ from cadtorch.io.truth import active_from_indices, is_mask
 from cadtorch.io.variables import Finder, Variable
 
 FORMAT = 2
-"""Format 2 adds the allowances, which a reader of format 1 would pass over. A file without them is of format 1."""
+"""Format 2 adds the allowances, which format 1 would pass over, and `dft_rows`. Without them a file is of format 1."""
 VARIABLES = (
     *LAYOUTS,
     *("noise_power", "noise_power_dbm", "antennas", "adjacency", "wrap_m", "device_names", "ap_names"),
     *("parity_bits", "parity_checks", "code_seed", "messages"),
     *ALLOWANCES,
+    *DFT_VARIABLES,
 )
 
 
@@ -88,6 +91,7 @@ class SignalFile:
             version = self.finder.vector("cadtorch_format")
             if version is not None:
                 check_format(path, int(version[0]), FORMAT)
+            self._dft = dft_in(self.finder, self._base)
             self._variables = self._arrays()
             self._noise = noise_of(self.finder, noise_power, noise_power_dbm)
             self.allowances, self._longest_delay = allowances_of(self.finder, allowances)
@@ -118,6 +122,8 @@ class SignalFile:
         signal = "covariance" if finder.mapping.get("covariance") or not finder.sources("y") else "y"
         names = [name for name in LAYOUTS if name not in ("y", "covariance", "active") or name == signal]
         arrays = {name: variable for name in names if (variable := finder.numbers(name))}
+        if self._dft:  # its shape takes part in finding the axes
+            arrays["pilots"] = Variable("The DFT's matrix", np.broadcast_to(0j, self._dft.shape))
         for name, shown in ((signal, "y"), ("pilots", "pilots")):
             if name not in arrays:
                 raise InputError(
@@ -154,6 +160,8 @@ class SignalFile:
                 name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]
                 for name, each in self._variables.items()
             }
+        if self._dft:
+            axes["pilots"] = ("pilot", "device")
         parity = finder.vector("parity_bits")
         facts = Facts(
             sizes={"ap": counts[0]} if counts else {},
@@ -181,11 +189,14 @@ class SignalFile:
                 f"give variables.{self._signal}=[REAL,IMAG]."
             )
 
+    def _stored(self) -> dict[str, Variable]:
+        return {name: each for name, each in self._variables.items() if not (self._dft and name == "pilots")}
+
     def bytes_per_scene(self) -> int:
         """While it is read and checked."""
         sizes = [
             math.prod(each.shape) // (self.scenes if "scene" in self._readings[name].axes else 1)
-            for name, each in self._variables.items()
+            for name, each in self._stored().items()
         ]
         return 48 * sum(sizes) + 16 * self.aps * self.devices
 
@@ -224,8 +235,9 @@ class SignalFile:
         with reading(self.path):
             arrays: dict[str, Any] = {
                 name: arranged(name, each, self._readings[name], slice(start, end))
-                for name, each in self._variables.items()
+                for name, each in self._stored().items()
             }
+        arrays.setdefault("pilots", self._dft)
         if "ap_antenna" in self._readings[self._signal].axes:
             arrays["y"] = self._split_aps(arrays["y"])
         if "gains_db" in arrays:
@@ -235,7 +247,7 @@ class SignalFile:
         active = arrays.pop("active", None)
         if self._listed is not None:
             active = np.stack([np.isin(np.arange(self.devices), each) for each in self._listed[start:end]])
-        extra_rows = arrays[self._signal].shape[2] - arrays["pilots"].shape[1]
+        extra_rows = arrays[self._signal].shape[2] - arrays["pilots"].shape[-2]
         try:
             observation = Observation(
                 noise_power=self._noise,

@@ -1,66 +1,50 @@
 """A table of numbers in a text file, with or without a title, a header and a column of names."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from cadtorch.core.errors import InputError
-from cadtorch.io.text import decimal_mark, looks_numeric, number, read_text, tidy
+from cadtorch.io.headings import ROW, not_aps, says
+from cadtorch.io.sheet import Row, Sheet
+from cadtorch.io.text import looks_numeric, number
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
 _NAME_COLUMN = re.compile(
     r"(device|ap|ue|user|tx|rx|position|point|site|name|id|index|no|nr|row|unnamed: 0|#)s?([ _/\\.].*)?", re.IGNORECASE
 )
-_NOT_NUMBERS = re.compile(r"nan|na|n/a|null|none|-|#.*[!?]|#n/a", re.IGNORECASE)
-Row = tuple[int, list[str]]
+_NO_VALUE = re.compile(r"|-?nan|<?na>?|#?n/a|null|none", re.IGNORECASE)
+_NOT_NUMBERS = re.compile(rf"{_NO_VALUE.pattern}|-|#.*[!?]", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Table:
+    """Numbers, with the names of their columns and rows where the file has them."""
+
     values: np.ndarray
     """NaN in empty cells."""
     column_names: list[str] | None = None
     row_names: list[str] | None = None
+    from_log: bool = False
+    """Then every column is an AP, and rows of one name are readings of one device."""
 
-    def transposed(self) -> "Table":
-        return Table(self.values.T, self.row_names, self.column_names)
+    def transposed(self) -> Self:
+        """With its rows as columns."""
+        return replace(self, values=self.values.T, column_names=self.row_names, row_names=self.column_names)
 
-
-def _split(text: str, separator: str) -> list[Row]:
-    if separator == " ":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        return [(reader.line_num, [tidy(cell) for cell in cells]) for cells in reader]
-    except csv.Error:
-        return []
+    def with_columns(self, kept: list[int]) -> Self:
+        """With only these columns."""
+        names = self.column_names and [self.column_names[index] for index in kept]
+        return replace(self, values=self.values[:, kept], column_names=names)
 
 
-def _separator(text: str) -> str:
-    """The one that leaves the least of the text outside cells that are numbers; of equals, the first."""
-    sample = "\n".join(text.splitlines()[:200])
-
-    def merit(separator: str) -> int:
-        cells = [cell for _, row in _split(sample, separator) for cell in row if len(row) > 1]
-        return sum(
-            len(re.findall(r"\d", cell))
-            for cell in cells
-            if number(cell, ".") is not None or number(cell, ",") is not None
-        )
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    # Splitting "1,5;2,5" at its decimal commas also gives some numbers, so a comma must do clearly better.
-    return next(separator for separator in _SEPARATORS if merits[separator] >= 0.9 * max(merits.values()))
-
-
-def _is_text(cell: str) -> bool:
-    return bool(cell) and not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell)
+def is_text(cell: str) -> bool:
+    """Whether a cell holds words, and neither a number nor a sign that one is lacking."""
+    return not looks_numeric(cell) and not _NOT_NUMBERS.fullmatch(cell)
 
 
 def _holds_data(cells: list[str]) -> bool:
@@ -70,7 +54,7 @@ def _holds_data(cells: list[str]) -> bool:
     return (
         len(numbers) > 1
         or any(re.fullmatch(r".?\d+[.,]\d+", cell) for cell in numbers)
-        or not any(map(_is_text, filled))
+        or not any(map(is_text, filled))
     )
 
 
@@ -96,35 +80,11 @@ def _header_and_body(rows: list[Row], known_names: Collection[str]) -> tuple[lis
     return headers[-1], rows[start:]
 
 
-def _rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[list[Row], str]:
-    text = read_text(path, encoding, notes)
-    stated = re.match(r'"?sep=(.)"?\n', text)
-    text = "\n" + text[stated.end() :] if stated else text
-    text = re.sub(
-        r"(?m)^(#|%|//) .*$",
-        lambda line: line[0][2:] if re.search(r"[,;\t]\S", line[0]) and line.start() == 0 else "",
-        text,
-    )
-    separator = stated[1] if stated else _separator(text)
-    rows = [(line, cells) for line, cells in _split(text, separator) if cells]
-    if not any(looks_numeric(cell) for _, cells in rows if _holds_data(cells) for cell in cells):
-        raise InputError(f"{path} holds no rows of numbers. A cell must hold a number alone, with no unit.")
-    return rows, separator
-
-
-def _without_margins(rows: list[Row]) -> list[Row]:
-    """Drop the empty columns that a spreadsheet leaves at the left and right. A title may stand in one."""
-    used = [[index for index, cell in enumerate(cells) if cell] for _, cells in rows]
-    spans = [each for each in used if len(each) > 1] or used
-    kept = slice(min(each[0] for each in spans), max(each[-1] for each in spans) + 1)
-    return [(line, cells[kept] if any(cells[kept]) else [cell for cell in cells if cell]) for line, cells in rows]
-
-
 def _has_numbered_rows(
     first: list[str], header: list[str] | None, width: int, known_names: Collection[str], columns: Collection[int]
 ) -> bool:
     """Whether a first column of numbers holds names and not values."""
-    if header and not header[0]:
+    if header and (not header[0] or (says(header[0], ROW) and header[0] not in known_names)):
         return True
     if not all(cell.isdigit() for cell in first) or len(set(first)) < len(first):
         return False
@@ -143,9 +103,9 @@ def _names_first(
     """Of the columns of text, one goes first as the names, and the others are dropped. Says whether there was one."""
     columns = list(zip(*(cells for _, cells in body), strict=True))
     text = [
-        index for index, cells in enumerate(columns) if any(map(_is_text, cells)) and not any(map(looks_numeric, cells))
+        index for index, cells in enumerate(columns) if any(map(is_text, cells)) and not any(map(looks_numeric, cells))
     ]
-    if 0 not in text and 2 * sum(map(_is_text, columns[0])) > len(body):
+    if 0 not in text and 2 * sum(map(is_text, columns[0])) > len(body):
         text.insert(0, 0)  # names, a few of which are numbers
     if not text or len(text) == len(columns):
         return body, header, False
@@ -161,50 +121,75 @@ def _names_first(
     )
 
 
-def _values(body: list[Row], named: bool, mark: str, path: Path) -> np.ndarray:
-    values = np.full((len(body), len(body[0][1]) - named), np.nan)
+def _without_asides(
+    body: list[Row], header: list[str], known_names: Collection[str], columns: Collection[int]
+) -> tuple[list[Row], list[str], list[str]]:
+    """Without the columns of places and times, which need not hold numbers; and their headings. Names stay."""
+    aside = [index for index in not_aps(header, known_names) if not says(header[index], ROW)]
+    kept = [index for index in range(len(header)) if index not in aside]
+    numeric = [i for i in kept if not says(header[i], ROW) and not all(is_text(cells[i]) for _, cells in body)]
+    if not numeric or (not known_names and len(numeric) < min(columns, default=0)):  # APs with such names
+        return body, header, []
+    rows = [(line, [cells[index] for index in kept]) for line, cells in body]
+    return rows, [header[index] for index in kept], [header[index] for index in aside]
+
+
+def checked_rows(sheet: Sheet, body: list[Row], width: int, notes: list[str]) -> list[Row]:
+    """The rows above any footer, each checked to have `width` cells."""
+    body = list(body)
+    while len(body[-1][1]) == 1 < len(body[0][1]) and not looks_numeric(body[-1][1][0]):
+        notes.append(f"{Path(sheet.name).name}, line {body.pop()[0]}, is taken for a footer and skipped.")
+    for line, cells in body:
+        if len(cells) != width:
+            raise InputError(f"{sheet.name}, line {line}, has {len(cells)} cells, but the table has {width} columns.")
+        if re.fullmatch(r"(grand )?(total|sum|mean|average):?", cells[0], re.IGNORECASE):
+            raise InputError(f"{sheet.name}, line {line}, looks like a summary ('{cells[0]}'). Remove it.")
+    return body
+
+
+def numbers_of(sheet: Sheet, body: list[Row]) -> np.ndarray:
+    """The values of these cells, with NaN for none."""
+    mark = sheet.mark([cell for _, row in body for cell in row if looks_numeric(cell)])
+    values = np.full((len(body), len(body[0][1])), np.nan)
     for index, (line, row) in enumerate(body):
-        if named and re.fullmatch(r"(grand )?(total|sum|mean|average):?", row[0], re.IGNORECASE):
-            raise InputError(f"{path}, line {line}, looks like a summary ('{row[0]}'). Remove it.")
-        for column, cell in enumerate(row[named:]):
-            value = number(cell, mark) if cell else np.nan
+        for column, cell in enumerate(row):
+            value = np.nan if _NO_VALUE.fullmatch(cell) else number(cell, mark)
             if value is None:
-                hint = " In a gain table, leave the cell empty for a link that is not heard." * (not _is_text(cell))
-                raise InputError(f"{path}, line {line}: {cell!r} is not a number.{hint}")
+                raise InputError(
+                    f"{sheet.name}, line {line}: {cell!r} is not a number. For a link that is not heard, "
+                    "leave the cell empty, or name its marker with scenario.missing."
+                )
             values[index, column] = value
     return values
 
 
-def read_table(
-    path: Path,
+def table_of(
+    sheet: Sheet,
     notes: list[str],
     *,
     known_names: Collection[str] = (),
     columns: Collection[int] = (),
-    encoding: str | None = None,
-    decimal: str | None = None,
+    of_gains: bool = False,
 ) -> Table:
     """`known_names` and `columns`, the column counts that would fit, help to tell numbers that are names from data."""
-    rows, separator = _rows(path, encoding, notes)
-    blank = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
-    header, body = _header_and_body(_without_margins([row for row in rows if any(row[1])]), known_names)
-    while len(body[-1][1]) == 1 < len(body[0][1]) and not looks_numeric(body[-1][1][0]):
-        notes.append(f"{path.name}, line {body.pop()[0]}, is taken for a footer and skipped.")
+    if not any(looks_numeric(cell) for _, cells in sheet.rows if _holds_data(cells) for cell in cells):
+        raise InputError(f"{sheet.name} holds no rows of numbers. A cell must hold a number alone, with no unit.")
+    name = Path(sheet.name).name
+    header, body = _header_and_body(sheet.rows, known_names)
     body = [row for row in body if row[1] != header]  # a header may be repeated on every page
-    width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+    width = Counter(len(cells) for _, cells in body if _holds_data(cells)).most_common(1)[0][0]
     header = ["", *header] if header and len(header) == width - 1 else header
-    width = len(header) if header else width
-    for line, cells in body:
-        if len(cells) != width:
-            raise InputError(f"{path}, line {line}, has {len(cells)} cells, but the table has {width} columns.")
+    body = checked_rows(sheet, body, len(header) if header else width, notes)
+    if header and of_gains:
+        body, header, aside = _without_asides(body, header, known_names, columns)
+        notes += [f"Columns of {name} that are not APs are left out: {', '.join(aside)}."] * bool(aside)
 
     body, header, named = _names_first(body, header, notes)
     first, width = [cells[0] for _, cells in body], len(body[0][1])
     if not named and width > 1 and _has_numbered_rows(first, header, width, known_names, columns):
         named = True
-        notes.append(f"The first column of {path.name} is read as names, not values.")
-    if not named and any(body[0][0] < line < body[-1][0] for line in blank):
-        notes.append(f"Rows of {path.name} with no value at all are skipped. Write -inf for a device that no AP hears.")
-    numbers = [cell for _, row in body for cell in row[named:] if looks_numeric(cell)]
-    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(numbers, separator, path, "scenario.decimal")
-    return Table(_values(body, named, mark, path), header and header[named:], first if named else None)
+        notes.append(f"The first column of {name} is read as names, not values.")
+    if not named and any(body[0][0] < line < body[-1][0] for line in sheet.blank_lines):
+        notes.append(f"Rows of {name} with no value at all are skipped. Write -inf for a device that no AP hears.")
+    values = numbers_of(sheet, [(line, cells[named:]) for line, cells in body])
+    return Table(values, header and header[named:], first if named else None)

@@ -15,6 +15,7 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 _NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity|∞)", re.IGNORECASE)
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}|\d{4}\.\d\d?\.\d\d?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 
 
@@ -55,10 +56,10 @@ def _plain(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return _NUMBER.fullmatch(_plain(cell)) is not None
+    return _NUMBER.fullmatch(_plain(cell)) is not None and not _DATE.fullmatch(cell)
 
 
-def decimal_mark(cells: list[str], separator: str, path: Path, key: str) -> str:
+def decimal_mark(cells: list[str], separator: str, path: str, key: str) -> str:
     """`.` or `,`, from the cells that can be read only one way."""
     votes, unsure = set(), ""
     for cell in map(_plain, cells):

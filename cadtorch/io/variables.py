@@ -36,6 +36,13 @@ class Variable:
         return whole(self.array, self.source)
 
 
+def _first(value: Any) -> Any:
+    """The first element, through any depth of cells."""
+    while isinstance(value, np.ndarray):
+        value = value.flat[0] if value.size else ""
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _stack_cells(source: str, cells: np.ndarray) -> Variable:
     grid = tuple(size for size in cells.shape if size > 1) or (1,)
     items = [item.toarray() if scipy.sparse.issparse(item) else np.asarray(item) for item in cells.flat]
@@ -152,8 +159,7 @@ class Finder:
         value = self.raw(name)
         if value is None:
             return None
-        items = [np.asarray(item).reshape(-1).tolist() for item in np.asarray(value).reshape(-1)]
-        words = [item[0] if item else "" for item in items]
+        words = [_first(item) for item in np.asarray(value).reshape(-1)]
         words = [f"{word:.15g}" if isinstance(word, float) else word for word in words]
         texts = [word.decode("utf-8", "backslashreplace") if isinstance(word, bytes) else str(word) for word in words]
         return [text.rstrip() for text in texts] if self.container.matlab and value.dtype != object else texts

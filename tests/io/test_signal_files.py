@@ -158,6 +158,18 @@ def test_equal_sizes_are_asked_about(tmp_path, name, antennas):
     assert_reads_as(path, arrays, axes={"y": ["pilot", "antenna", "ap"]})
 
 
+@pytest.mark.parametrize("as_cells", [False, True])
+def test_arrays_joined_ap_by_ap_do_not_pass_their_scenes_for_antennas(tmp_path, as_cells):
+    arrays = clean(4)
+    unlabelled = without(arrays, "gains", "active")
+    for order in ((1, 0, 2, 3), (1, 3, 2, 0)):
+        y = arrays["y"].transpose(order)
+        signal = {"y": cells(list(y)) if as_cells else y}
+        assert_reads_as(save(tmp_path, "v7", arrays | signal), arrays)
+        scene = read_scene(save(tmp_path, "v7", unlabelled | signal))
+        np.testing.assert_array_equal(scene.observation.y, arrays["y"])
+
+
 def test_cells_that_could_be_aps_or_scenes_are_asked_about(tmp_path):
     arrays = clean(1)
     path = save(tmp_path, "v7", {"y": cells(list(arrays["y"][0])), "pilots": arrays["pilots"], "noise_power": 1.0})
