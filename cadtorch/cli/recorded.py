@@ -22,7 +22,7 @@ from cadtorch.evaluation.rows import rows_of
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 from cadtorch.io import SignalFile
-from cadtorch.io.detections import Detections, write_messages
+from cadtorch.io.detections import ARRIVALS, Detections, write_messages
 from cadtorch.io.truth import code_in, messages_in
 from cadtorch.report import plots
 from cadtorch.report.network_map import network_map
@@ -87,6 +87,7 @@ class _FileRun:
         decisions = trial.decide(result, threshold)
         if trial is self.trials[0]:
             found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
+            found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
             self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
             if first == 0:
                 self.map = network_map(

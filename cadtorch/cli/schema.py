@@ -117,6 +117,7 @@ ALLOWANCES = {
     "subcarrier_spacing_hz": float | None,
     "max_delay_s": float | None,
     "tones": bool | None,
+    "angular_spread_deg": float | None,
     "noise_power": float | list[float] | Literal["auto"] | None,
 }
 SIGNAL_FILE = {

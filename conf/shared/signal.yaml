@@ -4,6 +4,7 @@ max_cfo: null # cycles over the pilot
 subcarrier_spacing_hz: null
 max_delay_s: null
 tones: null # narrowband interference
+angular_spread_deg: null # correlation along a half-wavelength array; 0 is none
 
 data: null # a file of your own signals
 noise_power: null # in the units of |y|², or auto
@@ -34,6 +35,7 @@ variables: # the file's own names
   subcarrier_spacing_hz: null
   max_delay_s: null
   tones: null
+  angular_spread_deg: null
 axes: # the file's own order, such as [pilot,antenna,ap,scene]
   y: null
   covariance: null
