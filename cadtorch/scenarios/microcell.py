@@ -47,13 +47,13 @@ def _sionna() -> ModuleType:
 def _seeded(seed: int) -> Iterator[None]:
     """Seed Sionna's CPU generator, and put it back afterwards."""
     generator = _sionna().config.torch_rng("cpu")
-    state = generator.get_state()
-    generator.manual_seed(seed)
-    try:
-        with seeded_globals(seed + 1):
+    with seeded_globals(seed + 1):  # which also keeps other threads out
+        state = generator.get_state()
+        generator.manual_seed(seed)
+        try:
             yield
-    finally:
-        generator.set_state(state)
+        finally:
+            generator.set_state(state)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

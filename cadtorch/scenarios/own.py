@@ -1,6 +1,7 @@
 """Calling a user's functions for positions, path loss and fading: scene by scene, seeded, and checked."""
 
 import random
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -29,19 +30,24 @@ def check_function(name: str, value: Any) -> None:
         raise InputError(f"scenario.{name} must be a Python function, not {type(value).__name__}.")
 
 
+_one_thread = threading.RLock()
+"""All threads share the global generators, so they take turns with them."""
+
+
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global CPU generators of PyTorch, NumPy and Python, and put them back afterwards."""
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    torch.default_generator.manual_seed(seed)
-    np.random.seed(divmod(seed, 2**32))
-    random.seed(seed)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
+    with _one_thread:
+        states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(divmod(seed, 2**32))
+        random.seed(seed)
+        try:
+            yield
+        finally:
+            torch.set_rng_state(states[0])
+            np.random.set_state(states[1])
+            random.setstate(states[2])
 
 
 def scene_seeds(draws: Draws, name: str) -> list[int]:

@@ -134,6 +134,7 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
             subcarrier_spacing_hz=self.subcarrier_spacing_hz,
             max_delay_s=self.max_delay_s,
             tones=self.tone_db is not None,
+            angular_spread_deg=0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1),  # 0 is off
         )
         return Scene(observation, active, placement.positions, transmitters, channels if delay_s is None else None)
 

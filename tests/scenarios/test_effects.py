@@ -40,7 +40,7 @@ def test_effects_keep_the_devices_the_batch_independence_and_the_device(effects)
 
 def test_observations_carry_the_scenarios_allowances():
     stated = [small(**each).sample(1).observation.allowances.stated() for each in EFFECTS]
-    assert stated == [{"max_delay": 2, "max_cfo": 0.5, "tones": True}, OFDM, {}]
+    assert stated == [{"max_delay": 2, "max_cfo": 0.5, "tones": True}, OFDM | {"angular_spread_deg": 10}, {}]
 
 
 def test_each_link_has_its_own_uniform_delay():
