@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cadtorch import scenarios
-from cadtorch.cli.scenario_files import FILE_KEYS, with_files
+from cadtorch.cli.scenario_files import FILE_KEYS, TABLE_KEYS, with_files
 from cadtorch.cli.schema import Settings, built, checked, hints_of
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.scenarios.mixture import Mixture
@@ -35,9 +35,10 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
     own = checked(own, {key: hint for key, hint in hints.items() if key not in _PYTHON_ONLY}, "scenario.")
     if name == "measured":
-        if not (own.get("gains_db") or own.get("gains")):
+        if not any(own.get(key) for key in TABLE_KEYS):
             raise InputError(
-                "scenario=measured needs a gain table: scenario.gains_db=FILE, or scenario.gains=FILE if linear."
+                "scenario=measured needs a gain table: scenario.gains_db=FILE, scenario.gains=FILE if linear, "
+                "or scenario.received_dbm=FILE."
             )
         usual = {"activity": 0.2}
     else:

@@ -14,6 +14,9 @@ variables: # the file's own names
   y: null
   covariance: null
   pilots: null
+  dft_rows: null
+  dft_size: null
+  dft_columns: null
   noise_power: null
   noise_power_dbm: null
   antennas: null
