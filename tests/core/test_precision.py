@@ -17,6 +17,7 @@ from cadtorch.unsourced.tree.scenario import unsourced
 from helpers import RUNNABLE, make, remade, run, small
 
 CUDA, ONEDNN = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "matmul", "_linear_pointwise")  # inference mode leaves matmul whole
 SETTINGS = {
     "high": lambda: torch.set_float32_matmul_precision("high"),
     "medium": lambda: torch.set_float32_matmul_precision("medium"),
@@ -44,7 +45,7 @@ class EmulatedTF32(TorchDispatchMode):
         self.forced = forced
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        product = operator.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm", "_linear_pointwise")
+        product = operator.overloadpacket.__name__ in PRODUCTS
         if product and (self.forced or {CUDA.fp32_precision, ONEDNN.fp32_precision} & {"tf32", "bf16"}):
             args = tree_map_only(torch.Tensor, to_tf32, args)
         return operator(*args, **(kwargs or {}))
