@@ -45,7 +45,7 @@ def _pack_inverses(gamma: Tensor, table: Products, root: Tensor, space: Workspac
 class _Statistics(torch.autograd.Function):
     """γ → (a, q). With G_a and G_q the sums of s sᴴ weighted by the incoming gradients, the gradient in γ_n is
     -s_nᴴ (P G_a P + P G_q Q + Q G_q P) s_n: the same three GEMMs as the forward pass. Autograd cannot follow
-    those, so a gradient that is to be differentiated again takes a slower way, which it can."""
+    those, so a gradient that is to be differentiated again comes from `differentiable_statistics`."""
 
     @staticmethod
     def forward(ctx: Any, gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:

@@ -69,6 +69,19 @@ def test_a_training_step_runs_on_meta(name, packed_bytes, monkeypatch):
     assert detector.per_layer["step_size"].grad.is_meta
 
 
+@pytest.mark.parametrize("device", [pytest.param("cuda", marks=needs_cuda), "meta"])
+def test_the_fourier_path_trains_on_another_device(device):
+    scenario, detector = small(pilots="dft", devices=256, pilot_length=16), make("unrolled", iterations=2)
+    expected = detection_loss(detector.requires_grad_(), scenario.sample(1)).item()
+    scene, detector = scenario.sample(1, device=device), detector.to(device)
+    with OneDevice():
+        assert set(cadtorch.Likelihood(scene.observation).paths) == {"fourier float32"}
+        loss = detection_loss(detector, scene)
+        loss.backward()
+    assert detector.per_layer["step_size"].grad.device.type == device
+    assert loss.is_meta or loss.item() == pytest.approx(expected, rel=1e-2)
+
+
 def test_genie_takes_the_truth_from_any_device():
     scene = small().sample(2)
     with OneDevice():
