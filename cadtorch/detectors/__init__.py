@@ -1,21 +1,20 @@
 """The CAD step with its fixed, adaptive and learned rules, and the baselines."""
 
-from pathlib import Path
-from typing import Any
-
-from cadtorch.core.errors import check_choice
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.amp import AMPCell, AMPCentral, AMPFusion
 from cadtorch.detectors.baselines.genie import Genie
 from cadtorch.detectors.baselines.ml import MLCell, MLLocal
 from cadtorch.detectors.baselines.ml_central import MLCentral
+from cadtorch.detectors.baselines.ml_diffusion import MLDiffusion
 from cadtorch.detectors.baselines.nnls import NNLS
 from cadtorch.detectors.baselines.oamp import OAMP
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.cad.solver import CAD, CADCentral, CADPaper
 from cadtorch.detectors.learned.unrolled import Unrolled, UnrolledPaper
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
-from cadtorch.detectors.weights import read_weights
+from cadtorch.detectors.saving import load_detector, save_detector
+
+__all__ = ["DETECTORS", "Detector", "load_detector", "save_detector"]
 
 DETECTORS: dict[str, type[Detector]] = {
     "cad": CAD,
@@ -28,6 +27,7 @@ DETECTORS: dict[str, type[Detector]] = {
     "ml_cell": MLCell,
     "ml_local": MLLocal,
     "ml_central": MLCentral,
+    "ml_diffusion": MLDiffusion,
     "amp_cell": AMPCell,
     "amp_fusion": AMPFusion,
     "amp_central": AMPCentral,
@@ -35,11 +35,3 @@ DETECTORS: dict[str, type[Detector]] = {
     "nnls": NNLS,
     "genie": Genie,
 }
-
-
-def load_detector(checkpoint: str | Path, **settings: Any) -> Unrolled:
-    """Rebuild a trained detector from its checkpoint alone. `settings` are those of a run, such as `neighbors`."""
-    trainable = {name: kind for name, kind in DETECTORS.items() if issubclass(kind, Unrolled)}
-    name = read_weights(checkpoint).detector
-    check_choice(f"The detector in {checkpoint}", name, trainable)
-    return trainable[name](checkpoint=checkpoint, **settings)

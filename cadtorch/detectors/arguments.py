@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from inspect import Parameter
 from pathlib import Path
 from typing import Annotated, Any, get_args, get_origin
@@ -13,7 +13,7 @@ from cadtorch.core.errors import InputError, suggest
 from cadtorch.detectors.base import Detector
 
 _NAMED = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
-_GIVEN_TWICE = re.compile(r"got multiple values for keyword argument '(\w+)'")
+_REFUSED = re.compile(r"__init__\(\) got (?P<why>multiple values for|an unexpected)( keyword)? argument '(?P<key>\w+)'")
 _TYPE_OF_DEFAULT = {bool: bool, int: float, float: float, str: str, list: list[Any], tuple: tuple}
 """With no annotation, a default of 1 does not show that 0.5 is wrong."""
 
@@ -51,11 +51,11 @@ def parameters_of(kind: type) -> dict[str, Parameter]:
     return accepted | {name: each for name, each in own_parameters(Detector).items() if name not in accepted}
 
 
-def default_of(kind: type, parameter: Parameter) -> Any:
+def default_of(kind: Any, parameter: Parameter) -> Any:
     """A parameter's default, or `Parameter.empty`."""
-    field = getattr(kind, "__dataclass_fields__", {}).get(parameter.name)
-    from_factory = field and type(parameter.default).__module__ == dataclasses.__name__
-    return field.default_factory() if from_factory else parameter.default
+    if type(parameter.default).__module__ == dataclasses.__name__:  # the mark of a field with a factory
+        return kind.__dataclass_fields__[parameter.name].default_factory()
+    return parameter.default
 
 
 def type_of(kind: type, parameter: Parameter) -> Any:
@@ -81,30 +81,36 @@ def _typed(value: Any, hint: Any) -> Any:
     return Path(value) if isinstance(value, str) and Path in kinds and str not in kinds else value
 
 
+def _called(kind: type[Detector], keywords: dict[str, Any], needed: Collection[str]) -> Detector:
+    """Only a call shows what a constructor does with its `**options`, such as passing one of them itself."""
+    try:
+        return kind(**keywords)
+    except TypeError as error:
+        refused = _REFUSED.search(str(error))
+        if not refused or (key := refused["key"]) not in keywords:
+            raise
+        if key in needed and refused["why"] == "an unexpected":
+            raise InputError(f"{kind.__name__} has no argument {key}. {suggest(key, parameters_of(kind))}") from None
+        if key in needed:
+            raise InputError(f"{kind.__name__} sets {key} itself, so it cannot be given.") from None
+    return _called(kind, {name: value for name, value in keywords.items() if name != key}, needed)
+
+
 def construct(kind: type[Detector], arguments: Mapping[str, Any], offered: Mapping[str, Any]) -> Detector:
     """Call the class. It need not take the `offered` arguments: it may lack them, or set them itself.
 
     The options of every detector that its constructor lacks are set afterwards.
     """
-    name, accepted, known = kind.__name__, _accepted(kind), parameters_of(kind)
-    if unknown := arguments.keys() - known.keys():
-        raise InputError(f"{name} has no argument {min(unknown)}. {suggest(min(unknown), known)}")
-    given = {key: value for key, value in offered.items() if key in accepted} | dict(arguments)
-    for key, parameter in own_parameters(kind).items():
-        if parameter.default is Parameter.empty and key not in given:
-            raise InputError(f"{name} needs the argument {key}, which has no default. Give detector.{key}.")
-    keywords = {key: _typed(value, type_of(kind, known[key])) for key, value in given.items() if key in accepted}
-    while True:
-        try:
-            detector = kind(**keywords)
-            break
-        except TypeError as error:
-            twice = _GIVEN_TWICE.search(str(error))
-            if not twice or twice[1] not in keywords:
-                raise
-            if twice[1] in arguments:
-                raise InputError(f"{name} sets {twice[1]} itself, so it cannot be given.") from error
-            del keywords[twice[1]]
-    vars(detector).update({key: value for key, value in arguments.items() if key not in accepted})
+    accepted = _accepted(kind)
+    later = {key: value for key, value in arguments.items() if key in parameters_of(kind).keys() - accepted}
+    keywords = {key: value for key, value in offered.items() if key in accepted}
+    keywords |= {key: value for key, value in arguments.items() if key not in later}
+    for key, parameter in accepted.items():
+        if key in keywords:
+            keywords[key] = _typed(keywords[key], type_of(kind, parameter))
+        elif parameter.default is Parameter.empty and key in own_parameters(kind):
+            raise InputError(f"{kind.__name__} needs the argument {key}, which has no default. Give detector.{key}.")
+    detector = _called(kind, keywords, arguments)
+    vars(detector).update(later)
     Detector.__post_init__(detector)
     return detector

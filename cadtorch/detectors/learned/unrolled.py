@@ -1,5 +1,6 @@
 """CAD unrolled: the same step, with parameters learned layer by layer."""
 
+from abc import ABCMeta
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,18 +11,31 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.core.observation import Observation
+from cadtorch.detectors.arguments import is_built_in
 from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.solver import CAD, CADPaper
 from cadtorch.detectors.cad.step import Neighborhood, State, Step
-from cadtorch.detectors.weights import SHIPPED, Weights, read_weights
+from cadtorch.detectors.weights import SHIPPED, Weights, load_tensors, read_weights
 
 DEFAULT_LAYERS = 10
 _LEARNABLE = {"step_size": 1, "momentum": 1, "sparsity": 2, "similarity": 1, "combiner": 2}
 """Weights per layer. Sparsity has β and 1/θ; the combiner has ρ and a bias."""
 
 
+class _Reloadable(ABCMeta):
+    """A subclass adds its arguments and layers around `__post_init__`, so its own checkpoint is loaded from outside."""
+
+    def __call__(cls: Any, *arguments: Any, **keywords: Any) -> Any:
+        file = keywords.get("checkpoint")
+        if not file or arguments or is_built_in(cls) or read_weights(file).detector == cls.kind:
+            return super().__call__(*arguments, **keywords)
+        from cadtorch.detectors.saving import load_detector  # which imports this module
+
+        return load_detector(kind=cls, **keywords)
+
+
 @dataclass(eq=False, kw_only=True, repr=False)
-class Unrolled(CAD):
+class Unrolled(CAD, metaclass=_Reloadable):
     """`CAD` with a learned factor on each of its parameters in each layer. Untrained, it equals `CAD`. Scores are γ.
 
     Loaded weights are frozen, so that results carry no graph; `requires_grad_()` frees them.
@@ -43,7 +57,7 @@ class Unrolled(CAD):
     activation_checkpointing: bool = False
 
     kind: ClassVar[str] = "unrolled"
-    """The registry name, which checkpoints store."""
+    """The built-in name, under which its weights are stored."""
     trained_settings: ClassVar[tuple[str, ...]] = (
         *("step", "step_size", "step_damping", "momentum", "sparsity", "sparsity_scale", "similarity"),
         *("combiner_rate", "init", "shared", "gradient_probability"),
@@ -57,11 +71,16 @@ class Unrolled(CAD):
         source = self.checkpoint or (self._shipped() if self.pretrained else None)
         weights = read_weights(source) if source else None
         if weights:
+            if weights.detector != self.kind:
+                raise InputError(
+                    f"{source} holds {weights.detector}, not {self.kind}. Use detector={weights.detector}."
+                )
             self._adopt(weights, str(self.checkpoint or "The shipped model"))
         self.iterations = self.iterations or DEFAULT_LAYERS
         self._build(1 if self.shared else self.iterations)
+        self._built = [name for name, _ in self.named_parameters()]
         if weights:
-            self._load(weights)
+            load_tensors(self, self._fitted(weights), source, partly=not is_built_in(type(self)))
             self.requires_grad_(False)
         else:
             self.thaw()
@@ -73,8 +92,6 @@ class Unrolled(CAD):
         self.per_layer = nn.ParameterDict({name: torch.zeros(layers, size) for name, size in _LEARNABLE.items()})
 
     def _adopt(self, weights: Weights, source: str) -> None:
-        if weights.detector != self.kind:
-            raise InputError(f"{source} holds {weights.detector}, not {self.kind}. Use detector={weights.detector}.")
         defaults = {each.name: each.default for each in fields(self)}
         cure = "Leave it out, or train a new model, with detector.pretrained=false and no checkpoint."
         for name in self.trained_settings:
@@ -87,21 +104,33 @@ class Unrolled(CAD):
         if self.iterations > layers and not self.shared:
             raise InputError(f"{source} has {layers} layers, but detector.iterations is {self.iterations}. {cure}")
 
-    def _load(self, weights: Weights) -> None:
+    def _fitted(self, weights: Weights) -> dict[str, Tensor]:
+        """The file's tensors, in the shapes that this detector has."""
         layers = len(self.per_layer["step_size"])
-        tensors = {name: value[:layers] if "per_layer" in name else value for name, value in weights.tensors.items()}
-        try:
-            self.load_state_dict(tensors)
-        except RuntimeError as error:
-            raise InputError(f"The weights in {self.checkpoint} do not fit the settings stored with them.") from error
+        return {
+            name: each[:layers] if name.startswith("per_layer.") else each for name, each in weights.tensors.items()
+        }
+
+    def take(self, weights: Weights, source: str | Path, *, partly: bool = False) -> None:
+        """Load weights into a subclass that is fully built. `partly` lets it have more than they do."""
+        self._adopt(weights, str(source))
+        load_tensors(self, self._fitted(weights), source, partly=partly)
 
     def weights(self) -> Weights:
+        """With the settings that they depend on, and none of the run's."""
         settings = {name: getattr(self, name) for name in (*self.trained_settings, "iterations")}
         return Weights(self.kind, settings, dict(self.state_dict()))
 
+    def added_parameters(self) -> dict[str, Tensor]:
+        """Those that a subclass has beyond its built-in parent's."""
+        return {name: weight for name, weight in self.named_parameters() if name not in self._built}
+
     def thaw(self) -> None:
-        """Let the weights learn, but for those that `learn` leaves out."""
-        self.requires_grad_(True)
+        """Let the weights learn, but for those that `learn` leaves out. A subclass's own stay as they are."""
+        added = self.added_parameters()
+        for name, weight in self.named_parameters():
+            if name not in added:
+                weight.requires_grad_(True)
         for name in _LEARNABLE:
             self.per_layer[name].requires_grad_(name in self.learn)
 
