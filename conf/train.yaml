@@ -4,6 +4,7 @@ defaults:
   - _self_
   - detector: unrolled_net
   - scenario: urban
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -12,14 +13,16 @@ trainer:
   scenes_per_step: 1 # on each rank
   learning_rate: 0.01
   gradient_clip: 0.3
-  devices: 1 # more than one runs DDP
+  devices: 1 # more than one runs DDP; torchrun and srun bring their own count
   validate_every: 200 # steps
-  validation_scenes: 64
+  validation_scenes: 64 # of data=FILE at most a fifth, unless you set it
 
 hydra:
   help:
     header: |
-      Train an unrolled detector. It starts untrained, unless you give detector.checkpoint or detector.pretrained=true.
+      Train an unrolled detector, or your own. It starts untrained, unless you give detector.checkpoint or
+      detector.pretrained=true.
 
         cadtorch-train detector=unrolled_net scenario=mixture
+        cadtorch-train detector=mine.Mine detector.width=16 data=labelled.npz
         tensorboard --logdir outputs

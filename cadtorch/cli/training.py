@@ -1,92 +1,150 @@
 """train.py."""
 
-import os
+import shlex
 import signal
 import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from cadtorch.cli.detectors import detector_class, make_detector
+from cadtorch.cli.detectors import build_detector, detector_class, seeded
 from cadtorch.cli.folder import Claim, choose_folder
 from cadtorch.cli.launch import Job
 from cadtorch.cli.machine import device_of
-from cadtorch.cli.scenarios import make_scenario
 from cadtorch.cli.schema import TRAIN, Settings, built, checked
+from cadtorch.cli.training_data import training_data
+from cadtorch.cli.workers import run_ranks
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.core.limits import require_memory
-from cadtorch.detectors import Unrolled
-from cadtorch.training.data import TrainingData
+from cadtorch.detectors import Detector, Unrolled, UnrolledNet
+from cadtorch.detectors.arguments import is_built_in
+from cadtorch.evaluation.metrics import evaluating
+from cadtorch.evaluation.ranks import Ranks, joined, launched
+from cadtorch.training.data import Data
+from cadtorch.training.losses import check_learns, is_frozen, trainable_loss
 from cadtorch.training.settings import TrainerSettings
-from cadtorch.unsourced import UnsourcedScenario
-
-_SHARED_FOLDER = "CADTORCH_TRAINING_FOLDER"
-"""Lightning starts the other ranks by running the command again; this tells them the first rank's folder."""
+from cadtorch.training.signals import StopRequest
 
 
-def _detector(job: Job, config: Settings) -> Any:
-    settings = dict(config["detector"])
-    if not issubclass(detector_class(settings.get("name")), Unrolled):
-        raise InputError(f"{settings['name']} has nothing to learn. Train unrolled_net, unrolled or unrolled_paper.")
-    if "detector.pretrained" not in job.typed:
-        settings["pretrained"] = False
-    settings["seed"] = settings.get("seed", 0) if "detector.seed" in job.typed else config["seed"]
-    knows = settings.pop("knows", None) if settings.get("checkpoint") else None
-    detector: Any = make_detector(settings, config)
-    if knows is not None:  # the levels share one architecture, so one may be fine-tuned into another
+def _detector(job: Job) -> Detector:
+    settings = dict(job.config["detector"])
+    kind = detector_class(settings.get("name"))
+    if is_built_in(kind) and not issubclass(kind, Unrolled):
+        raise InputError(
+            f"{settings['name']} has nothing to learn. Train unrolled_net, unrolled, unrolled_paper or your own class."
+        )
+    usual = {"seed": job.config["seed"]} | ({"pretrained": False} if issubclass(kind, Unrolled) else {})
+    offered = {key: value for key, value in usual.items() if f"detector.{key}" not in job.stated}
+    settings = {key: value for key, value in settings.items() if key not in offered}
+    # The levels share one architecture, so one may be fine-tuned into another.
+    knows = settings.pop("knows", None) if issubclass(kind, UnrolledNet) and settings.get("checkpoint") else None
+    detector = build_detector(settings, job.config, offered, partly=True)
+    if knows is not None:
         check_choice("detector.knows", knows, ("nothing", "association", "gains"))
         detector.knows = knows
-    detector.thaw()
-    if not any(weight.requires_grad for weight in detector.parameters()):
-        raise InputError("detector.learn is empty, so there is nothing to train.")
+    if isinstance(detector, Unrolled) and (settings.get("pretrained") or is_frozen(detector)):
+        detector.thaw()
+        if is_frozen(detector):
+            raise InputError("detector.learn is empty, so there is nothing to train.")
+    check_learns(detector)
     return detector
 
 
-def _check_step(detector: Unrolled, data: TrainingData, settings: TrainerSettings) -> None:
+def _try_a_step(detector: Detector, data: Data, settings: TrainerSettings) -> None:
+    """Finds what would end the run before anything is written, and gives lazy parameters their shapes."""
     scene = data.batch(0, 0, 1, 1)
     observation = scene.observation
+    detector.check(observation)
     slots = detector.graph(observation).senders.shape[1]
-    detector.fronthaul.alive(observation)
-    layers = 2 + (detector.iterations or 0) / (8 if detector.activation_checkpointing else 1)
+    recomputes = getattr(detector, "activation_checkpointing", None)
+    layers = 2 + (getattr(detector, "iterations", None) or 0) / (8 if recomputes else 1)
     needed = 4 * layers * settings.scenes_per_step * observation.aps * detector.floats_per_ap(observation, slots)
-    require_memory(
-        needed, "One training step", "Lower trainer.scenes_per_step, or set detector.activation_checkpointing=true."
-    )
+    cure = ", or set detector.activation_checkpointing=true." if recomputes is False else "."
+    require_memory(needed, "One training step", f"Lower trainer.scenes_per_step{cure}")
+    with evaluating(detector), torch.enable_grad(), seeded(data.seed, "lazy weights"):
+        trainable_loss(detector, scene)
+
+
+def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[Detector, Data, TrainerSettings]:
+    detector = _detector(job)
+    data, settings = training_data(job, built(TrainerSettings, job.config["trainer"], "trainer."), stack, say)
+    _try_a_step(detector, data, settings)
+    return detector, data, settings
+
+
+def _speaker(ranks: Ranks) -> Callable[[str], None]:
+    return lambda line: print(line, flush=True) if ranks.rank == 0 else None
+
+
+def _fit(prepared: tuple[Detector, Data, TrainerSettings], job: Job, ranks: Ranks, stop: StopRequest) -> int:
+    # Lightning takes seconds to import, so every mistake is caught before.
+    from cadtorch.training.fit import fit
+    from cadtorch.training.scheduled import ScheduledModule
+
+    torch.set_flush_denormal(True)
+    device, folder = device_of(job.config["device"]), Path(job.config["out"])
+    return fit(ScheduledModule(*prepared), folder, device, ranks, stop, _speaker(ranks))
+
+
+def _work(job: Job, ranks: Ranks) -> int:
+    """One of the ranks that `run` starts, once it has checked the job and taken its folder."""
+    with ExitStack() as stack:
+        prepared = _prepare(job, stack, lambda line: None)
+        stack.enter_context(joined(device_of(job.config["device"]), ranks))
+        return _fit(prepared, job, ranks, stack.enter_context(StopRequest()))
+
+
+def _own_ranks(devices: int, ranks: Ranks) -> int:
+    """How many ranks the command must start itself; 1 is none."""
+    if ranks.size > 1 and devices not in (1, ranks.local_size):
+        raise InputError(
+            f"trainer.devices is {devices}, but torchrun or srun started {ranks.local_size} of its {ranks.size} ranks "
+            "on this node. Start one for each device, and leave trainer.devices out."
+        )
+    return devices if ranks.size == 1 else 1
+
+
+def _take_folder(job: Job, ranks: Ranks) -> Path:
+    config: Settings = job.config
+    if ranks.size > 1:  # the scenes of a step depend on the number of ranks, so a run must go on with as many
+        config = config | {"trainer": config["trainer"] | {"devices": ranks.size}}
+    folder = ranks.gather(choose_folder(job, "train"))[0]
+    claim = Claim(folder, config, job.command)
+    ranks.gather(None)  # every rank has looked at the folder before the first one writes to it
+    if ranks.rank == 0:
+        claim.write()
+    return folder
+
+
+def _how_to_evaluate(job: Job, folder: Path) -> str:
+    arguments = [f"detector={job.config['detector']['name']}", f"detector.checkpoint={folder / 'best.ckpt'}"]
+    if (neighbors := job.config["neighbors"]) != Detector.neighbors:
+        arguments.append(f"neighbors={neighbors}")
+    return f"To evaluate: cadtorch-evaluate {shlex.join(arguments)}"
 
 
 def run(job: Job) -> None:
-    config = checked(job.config, TRAIN)
-    first_rank = os.environ.get("LOCAL_RANK", "0") == "0"
-
-    def say(line: str) -> None:
-        if first_rank:
-            print(line, flush=True)
-
-    settings, device = built(TrainerSettings, config["trainer"], "trainer."), device_of(config["device"])
-    if device.type == "cuda" and settings.devices > torch.cuda.device_count():
+    config, ranks = checked(job.config, TRAIN), launched()
+    own_ranks = _own_ranks(built(TrainerSettings, config["trainer"], "trainer.").devices, ranks)
+    device, say = device_of(config["device"], own_ranks), _speaker(ranks)
+    if device.type == "cuda" and own_ranks > torch.cuda.device_count():
         raise InputError(
-            f"trainer.devices is {settings.devices}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here."
+            f"trainer.devices is {own_ranks}, but PyTorch finds {torch.cuda.device_count()} CUDA GPUs here."
         )
-    scenario = make_scenario(config["scenario"], say)
-    if isinstance(scenario, UnsourcedScenario):
-        raise InputError("Train on sourced scenes. For an inner decoder, use scenario=paper with a sub-slot's sizes.")
-    detector, data = _detector(job, config), TrainingData(scenario, config["seed"])
-    _check_step(detector, data, settings)
-    folder = (
-        choose_folder(job, "train") if first_rank or config["out"] else Path(os.environ.get(_SHARED_FOLDER, "outputs"))
-    )
-    os.environ[_SHARED_FOLDER] = str(folder)
-    if first_rank:
-        Claim(folder, config, job.command).write()
-
-    from cadtorch.training.fit import fit  # Lightning takes seconds to import, so every mistake is caught before
-
-    torch.set_flush_denormal(True)
-    say(f"Training into {folder}. To watch: tensorboard --logdir {folder.parent}")
-    if stopped_by := fit(detector, data, settings, folder, device, say):
-        say(
-            f"Stopped by {signal.Signals(stopped_by).name}, and saved. To go on, run the same command with out={folder}"
-        )
+    with ExitStack() as stack:
+        prepared = _prepare(job, stack, say)
+        stack.enter_context(joined(device, ranks))
+        folder, count = _take_folder(job, ranks), own_ranks * ranks.size
+        on = f" on {count} ranks" if count > 1 else ""
+        say(f"Training into {folder}{on}. To watch: tensorboard --logdir {shlex.quote(str(folder.parent))}")
+        placed, stop = replace(job, config=config | {"out": str(folder)}), stack.enter_context(StopRequest())
+        stopped_by = run_ranks(_work, placed, own_ranks, stop) if own_ranks > 1 else _fit(prepared, placed, ranks, stop)
+    if stopped_by:
+        saved = ", and saved" if (folder / "last.ckpt").exists() else ""
+        say(f"Stopped by {signal.Signals(stopped_by).name}{saved}. {job.how_to_go_on(folder)}")
+        stop.pass_on()
         sys.exit(128 + stopped_by)
-    say(f"To evaluate: cadtorch-evaluate detector={detector.kind} detector.checkpoint={folder / 'best.ckpt'}")
+    say(_how_to_evaluate(job, folder))

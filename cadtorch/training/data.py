@@ -1,35 +1,76 @@
-"""Scenes drawn on the fly, keyed on the step and the rank, so a resumed run sees what an unbroken one would."""
+"""The scenes of a training run, keyed on the step and the rank, so a resumed run sees what an unbroken one would."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
 
 from cadtorch.core.draws import derive_seed
-from cadtorch.scenarios import Scenario, Scene
+from cadtorch.core.scene import Scene
+from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Mixture
+from cadtorch.training.dataset import draw, join
 
 _SCENES_PER_DRAW = 2
 
 
+def _seen(scene: Scene, allow: dict[str, Any]) -> Scene:
+    return replace(scene, observation=scene.observation.allowing(**allow)) if allow else scene
+
+
 @dataclass(frozen=True)
 class TrainingData:
-    """Every step has new pilots and a new random layout, unless the scenario brings its own."""
+    """Simulated scenes. Every step has new pilots and a new random layout, unless the scenario brings its own.
+
+    `allow` holds arguments of `Observation.allowing`, here and below.
+    """
 
     source: Scenario | Mixture
     seed: int = 0
-
-    def _draw(self, stream: str, index: int, scenes: int, device: torch.device | str) -> Scene:
-        scenario = self.source.draw(self.seed, stream, index) if isinstance(self.source, Mixture) else self.source
-        seed = derive_seed(self.seed, stream, index)
-        return scenario.sample(scenes, seed, start=index * scenes, stream=stream, device=device)
+    allow: dict[str, Any] = field(default_factory=dict)
 
     def batch(self, step: int, rank: int, ranks: int, scenes: int, device: torch.device | str = "cpu") -> Scene:
-        return self._draw("train", step * ranks + rank, scenes, device)
+        return _seen(draw(self.source, self.seed, "train", step * ranks + rank, scenes, device), self.allow)
 
     def validation(self, scenes: int, device: torch.device | str = "cpu") -> list[Scene]:
         """Fixed scenes from a stream of their own: one batch, or for a mixture one per scenario drawn."""
-        if not isinstance(self.source, Mixture):
-            return [self._draw("validation", 0, scenes, device)]
-        return [
-            self._draw("validation", index, _SCENES_PER_DRAW, device) for index in range(-(-scenes // _SCENES_PER_DRAW))
-        ]
+        size = _SCENES_PER_DRAW if isinstance(self.source, Mixture) else scenes
+        drawn = (draw(self.source, self.seed, "validation", index, size, device) for index in range(-(-scenes // size)))
+        return [_seen(scene, self.allow) for scene in drawn]
+
+
+@lru_cache(2)
+def _shuffled(scenes: int, seed: int, epoch: int) -> np.ndarray:
+    return np.random.default_rng(derive_seed(seed, "order", epoch)).permutation(scenes)
+
+
+@dataclass(frozen=True)
+class RecordedData:
+    """Labelled recordings. The last ones validate: scenes close in time are alike, so a random split would flatter.
+
+    Args:
+        read: gives `count` scenes from `start` on.
+        training_scenes: how many of the first scenes are trained on, in a new order in each pass.
+    """
+
+    read: Callable[[int, int], Scene]
+    training_scenes: int
+    seed: int = 0
+    allow: dict[str, Any] = field(default_factory=dict)
+
+    def batch(self, step: int, rank: int, ranks: int, scenes: int, device: torch.device | str = "cpu") -> Scene:
+        first = (step * ranks + rank) * scenes
+        places = (divmod(count, self.training_scenes) for count in range(first, first + scenes))
+        scene = join([self.read(int(_shuffled(self.training_scenes, self.seed, epoch)[n]), 1) for epoch, n in places])
+        counts = torch.arange(first, first + scenes)  # a scene meets other faults of the fronthaul in each pass
+        observation = scene.observation.replace(scene_index=counts, frame_index=counts)
+        return _seen(replace(scene, observation=observation), self.allow).to(device, torch.float32)
+
+    def validation(self, scenes: int, device: torch.device | str = "cpu") -> list[Scene]:
+        return [_seen(self.read(self.training_scenes, scenes), self.allow).to(device, torch.float32)]
+
+
+Data = TrainingData | RecordedData

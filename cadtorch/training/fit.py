@@ -1,8 +1,6 @@
 """A training run in a folder: it validates, saves, stops cleanly on a signal, and goes on from where it was."""
 
 import logging
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -11,36 +9,32 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
-from cadtorch.detectors import Unrolled
-from cadtorch.detectors.weights import read_weights, write_weights
-from cadtorch.training.data import TrainingData
-from cadtorch.training.module import Unfolding
-from cadtorch.training.settings import TrainerSettings
+from cadtorch.detectors.weights import fits_safetensors, read_weights, write_weights
+from cadtorch.evaluation.ranks import Ranks
+from cadtorch.training.cluster import placement
+from cadtorch.training.scheduled import ScheduledModule
+from cadtorch.training.signals import StopRequest
 from cadtorch.training.validation import Validation
 
 _LOG_EVERY = 10
+_HARMLESS = ".*(resuming from a checkpoint that ended|LeafSpec|in eval mode|GPU available|`srun`|val_dataloader).*"
 
 
 class Supervisor(lightning.Callback):
     """Left to itself, Lightning exits 0 on SIGTERM, and under DDP it hangs. Here a handler only sets a flag, which all
     ranks share at the end of a step."""
 
-    def __init__(self, module: Unfolding, folder: Path, say: Callable[[str], None]) -> None:
-        self.module, self.folder, self.say = module, folder, say
-        self.stopped_by = self._signal = 0
+    def __init__(self, module: ScheduledModule, folder: Path, stop: StopRequest, say: Callable[[str], None]) -> None:
+        self.module, self.folder, self.stop, self.say = module, folder, stop, say
+        self.stopped_by = 0
         self.validation: Validation | None = None
         self._losses: list[float] = []
 
-    def _remember(self, number: int, frame: object) -> None:
-        self._signal = number
-
     def on_train_start(self, trainer: lightning.Trainer, _: Any) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, self._remember)
+        self.stop.listen()  # only now, as Lightning has just set handlers of its own
         module, self._started = self.module, time.monotonic()
         if trainer.is_global_zero:
             batches = module.data.validation(module.settings.validation_scenes, module.device)
@@ -87,7 +81,7 @@ class Supervisor(lightning.Callback):
         due = step % settings.validate_every == 0 or step == settings.max_steps
         if due:
             self._validate(trainer)
-        flag = torch.tensor(self._signal, device=self.module.device)
+        flag = torch.tensor(self.stop.number, device=self.module.device)
         self.stopped_by = int(trainer.strategy.reduce(flag, reduce_op="max"))
         if due or self.stopped_by:
             self._save(trainer, "last.ckpt")
@@ -95,34 +89,31 @@ class Supervisor(lightning.Callback):
 
 
 def fit(
-    detector: Unrolled,
-    data: TrainingData,
-    settings: TrainerSettings,
+    module: ScheduledModule,
     folder: Path,
     device: torch.device,
+    ranks: Ranks,
+    stop: StopRequest,
     say: Callable[[str], None] = print,
 ) -> int:
     """Train, from the folder's last.ckpt if it has one. Returns the signal that stopped the run, or 0."""
-    detector.thaw()
-    module, last = Unfolding(detector, data, settings), folder / "last.ckpt"
-    if last.exists():
+    last = folder / "last.ckpt"
+    resumes = ranks.gather(last.exists())
+    if any(resumes):
+        if not all(resumes):
+            raise InputError(f"Rank {resumes.index(False)} does not see {last}. All nodes must share that folder.")
         read_weights(last)  # for its clear errors
         say(f"Going on from {last}.")
-    supervisor = Supervisor(module, folder, say)
+    supervisor = Supervisor(module, folder, stop, say)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", ".*(resuming from a checkpoint that ended|LeafSpec|in eval mode|GPU available).*"
-        )
+    with warnings.catch_warnings(), torch.random.fork_rng([]):
+        warnings.filterwarnings("ignore", _HARMLESS)
         trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index] if device.index and settings.devices == 1 else settings.devices,
-            strategy="ddp_find_unused_parameters_true" if settings.devices > 1 else "auto",
-            plugins=[LightningEnvironment()] if settings.devices == 1 else None,
-            max_steps=settings.max_steps,
+            **placement(device, ranks),
+            max_steps=module.settings.max_steps,
             callbacks=[supervisor],
+            limit_val_batches=0,
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
@@ -130,14 +121,11 @@ def fit(
             default_root_dir=folder,
         )
         try:
-            trainer.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
+            trainer.fit(module, ckpt_path=last if any(resumes) else None, weights_only=True)
         finally:
             if supervisor.validation:
                 supervisor.validation.close()
-            if threading.current_thread() is threading.main_thread():
-                for number, handler in handlers.items():
-                    signal.signal(number, handler)
-    if trainer.is_global_zero and not supervisor.stopped_by:
-        with atomic(folder / "last.safetensors") as temporary:
-            write_weights(detector.weights(), temporary)
+    if trainer.is_global_zero and not supervisor.stopped_by and fits_safetensors(weights := module.weights()):
+        write_weights(weights, folder / "last.safetensors")
+    ranks.gather(None)  # no rank ends before the files are written, since a launcher may then kill the others
     return supervisor.stopped_by

@@ -1,12 +1,16 @@
 """What training minimises."""
 
+import inspect
+
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
+from cadtorch.core.errors import InputError
 from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
+from cadtorch.decision.readout import deciding_ap, strongest_ap
 from cadtorch.decision.threshold import interference
 from cadtorch.detectors.base import Detector
 from cadtorch.network.association import at, hand_over
@@ -14,18 +18,26 @@ from cadtorch.network.association import at, hand_over
 _STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5
 """The weight of all earlier layers together, beside 1 for the last."""
+_LEAST_AER = 0.02
+"""Added before the logarithm that keeps hard scenarios from drowning easy ones."""
+_THRESHOLDS, _SHARPNESS = 33, 3
 
 
-def cross_entropy(estimate: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor, alive: Tensor) -> Tensor:
-    """Unweighted, so that scores are probabilities: at the serving AP, the one that finds most power, and all."""
-    assert estimate.logits is not None and estimate.serving_logits is not None and estimate.gamma is not None
-    target = active.to(estimate.logits.dtype)
-    own = binary_cross_entropy_with_logits(at(estimate.serving_logits, serving), target)
-    losses = binary_cross_entropy_with_logits(
-        estimate.logits, target[:, None].expand_as(estimate.logits), reduction="none"
-    )
-    losses, strongest = losses * alive[..., None], (estimate.gamma * alive[..., None]).argmax(1)
-    return own + _STRONGEST_AP * at(losses, strongest).mean() + _EVERY_AP * losses.mean()
+def cross_entropy(
+    estimate: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor | None, alive: Tensor
+) -> Tensor:
+    """Unweighted, so that scores are probabilities: at the AP that is read, the one that finds most power, and all."""
+    logits = estimate.logits
+    assert logits is not None
+    target = active.to(logits.dtype)
+    losses = binary_cross_entropy_with_logits(logits, target[:, None].expand_as(logits), reduction="none")
+    losses = losses * alive[..., None]
+    blind = logits if estimate.blind_logits is None else estimate.blind_logits
+    own = strongest = binary_cross_entropy_with_logits(at(blind, strongest_ap(estimate, alive)), target)
+    if serving is not None:
+        served = logits if estimate.serving_logits is None else estimate.serving_logits
+        own = binary_cross_entropy_with_logits(at(served, serving), target)
+    return own + _STRONGEST_AP * strongest + _EVERY_AP * losses.mean()
 
 
 def power_mismatch(gamma: Tensor, true_gamma: Tensor, resolution: Tensor) -> Tensor:
@@ -36,32 +48,102 @@ def power_mismatch(gamma: Tensor, true_gamma: Tensor, resolution: Tensor) -> Ten
     return (tame.exp() * (1 + gap - tame) - gap - 1).mean()
 
 
-def smooth_aer(gamma: Float[Tensor, "scenes devices"], active: Bool[Tensor, "scenes devices"]) -> Tensor:
-    """A smooth stand-in for the least AER over thresholds. Powers have no fixed scale, so the threshold is searched."""
-    count = active.sum().clamp_min(1)
-    level = (gamma + 1e-6).log()
-    centre = ((gamma.detach() + 1e-3).log() * active).sum() / count
-    margins = 3 * (level.flatten() - centre - torch.linspace(-7, 1, 33, device=gamma.device)[:, None])
+def smooth_aer(
+    levels: Float[Tensor, "scenes devices"], thresholds: Tensor, active: Bool[Tensor, "scenes devices"]
+) -> Tensor:
+    """A smooth stand-in for the least AER over these thresholds."""
+    margins = _SHARPNESS * (levels.flatten() - thresholds[:, None])
     signed = torch.where(active.flatten(), -margins, margins)
-    weights = torch.where(active.flatten(), 1 / count, 1 / (~active).sum().clamp_min(1))
+    weights = torch.where(active.flatten(), 1 / active.sum().clamp_min(1), 1 / (~active).sum().clamp_min(1))
     return (softplus(signed).log1p() * weights).sum(1).amin()
 
 
-def detection_loss(detector: Detector, scene: Scene) -> Tensor:
-    observation, active = scene.observation, scene.active
+def _ranking_loss(estimate: Estimate, active: Tensor, ap: Int[Tensor, "scenes devices"]) -> Tensor:
+    """For scores with no fixed scale, whose threshold must be searched."""
+    scores = at(estimate.ap_scores, ap)
+    if estimate.ap_scores is estimate.gamma:  # powers: in logarithms, around those of the active devices
+        scores = scores.clamp_min(0)
+        centre = ((scores.detach() + 1e-3).log() * active).sum() / active.sum().clamp_min(1)
+        levels, thresholds = (scores + 1e-6).log() - centre, torch.linspace(-7, 1, _THRESHOLDS, device=scores.device)
+    else:  # any numbers: their tails are tamed, and their spread is fixed, so that mere growth gains nothing
+        levels = (scores / (scores.abs().mean() + 1e-12)).asinh()
+        levels = 2 * (levels - levels.mean()) / (levels.var(correction=0) + 1e-6).sqrt()
+        thresholds = torch.linspace(-6, 6, _THRESHOLDS, device=scores.device)
+    return (smooth_aer(levels, thresholds, active) + _LEAST_AER).log()
+
+
+def _power_losses(estimates: list[Estimate], scene: Scene, alive: Tensor) -> list[Tensor | float]:
+    """0 where there is no estimate of the power, or no gains and noise power to judge it by."""
+    gains, length = scene.observation.normalized().gains, scene.observation.pilot_length
+    if gains is None or scene.active is None or scene.observation.allowances.unknown_noise:
+        return [0.0] * len(estimates)
+    true_gamma = gains * scene.active[:, None] * alive[..., None]
+    resolution = interference(true_gamma, length)[..., None] / length
+    return [
+        0.0 if each.gamma is None else power_mismatch(each.gamma.clamp_min(0), true_gamma, resolution)
+        for each in estimates
+    ]
+
+
+def _with_logits(estimate: Estimate, detector: Detector) -> Estimate:
+    if estimate.logits is None and detector.gives_probabilities:
+        return estimate._replace(logits=estimate.ap_scores.logit(1e-6))
+    return estimate
+
+
+def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
+    """Run the detector on labelled scenes, and return a loss to call `backward` on.
+
+    For a detector that yields `logits` it is the cross-entropy of every iteration, with a term that draws `gamma`
+    toward the true power where both are there. For any other it is the logarithm of a smooth AER of the last
+    iteration. Scores are read as on these scenes they would be in use: at the serving AP only if that is known.
+    """
+    if not isinstance(scene, Scene) or scene.active is None:
+        raise InputError("The loss needs labelled scenes: a cadtorch.Scene(observation, active).")
+    estimates = [_with_logits(each, detector) for each in detector.iterate(scene.observation)]
+    observation, active = scene.observation, scene.active.to(scene.observation.device)
     alive = detector.fronthaul.alive(observation)
     serving = (hand_over(observation, alive) if detector.fronthaul.dead_aps else observation).serving_ap
-    assert active is not None and serving is not None
-    estimates = list(detector.iterate(observation))
-    if estimates[-1].logits is None:  # the logarithm keeps hard scenarios from drowning easy ones
-        return (smooth_aer(at(estimates[-1].ap_scores, serving), active) + 0.02).log()
-    gains = observation.normalized().gains
-    assert gains is not None
-    true_gamma = gains * active[:, None] * alive[..., None]
-    resolution = interference(true_gamma, observation.pilot_length)[..., None] / observation.pilot_length
-    powers = [power_mismatch(each.gamma, true_gamma, resolution) for each in estimates if each.gamma is not None]
-    losses = torch.stack([cross_entropy(each, active, serving, alive) for each in estimates]) + _POWER * torch.stack(
-        powers
-    )
+    if observation.aps == 1:
+        serving = torch.zeros_like(active, dtype=torch.long)
+    if estimates[-1].logits is None:
+        return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
+    estimates = [each for each in estimates if each.logits is not None]
+    pairs = zip(estimates, _power_losses(estimates, Scene(observation, active), alive), strict=True)
+    losses = torch.stack([cross_entropy(each, active, serving, alive) + _POWER * power for each, power in pairs])
     ramp = torch.arange(1, len(losses), device=losses.device).square()
     return losses[-1] + _EARLY_LAYERS * (losses[:-1] * ramp).sum() / ramp.sum().clamp_min(1)
+
+
+def loss_of(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
+    """That of the detector's own method `loss(scene)` if it has one, and otherwise `detection_loss`."""
+    own = getattr(type(detector), "loss", None)  # of the class, as a layer may be called `self.loss` too
+    loss = own(detector, scene) if inspect.isfunction(own) else detection_loss(detector, scene)
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
+        found = f"{loss.dtype} of shape {list(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise InputError(f"{type(detector).__name__}.loss must return a tensor of one real number, not {found}.")
+    return loss.reshape(())
+
+
+def is_frozen(detector: Detector) -> bool:
+    """Whether no parameter is free to learn."""
+    return not any(weight.requires_grad for weight in detector.parameters())
+
+
+def check_learns(detector: Detector) -> None:
+    """Raise if it is frozen."""
+    if is_frozen(detector):
+        why = "its parameters are frozen; requires_grad_() frees them"
+        why = why if list(detector.parameters()) else "it has no parameters, such as those of an nn.Linear"
+        raise InputError(f"{type(detector).__name__} has nothing to learn: {why}.")
+
+
+def trainable_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
+    """`loss_of`, if a gradient leads from it to the parameters."""
+    loss = loss_of(detector, scene)
+    if not loss.requires_grad:
+        raise InputError(
+            f"{type(detector).__name__} has nothing to learn: no gradient leads from its loss to its parameters. "
+            "Does detect use them, with no detach or no_grad on the way?"
+        )
+    return loss

@@ -1,75 +1,65 @@
-"""The Lightning module: one optimiser step on fresh scenes, and what a checkpoint holds."""
+"""A detector as a Lightning module."""
 
-import itertools
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
-from cadtorch.detectors import Unrolled
-from cadtorch.detectors.weights import KEY
-from cadtorch.training.data import TrainingData
-from cadtorch.training.losses import detection_loss
-from cadtorch.training.settings import TrainerSettings
-
-_LEAST_MATRIX_SIDE = 7
-
-
-class _Endless:
-    """Lightning wants batches, but `training_step` draws its own from the global step."""
-
-    def __iter__(self) -> Iterator[int]:
-        return itertools.count()
+from cadtorch.core.errors import InputError, check_number
+from cadtorch.core.scene import Scene
+from cadtorch.detectors import Detector, Unrolled
+from cadtorch.detectors.saving import weights_of
+from cadtorch.detectors.weights import KEY, Weights
+from cadtorch.evaluation.metrics import error_rates
+from cadtorch.training.losses import check_learns, is_frozen, loss_of, trainable_loss
 
 
-class Unfolding(lightning.LightningModule):
-    def __init__(self, detector: Unrolled, data: TrainingData, settings: TrainerSettings) -> None:
+class DetectorModule(lightning.LightningModule):
+    """Trains a detector with your own `Trainer`, on batches that are each a `Scene`.
+
+    It minimises the detector's own `loss(scene)` if it has one, and otherwise `detection_loss`. It logs `train/loss`,
+    `validation/loss` and `validation/aer`, the last at each batch's best threshold. `load_detector` and
+    `detector.checkpoint=` read its checkpoints. Override `configure_optimizers` for another optimiser than Adam.
+
+    Args:
+        detector: any `Detector` with parameters.
+        learning_rate: Adam's.
+    """
+
+    def __init__(self, detector: Detector, learning_rate: float = 0.01) -> None:
         super().__init__()
-        self.detector, self.data, self.settings = detector, data, settings
-        self.automatic_optimization = False
-        self.best_aer, self.skipped_steps = math.inf, 0
+        if not isinstance(detector, Detector):
+            raise InputError(f"DetectorModule takes an instance of cadtorch.Detector, not {detector!r:.60}.")
+        check_number("learning_rate", learning_rate, 0, above=True)
+        if isinstance(detector, Unrolled) and is_frozen(detector):
+            detector.requires_grad_().thaw()  # as it comes with the shipped weights
+        self.detector, self.learning_rate = detector, learning_rate
 
-    def train_dataloader(self) -> Any:
-        return _Endless()
+    def forward(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.detector(*arguments, **keywords)
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Muon, which evens out the directions of a matrix's update, for the hidden layers; Adam for the rest."""
-        hidden: list[Tensor] = []
-        others: list[Tensor] = []
-        for name, weight in self.detector.named_parameters():
-            inner = name.startswith("networks.") and "out" not in name and weight.ndim == 2
-            (hidden if inner and weight.shape[1] >= _LEAST_MATRIX_SIDE else others).append(weight)
-        optimizers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=(0.9, 0.99))]
-        if hidden:
-            optimizers.append(torch.optim.Muon(hidden, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"))
-        return optimizers
+    def configure_optimizers(self) -> Any:
+        check_learns(self.detector)
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
 
-    def training_step(self, batch: int) -> dict[str, Tensor]:
-        step, settings = self.global_step, self.settings
-        scene = self.data.batch(step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device)
-        loss = detection_loss(self.detector, scene)
-        self.detector.zero_grad()
-        # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.
-        self.manual_backward(loss * (1 + 0 * loss.detach()))
-        norm = torch.nn.utils.clip_grad_norm_(self.detector.parameters(), settings.gradient_clip)
-        if not norm.isfinite():
-            self.detector.zero_grad()
-            self.skipped_steps += 1
-        for optimizer in self.trainer.optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = settings.rate_at(step)
-        for optimizer in self.trainer.optimizers[1:]:
-            optimizer.step()
-        counted = self.optimizers()  # Lightning's wrappers count global steps, so only one of them steps
-        (counted[0] if isinstance(counted, list) else counted).step()
-        return {"loss": loss.detach(), "gradient_norm": norm}
+    def on_fit_start(self) -> None:
+        if not self.detector.training:  # as `load_detector` leaves it; Lightning would train it so
+            self.detector.train()
+
+    def training_step(self, scene: Scene, index: int = 0) -> Any:
+        loss = trainable_loss(self.detector, scene)
+        self.log("train/loss", loss, batch_size=len(scene), prog_bar=True)
+        return loss
+
+    def validation_step(self, scene: Scene, index: int = 0, loader: int = 0) -> Tensor:
+        loss, aer = loss_of(self.detector, scene), error_rates(self(scene.observation), scene.active)["aer_best"]
+        self.log_dict({"validation/loss": loss, "validation/aer": aer}, batch_size=len(scene), sync_dist=True)
+        return loss
+
+    def weights(self) -> Weights:
+        """What a checkpoint says of the detector."""
+        return weights_of(self.detector)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = {"best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
-        checkpoint[KEY] = self.detector.weights().description() | progress
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]
+        checkpoint[KEY] = self.weights().description()

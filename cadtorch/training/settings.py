@@ -16,7 +16,7 @@ class TrainerSettings:
         scenes_per_step: on each rank.
         learning_rate: the peak. It rises over 30 steps, and falls to 0 over the last 70 % of the run.
         gradient_clip: the largest norm of a step's gradient.
-        devices: processes, or GPUs; more than one runs DDP.
+        devices: processes, or GPUs, on one node; more than one runs DDP. torchrun and srun bring their own count.
         validate_every: steps between validations, at which checkpoints are written too.
         validation_scenes: how many.
     """

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch.nn.parameter import is_lazy
 from torch.utils.tensorboard import SummaryWriter
 
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
+from cadtorch.detectors.saving import name_of
 from cadtorch.evaluation.columns import curves_of, row_of
-from cadtorch.evaluation.metrics import tally_of, timed
+from cadtorch.evaluation.metrics import evaluating, tally_of, timed
 from cadtorch.report import plots
 from cadtorch.report.results import Results
 
@@ -38,23 +42,35 @@ def score(detector: Detector, label: str, batches: list[Scene]) -> Scored:
     return Scored(means, row, curves_of(tallies[0]) | {"aer_by_iteration": np.mean(by_layer, 0).tolist()})
 
 
+def _classical(detector: Detector, observation: Observation) -> CAD:
+    """The solver on the detector's links, or at each AP alone if the scenes do not say who its neighbours are."""
+    kind = CADPaper if isinstance(detector, CADPaper) else CAD
+    solver = kind(
+        neighbors=detector.neighbors, neighbor_radius_m=detector.neighbor_radius_m, fronthaul=detector.fronthaul
+    )
+    try:
+        solver.graph(observation)
+    except InputError:
+        return kind(neighbors=1, fronthaul=detector.fronthaul)
+    return solver
+
+
 class Validation:
     """The classical solver logs the same tags as a run of its own, so TensorBoard draws both in one chart."""
 
-    def __init__(self, detector: Unrolled, batches: list[Scene], folder: Path, first_step: int) -> None:
-        self.detector, self.batches = detector, batches
-        self.baseline_name, kind = ("cad_paper", CADPaper) if isinstance(detector, CADPaper) else ("cad", CAD)
-        classical = kind(
-            neighbors=detector.neighbors, neighbor_radius_m=detector.neighbor_radius_m, fronthaul=detector.fronthaul
-        )
+    def __init__(self, detector: Detector, batches: list[Scene], folder: Path, first_step: int) -> None:
+        self.detector, self.batches, classical = detector, batches, _classical(detector, batches[0].observation)
+        self.name, self.baseline_name = name_of(type(detector)), name_of(type(classical))
         self.baseline = score(classical, self.baseline_name, batches)
         purge = first_step + 1 if first_step else None
         self.writer, self._beside = (
-            SummaryWriter(str(folder / name), purge_step=purge) for name in (detector.kind, self.baseline_name)
+            SummaryWriter(str(folder / name), purge_step=purge) for name in (self.name, self.baseline_name)
         )
 
     def __call__(self, step: int) -> dict[str, float]:
-        own = score(self.detector, self.detector.kind, self.batches)
+        with evaluating(self.detector):
+            own = score(self.detector, self.name, self.batches)
+            self._log_learned(step)
         for writer, scored in ((self.writer, own), (self._beside, self.baseline)):
             for name, value in scored.rates.items():
                 writer.add_scalar(f"validation/{name}", value, step)
@@ -63,14 +79,21 @@ class Validation:
         for name, figure in plots.figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves])):
             if name != "aer":
                 self.writer.add_figure(f"validation/{name.replace('iteration', 'layer')}", figure, step, close=False)
-        self._log_parameters(step)
         self.writer.flush()
         self._beside.flush()
         return own.rates
 
-    @torch.no_grad()
-    def _log_parameters(self, step: int) -> None:
-        layers = [self.detector.learned(t, torch.zeros(())) for t in range(self.detector.iterations or 0)]
+    def _log_learned(self, step: int) -> None:
+        values: dict[str, torch.Tensor] = dict(self.detector.named_parameters())
+        if isinstance(self.detector, Unrolled):
+            self._log_layers(self.detector, step)
+            values = self.detector.added_parameters() | self.detector.applied(self.batches[0].observation[:1])
+        for name, used in values.items():
+            if not is_lazy(used) and used.numel() and used.isfinite().all():
+                self.writer.add_histogram(f"learned/{name}", used.abs() if used.is_complex() else used, step)
+
+    def _log_layers(self, detector: Unrolled, step: int) -> None:
+        layers = [detector.learned(t, torch.zeros(())) for t in range(detector.iterations or 0)]
         figure, axes = plots.new_axes("Layer", "Learned value", "")
         for name in layers[0]:
             values = [float(layer[name]) for layer in layers]
@@ -79,9 +102,6 @@ class Validation:
             )
             self.writer.add_scalar(f"learned/mean_{name}", np.mean(values), step)
         self.writer.add_figure("learned/by_layer", plots.finish(figure, axes), step, close=False)
-        for name, used in self.detector.applied(self.batches[0].observation[:1]).items():
-            if used.numel() and used.isfinite().all():
-                self.writer.add_histogram(f"learned/{name}", used, step)
 
     def close(self) -> None:
         self.writer.close()

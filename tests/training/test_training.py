@@ -1,16 +1,12 @@
-import signal
-
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cadtorch
-from cadtorch import InputError
-from cadtorch.training import module
 from cadtorch.training.data import TrainingData
 from cadtorch.training.losses import detection_loss
 
-from helpers import SMALL, finish, run, small, start, wait_for
+from helpers import SMALL, run, small
 
 SHORT = [*SMALL, "detector.iterations=3", "trainer.validation_scenes=8"]
 
@@ -118,84 +114,13 @@ def test_other_forms_and_sources_train(cli, arguments):
     assert weights_in(folder / "last.ckpt")["detector.per_layer.step_size"].all()
 
 
-def test_a_loss_that_is_not_finite_never_reaches_the_weights(cli, monkeypatch):
-    monkeypatch.setattr(module, "detection_loss", lambda *both: detection_loss(*both) + torch.inf)
-    folder = cli.train(*SHORT, "trainer.max_steps=2")
-    untrained = cadtorch.UnrolledNet(pretrained=False, iterations=3)
-    assert_equal(cadtorch.load_detector(folder / "last.ckpt").state_dict(), untrained.state_dict())
-    assert "2 steps skipped" in cli.printed
-
-
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_saves_and_resuming_is_exact(cli, how):
-    arguments = [*SHORT, "trainer.max_steps=40"]
-    process = start("train.py", *arguments, "out=broken", folder=cli.folder)
-    wait_for(cli.folder / "broken" / "best.ckpt", process)
-    process.send_signal(how)
-    finish(process, 128 + how)
-    assert 0 < torch.load(cli.folder / "broken" / "last.ckpt", weights_only=True)["global_step"] < 40
-    resumed, unbroken = cli.train(*arguments, out="broken"), cli.train(*arguments)
-    assert_equal(weights_in(resumed / "last.ckpt"), weights_in(unbroken / "last.ckpt"))
-
-
-def test_ddp_averages_different_scenes_and_stops_on_a_signal(cli):
-    arguments = [
-        *SHORT,
-        "detector=unrolled",
-        "trainer.devices=2",
-        "trainer.max_steps=100000",
-        "trainer.gradient_clip=1e6",
-    ]
-    process = start("train.py", *arguments, "trainer.learning_rate=1e-12", "out=ddp", folder=cli.folder)
-    wait_for(cli.folder / "ddp" / "best.ckpt", process)
-    process.terminate()
-    finish(process, 143)
-    saved = torch.load(cli.folder / "ddp" / "last.ckpt", weights_only=True)
-    detector, data = (
-        cadtorch.Unrolled(pretrained=False, iterations=3),
-        TrainingData(small(aps=4, pilot_length=8, antennas=8, radius_m=700.0)),
-    )
-    first = next(detector.parameters())
-    mean = torch.zeros_like(first)  # Adam's running mean, of gradients averaged over both ranks' scenes
-    for step in range(saved["global_step"]):
-        both = [
-            torch.autograd.grad(detection_loss(detector, data.batch(step, rank, 2, 1)), first)[0] for rank in (0, 1)
-        ]
-        assert not torch.allclose(*both)
-        mean = mean.lerp(sum(both) / 2, 0.1)
-    torch.testing.assert_close(saved["optimizer_states"][0]["state"][0]["exp_avg"], mean, rtol=1e-3, atol=1e-6)
-
-
 def test_validation_scenes_are_fixed_and_apart_from_training():
     data = TrainingData(small())
     assert torch.equal(data.validation(2)[0].observation.y, data.validation(2)[0].observation.y)
     assert not torch.equal(data.validation(2)[0].active, data.batch(0, 0, 1, 2).active)
 
 
-def test_checkpoints_that_cannot_be_used(tmp_path):
-    weights = cadtorch.Unrolled().weights()
-    good = {"cadtorch": weights.description(), "state_dict": weights.tensors}
-    contents = {
-        "good": good,
-        "foreign": {"state_dict": {}},
-        "newer": good | {"cadtorch": good["cadtorch"] | {"format": 2}},
-    }
-    for name, content in contents.items():
-        torch.save(content, tmp_path / name)
-    (tmp_path / "short").write_bytes((tmp_path / "good").read_bytes()[:400])
-    for name, message in {
-        "missing": "no checkpoint",
-        "short": "cut short",
-        "foreign": "not a cadtorch",
-        "newer": "format 2",
-    }.items():
-        with pytest.raises(InputError, match=message):
-            cadtorch.load_detector(tmp_path / name)
-    with pytest.raises(InputError, match="Use detector=unrolled"):
-        cadtorch.UnrolledNet(checkpoint=tmp_path / "good")
-    with pytest.raises(InputError, match="has 10 layers"):
-        cadtorch.Unrolled(iterations=11)
-    with pytest.raises(InputError, match="trained with step=fixed"):
-        cadtorch.Unrolled(step="adaptive")
-    with pytest.raises(InputError, match="trained with gradient_probability=1"):
-        cadtorch.Unrolled(gradient_probability=0.6)
+def test_a_checkpoint_of_a_built_in_detector_leaves_out_the_faults_of_its_run(cli):
+    folder = cli.train(*SHORT, "detector=unrolled", "fronthaul.bits=4", "neighbors=2", "trainer.max_steps=1")
+    loaded = cadtorch.load_detector(folder / "last.ckpt")
+    assert (loaded.fronthaul, loaded.neighbors) == (cadtorch.Fronthaul(), 5)

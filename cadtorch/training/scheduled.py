@@ -1,0 +1,89 @@
+"""The Lightning module of train.py: each step draws its own scenes and random numbers, so a run resumes exactly."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cadtorch.core.draws import derive_seed
+from cadtorch.detectors import Detector, Unrolled, UnrolledNet
+from cadtorch.detectors.arguments import is_built_in
+from cadtorch.detectors.weights import KEY, Weights
+from cadtorch.training.data import Data
+from cadtorch.training.losses import trainable_loss
+from cadtorch.training.module import DetectorModule
+from cadtorch.training.settings import TrainerSettings
+
+_LEAST_MATRIX_SIDE = 7
+
+
+class _Endless:
+    """Lightning wants batches, but `training_step` draws its own from the global step."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+
+class ScheduledModule(DetectorModule):
+    """Follows `TrainerSettings`, and skips steps that are not finite. `Validation` takes the place of Lightning's."""
+
+    def __init__(self, detector: Detector, data: Data, settings: TrainerSettings) -> None:
+        super().__init__(detector, settings.learning_rate)
+        self.data, self.settings = data, settings
+        self.automatic_optimization = False
+        self.best_aer, self.skipped_steps = math.inf, 0
+
+    def train_dataloader(self) -> Any:
+        return _Endless()
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Muon, which evens out the directions of a matrix's update, for `UnrolledNet`'s hidden layers; else Adam."""
+        hidden: list[Tensor] = []
+        others: list[Tensor] = []
+        for name, weight in self.detector.named_parameters():
+            inner = isinstance(self.detector, UnrolledNet) and name.startswith("networks.") and "out" not in name
+            (hidden if inner and weight.ndim == 2 and weight.shape[1] >= _LEAST_MATRIX_SIDE else others).append(weight)
+        optimizers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=(0.9, 0.99))]
+        if hidden:
+            optimizers.append(torch.optim.Muon(hidden, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"))
+        return optimizers
+
+    def training_step(self, *_: Any) -> dict[str, Tensor]:
+        step, settings = self.global_step, self.settings
+        scene = self.data.batch(step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device)
+        torch.manual_seed(derive_seed(self.data.seed, "dropout", step, self.global_rank))
+        buffers = [(each, each.clone()) for each in self.detector.buffers()]
+        loss = trainable_loss(self.detector, scene)
+        self.detector.zero_grad()
+        # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.
+        self.manual_backward(loss * (1 + 0 * loss.detach()))
+        norm = torch.nn.utils.clip_grad_norm_(self.detector.parameters(), settings.gradient_clip)
+        if not norm.isfinite():
+            self.detector.zero_grad()
+            self.skipped_steps += 1
+            for buffer, before in buffers:  # such as the running means of a batch norm
+                buffer.copy_(before)
+        for optimizer in self.trainer.optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = settings.rate_at(step)
+        for optimizer in self.trainer.optimizers[1:]:
+            optimizer.step()
+        counted = self.optimizers()  # Lightning's wrappers count global steps, so only one of them steps
+        (counted[0] if isinstance(counted, list) else counted).step()
+        return {"loss": loss.detach(), "gradient_norm": norm}
+
+    def weights(self) -> Weights:
+        """A built-in detector leaves out the run's settings, such as the faults that it was trained under."""
+        if isinstance(self.detector, Unrolled) and is_built_in(type(self.detector)):
+            return self.detector.weights()
+        return super().weights()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[KEY] |= {"best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]
