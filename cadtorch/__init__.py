@@ -1,9 +1,9 @@
 """Cooperative activity detection in cell-free wireless networks.
 
-The public interface is what this module and its `scenarios`, `unsourced` and `io` list in `__all__`.
+The public interface is what this module and its `scenarios`, `training`, `unsourced` and `io` list in `__all__`.
 """
 
-from cadtorch import scenarios, unsourced
+from cadtorch import scenarios, training, unsourced
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
@@ -28,12 +28,14 @@ from cadtorch.detectors import (
     UnrolledNet,
     UnrolledPaper,
     load_detector,
+    save_detector,
 )
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
+from cadtorch.training.losses import detection_loss
 
 __version__ = "0.1.0"
 
@@ -64,9 +66,12 @@ __all__ = [
     "UnrolledNet",
     "UnrolledPaper",
     "compare",
+    "detection_loss",
     "error_rates",
     "false_alarm_threshold",
     "load_detector",
+    "save_detector",
     "scenarios",
+    "training",
     "unsourced",
 ]
