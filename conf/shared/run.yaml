@@ -11,6 +11,7 @@ fronthaul:
   dead_aps: 0 # a count, drawn in each scene, or a list from 0
   bits: null # per value
   keep: 1.0 # share of values sent
+  budget_kb: null # the most that a scene may send, over all links
 seed: 0
 device: cpu
 out: null # a new folder under outputs/
