@@ -1,0 +1,1 @@
+"""Gains learned from unlabelled slots in which the devices stand still."""

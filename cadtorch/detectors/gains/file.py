@@ -1,0 +1,55 @@
+"""gains.npz: the gains for anyone to use, and beside them what it takes to go on learning."""
+
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.core.files import atomic
+from cadtorch.core.formats import check_format
+from cadtorch.detectors.gains.fit import Summary
+
+FORMAT = 1
+_ARRAYS = ("gains", "noise", "sightings", "heard")
+
+
+class Learned(NamedTuple):
+    """What the slots so far have taught, in the observations' own units and on the host."""
+
+    summary: Summary
+    heard: Bool[Tensor, "aps devices"]
+    """Whether this AP, or one that it is linked to over any number of hops, has been sure that the device sent."""
+    slots: int
+
+
+def write_gains(path: Path, learned: Learned) -> None:
+    arrays = {name: each.numpy() for name, each in zip(_ARRAYS, (*learned.summary, learned.heard), strict=True)}
+    never_active = ~arrays["heard"].any(0)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays, never_active=never_active, slots=learned.slots, format=FORMAT)
+
+
+def read_gains(path: Path) -> Learned:
+    foreign = f"{path} is not a gains.npz that learn_gains wrote. Gains of your own go beside the signals, as gains."
+    if not path.is_file():
+        raise InputError(f"There is no file {path} of learned gains.")
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            version, slots = int(file["format"]), int(file["slots"])
+            check_format(path, version, FORMAT)
+            gains, noise, sightings, heard = (torch.from_numpy(file[name].astype(float)) for name in _ARRAYS)
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(foreign) from error
+    summary = Summary(gains, noise, sightings)
+    if gains.ndim != 2 or any(each.shape != gains.shape for each in (*summary, heard)):
+        raise InputError(foreign)
+    if not all((each.isfinite() & (each >= 0)).all() for each in summary) or not (gains + noise > 0).all():
+        raise InputError(f"{path} holds negative, infinite or NaN values.")
+    return Learned(summary, heard > 0, slots)

@@ -1,0 +1,97 @@
+"""Expectation-maximisation of the gains over one block of slots, with γ = π g in each.
+
+An AP learns its own gains from its own signal. Of the others it hears only their evidence that a device was active.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Result
+from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
+from cadtorch.likelihood.signatures import Signatures
+from cadtorch.network.fronthaul import Links
+
+EXCHANGES = 26
+"""Passes over a block in which neighbours trade evidence."""
+_SETTLING = 4
+"""Passes before those, in which the gains move and the probabilities do not."""
+_DAMPING = 0.25
+_LEAST_FIRST_GAIN = 1e-3
+_LEAST_GAIN = 0.01
+"""Of the noise through which a device is heard. A gain near 0 could never grow again."""
+_LEAST_NOISE = 1e-4
+"""Of the gain, below which the noise is lost in rounding."""
+_LONGEST_STEP = 3.0
+_TINY = 1e-12
+
+PerLink = Float[Tensor, "aps devices"]
+
+
+class Summary(NamedTuple):
+    """All that is kept of past slots: they count as `sightings` measurements of `gains` in noise of power `noise`."""
+
+    gains: PerLink
+    noise: PerLink
+    """1/ã, the noise and interference through which the device was heard."""
+    sightings: PerLink
+    """Σ π."""
+
+    def scaled(self, factor: Tensor) -> "Summary":
+        """In other units of power."""
+        return Summary(self.gains * factor, self.noise * factor, self.sightings)
+
+    def statistics(self, gains: PerLink) -> tuple[PerLink, PerLink]:
+        """What the past slots add to Σ π a and Σ π q at these gains."""
+        a = self.sightings / (gains + self.noise)
+        return a, a * (self.gains + self.noise) / (gains + self.noise)
+
+
+class Fit(NamedTuple):
+    summary: Summary
+    surest: PerLink
+    """The largest log-likelihood ratio that each AP found for each device in any slot."""
+
+
+def _first_gains(start: Result, loudness: Tensor, past: Summary) -> PerLink:
+    assert start.gamma is not None
+    weight = start.ap_scores * start.alive[..., None]
+    total = (weight * start.gamma / loudness).sum(0) + past.sightings * past.gains
+    return (total / (weight.sum(0) + past.sightings + _TINY)).clamp_min(_LEAST_FIRST_GAIN)
+
+
+def fit_block(observation: Observation, links: Links, start: Result, past: Summary, loudness: Tensor) -> Fit:
+    """Add a block of slots to the summary of the earlier ones. Powers are in normalised units.
+
+    Args:
+        observation: the slots.
+        links: between the APs.
+        start: what a detector that needs no gains found in these slots. Its scores are probabilities.
+        past: the summary of earlier blocks.
+        loudness: each pilot's power in each slot, over its usual power.
+    """
+    bayes, likelihood, inbox = CADBayes(), Signatures(observation), None
+    gains, probability, alive = _first_gains(start, loudness, past), start.ap_scores, links.alive[..., None]
+    rate = bayes.first_rate(probability)
+    for pass_ in range(_SETTLING + EXCHANGES):
+        received = gains * loudness
+        gamma = probability * received
+        statistics, likelihood.mix, own = likelihood.read(gamma, likelihood.mix, gains=received)
+        alone = statistics.without_self(gamma)
+        if pass_ >= _SETTLING:
+            own = alone.evidence(received, observation.antennas) if own is None else own
+            evidence, inbox = pooled_evidence(own, links, pass_ - _SETTLING, inbox)
+            target, rate = bayes.posterior(evidence, rate)
+            probability = probability.lerp(target, _DAMPING)
+
+        rise, weight = 1 + received * alone.a, probability * alive
+        a = weight * loudness * alone.a / rise  # this and q are as they would be if the device were active
+        q = a * alone.ratio / rise
+        past_a, past_q = past.statistics(gains)
+        total_a, total_q = a.sum(0) + past_a + _TINY, q.sum(0) + past_q + _TINY
+        sightings = weight.sum(0) + past.sightings
+        noise = (sightings / total_a - gains).maximum(_LEAST_NOISE * gains)
+        gains = (gains * (total_q / total_a).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(_LEAST_GAIN * noise)
+    return Fit(Summary(gains, noise, sightings), (evidence * alive).amax(0))

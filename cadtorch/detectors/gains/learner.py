@@ -1,0 +1,226 @@
+"""Learning gains from a stream of unlabelled slots, in memory that does not grow with their number."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from jaxtyping import Bool, Float
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
+from cadtorch.core.result import Result
+from cadtorch.detectors.cad.bayes import CADBayes
+from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
+from cadtorch.detectors.gains.fit import EXCHANGES, Summary, fit_block
+from cadtorch.detectors.gains.movement import moved_share
+from cadtorch.detectors.learned.unrolled_net import UnrolledNet
+from cadtorch.likelihood.signatures import floats_for_signatures
+from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.network.graph import Graph
+
+BLOCK_SLOTS = 32
+"""The most that are fitted together. Larger blocks learn no better."""
+_BLOCK_BYTES = 2**29
+LEAST_SLOTS = 5
+_SURE_EVIDENCE = 8.0
+"""A device was active once its log-likelihood ratio has passed this. A gain fitted to noise seldom gets so far."""
+_FEW_SIGHTINGS = 4
+"""Per device. With fewer, learned gains are little better than none."""
+_SOME_MOVED, _MOST_MOVED = 0.2, 0.6
+_PRIOR_GAIN = 0.2
+"""Of the noise and interference at each AP."""
+
+
+def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
+    """The start and count of blocks of nearly equal size, so that none is a short remainder."""
+    blocks = -(-slots // most)
+    edges = [block * slots // max(blocks, 1) for block in range(blocks + 1)]
+    return ((start, end - start) for start, end in itertools.pairwise(edges))
+
+
+def _flooded(flags: Bool[Tensor, "aps devices"], graph: Graph) -> Bool[Tensor, "aps devices"]:
+    """What every AP knows once each flag has been passed on from neighbour to neighbour."""
+    pairs, aps = graph.pairs(), len(flags)
+    linked = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(aps, aps))
+    part = torch.from_numpy(connected_components(linked, directed=False)[1]).long()
+    return torch.zeros(flags.shape).index_add_(0, part, flags.float())[part] > 0
+
+
+def _with_prior(summary: Summary, heard: Bool[Tensor, "aps devices"]) -> Summary:
+    """A device never heard gets a gain just strong enough to be noticed, and no weight against later slots.
+
+    The likelihood ratio for such a gain grows with any stronger signal too, whereas a large gain would miss a weak one.
+    """
+    prior = summary.gains.maximum(_PRIOR_GAIN * summary.noise)
+    return Summary(torch.where(heard, summary.gains, prior), summary.noise, summary.sightings * heard)
+
+
+class GainLearner:
+    """Learns the gains of devices that stand still, from slots with no labels. Call `add` as the slots arrive.
+
+    Args:
+        saved: a file that `save` wrote, to go on from.
+        neighbors: as for a detector.
+        neighbor_radius_m: as for a detector.
+        fronthaul: its faults apply. Its budget does not, being for the detection of one slot.
+    """
+
+    def __init__(
+        self,
+        saved: str | Path | None = None,
+        *,
+        neighbors: int = 5,
+        neighbor_radius_m: float | None = None,
+        fronthaul: Fronthaul | None = None,
+    ) -> None:
+        fronthaul = replace(fronthaul or Fronthaul(), budget_kb=None)
+        self._blind = UnrolledNet(neighbors=neighbors, neighbor_radius_m=neighbor_radius_m, fronthaul=fronthaul)
+        self._learned = None if saved is None else read_gains(Path(saved).expanduser())
+        self._moved = 0.0
+        self.fronthaul_bytes = 0
+        """What the calls of `add` have sent between the APs."""
+
+    @property
+    def slots(self) -> int:
+        """How many have been learned from, those behind `saved` included."""
+        return self._learned.slots if self._learned else 0
+
+    @property
+    def gains(self) -> Float[Tensor, "aps devices"]:
+        """Received power per unit pilot power, in the units of `noise_power`."""
+        return self._enough().summary.gains.clone()
+
+    @property
+    def never_active(self) -> Bool[Tensor, " devices"]:
+        """The devices that were not found in any slot. They keep a prior: a weak gain at every AP."""
+        return ~self._enough().heard.any(0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a user should know before trusting the gains."""
+        summary, said = self._enough().summary, []
+        sightings = float(summary.sightings.gather(0, summary.gains.argmax(0, keepdim=True)).mean())
+        if sightings < _FEW_SIGHTINGS:
+            said.append(
+                f"Too few slots for good gains: in {self.slots:,}, a device was found about {sightings:.1f} times. "
+                f"With fewer than {_FEW_SIGHTINGS}, a detector that needs no gains may do better."
+            )
+        if never := int(self.never_active.sum()):
+            said.append(
+                f"{never:,} of {len(self.never_active):,} devices were never found active in {self.slots:,} slots. "
+                "Their gains are a guess, and never_active marks them."
+            )
+        if self._moved > _SOME_MOVED:
+            said.append(
+                f"About {self._moved:.0%} of the devices seem to have moved. Their gains are not to be trusted."
+            )
+        return tuple(said)
+
+    def add(self, observation: Observation) -> None:
+        """Learn from these slots, best given 25 or more at a time. Their own gains and association are not used."""
+        self._check(observation)
+        observation = observation.replace(gains=None, serving_ap=None)
+        for start, count in blocks_of(observation.scenes, self._block_size(observation)):
+            self._add_block(observation[start : start + count])
+
+    def apply(self, observation: Observation) -> Observation:
+        """The same scenes with the learned gains, and the association that follows from them.
+
+        A device that was never active has no AP yet. In each scene it gets the one that finds the most power for it.
+        """
+        self._check(observation)
+        gains, never = self.gains.to(observation.device), self.never_active
+        serving = gains.argmax(0).expand(observation.scenes, -1)
+        if never.any() and observation.aps > 1:
+            found = self._find(observation.replace(gains=None, serving_ap=None))
+            serving = torch.where(never.to(observation.device), found.ap, serving)
+        return observation.replace(
+            gains=gains.expand(observation.scenes, -1, -1), serving_ap=serving, is_normalized=False
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write an .npz file with `gains` [aps, devices], `never_active`, and what it takes to go on."""
+        write_gains(Path(path).expanduser(), self._enough())
+
+    def _enough(self) -> Learned:
+        if self._learned is None or self.slots < LEAST_SLOTS:
+            raise InputError(
+                f"Too few slots to learn gains from: there are {self.slots}, and it takes at least {LEAST_SLOTS}. "
+                "Give enough for every device to be active about 5 times, or use a detector such as unrolled_net."
+            )
+        return self._learned
+
+    def _check(self, observation: Observation) -> None:
+        if not isinstance(observation, Observation):
+            raise InputError(
+                f"Gains are learned from an Observation, such as scene.observation, not a {type(observation).__name__}."
+            )
+        if observation.allowances.unknown_noise:
+            raise InputError(
+                "Gains cannot be learned with noise_power=auto, since weak gains look like noise. State it."
+            )
+        shape = [observation.aps, observation.devices]
+        if self._learned and list(self._learned.heard.shape) != shape:
+            raise InputError(
+                f"The gains so far are for [aps, devices] = {list(self._learned.heard.shape)}, "
+                f"but these slots have {shape}."
+            )
+
+    def _block_size(self, observation: Observation) -> int:
+        floats = CADBayes().floats_per_ap(observation, self._blind.graph(observation).senders.shape[1])
+        slot_bytes = observation.aps * (floats + floats_for_signatures(observation)) * observation.precision.itemsize
+        return max(1, min(BLOCK_SLOTS, _BLOCK_BYTES // slot_bytes))
+
+    @torch.no_grad()
+    def _find(self, observation: Observation) -> Result:
+        return self._blind.to(observation.device)(observation)
+
+    @torch.no_grad()
+    @full_precision
+    def _add_block(self, observation: Observation) -> None:
+        start, graph = self._find(observation), self._blind.graph(observation)
+        power = observation.pilot_power().reshape(-1, 1, observation.devices)
+        noise_level = (observation.noise_power[:, None] / power.mean(0)).cpu()  # the gain that gives an SNR of 1
+        nothing = torch.zeros_like(noise_level)
+        learned = self._learned or Learned(Summary(nothing, noise_level, nothing), nothing.bool(), 0)
+        past = Summary(*(each.to(start.scores) for each in learned.summary.scaled(1 / noise_level)))
+
+        slots = self.slots + observation.scenes
+        moved = moved_share(start, past.gains, learned.heard.any(0).to(observation.device))
+        if moved > _MOST_MOVED:
+            raise InputError(
+                f"The devices evidently move: by slot {slots:,}, {moved:.0%} of them turn up at other APs than "
+                "before. Gains can be learned only where they stand still; use a detector such as unrolled_net."
+            )
+        visible, _, links = self._blind.prepare(observation, graph)
+        fit = fit_block(visible, links, start, past, (power / power.mean(0)).to(start.scores))
+        summary = Summary(*(each.cpu().double() for each in fit.summary)).scaled(noise_level)
+        if not all(each.isfinite().all() for each in summary):
+            raise InputError(f"The gains diverged by slot {slots:,}. Are the pilots and noise_power right?")
+        heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
+        self._learned = Learned(_with_prior(summary, heard), heard, slots)
+        self._moved = max(self._moved, moved)
+        self.fronthaul_bytes += int((start.fronthaul_bytes + EXCHANGES * links.bytes_per_round()).sum())
+
+
+def learn_gains(observation: Observation | Iterable[Observation], **settings: Any) -> Float[Tensor, "aps devices"]:
+    """The gains of devices that stand still, from slots with no labels, in the units that `Observation` takes.
+
+    `observation` may be a stream of them, of which one is held at a time. `settings` are those of `GainLearner`, whose
+    warnings are issued.
+    """
+    learner = GainLearner(**settings)
+    for each in observation if isinstance(observation, Iterable) else [observation]:
+        learner.add(each)
+    for warning in learner.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return learner.gains
