@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,7 @@ from cadtorch.network.fronthaul import Fronthaul
 
 RUN_KEYS = ("neighbors", "neighbor_radius_m", "fronthaul")
 """Settings of a detector that stand at the top of a config."""
+_GLOBAL_GENERATOR = threading.RLock()
 
 
 def detector_class(name: Any) -> type[Detector]:
@@ -66,7 +68,7 @@ def shown_defaults(kind: type[Detector]) -> Settings:
 @contextmanager
 def seeded(seed: int, *names: Any) -> Iterator[None]:
     """PyTorch's global generator, from which a user's layers draw their first weights, follows the run's seed."""
-    with torch.random.fork_rng([]):
+    with _GLOBAL_GENERATOR, torch.random.fork_rng([]):
         torch.default_generator.manual_seed(derive_seed(seed, *names))
         yield
 

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.detectors.arguments import is_built_in
 from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.solver import CAD, CADPaper
@@ -164,6 +165,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
         )
         return parameters, now.descent
 
+    @full_precision
     def applied(self, observation: Observation) -> dict[str, Tensor]:
         """The step sizes and combiners that all layers use on these scenes, flattened."""
         visible, _, links = self.prepare(observation, self.graph(observation))
@@ -177,7 +179,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
 
     def _advance(self, step: Step, t: int, state: State) -> State:
         if self.activation_checkpointing and torch.is_grad_enabled():
-            return recompute(step, t, state, use_reentrant=False, preserve_rng_state=False)
+            return recompute(full_precision(step), t, state, use_reentrant=False, preserve_rng_state=False)
         return step(t, state)
 
 
