@@ -4,6 +4,7 @@ The public interface is what this module and its `scenarios`, `training`, `unsou
 """
 
 from cadtorch import scenarios, training, unsourced
+from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
@@ -50,6 +51,7 @@ __all__ = [
     "CADBayes",
     "CADCentral",
     "CADPaper",
+    "DFTPilots",
     "Detector",
     "Estimate",
     "Fronthaul",
