@@ -9,6 +9,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.core.scene import Scene
+from cadtorch.decision.channels import estimate_channels
 from cadtorch.decision.false_alarm import false_alarm_threshold
 from cadtorch.detectors import (
     CAD,
@@ -32,6 +33,7 @@ from cadtorch.detectors import (
     load_detector,
     save_detector,
 )
+from cadtorch.detectors.gains.learner import GainLearner, learn_gains
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
@@ -55,6 +57,7 @@ __all__ = [
     "Detector",
     "Estimate",
     "Fronthaul",
+    "GainLearner",
     "Genie",
     "InputError",
     "Likelihood",
@@ -72,7 +75,9 @@ __all__ = [
     "compare",
     "detection_loss",
     "error_rates",
+    "estimate_channels",
     "false_alarm_threshold",
+    "learn_gains",
     "load_detector",
     "save_detector",
     "scenarios",

@@ -13,6 +13,10 @@ precision: float32
 threshold: null # a number or auto; null calibrates on separate scenes, and is auto for files
 top_k: null # keep this many devices instead
 false_alarm: null # or aim at this false-alarm rate, with no labels
+channels: false # also estimate the detected devices' channels
+
+learn_gains: false # true learns the gains from unlabelled slots; a gains.npz goes on from it
+learning_slots: null # all of a file's, or 100 simulated ones
 
 scenes: null # a fixed count; null stops on errors or max_scenes
 errors: 2000

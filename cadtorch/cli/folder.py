@@ -21,7 +21,10 @@ from cadtorch.io.containers import split_name
 FORMAT = 1
 _FREE_KEYS = ("out", "device", "export", "trainer.max_steps", "figure")
 """A run may go on with other values of these."""
-_INPUT_KEYS = ("data", "checkpoint", "gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading")
+_INPUT_KEYS = (
+    *("data", "checkpoint", "learn_gains"),
+    *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading"),
+)
 _WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*")
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cadtorch.cli.detectors import RUN_KEYS, config_keys, detector_class, make_detector
+from cadtorch.cli.gains import with_learned_gains
 from cadtorch.cli.machine import device_of, precision_of
 from cadtorch.cli.scenarios import make_scenario
 from cadtorch.cli.schema import (
@@ -96,10 +97,12 @@ def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, 
         detector = make_detector(own, config).to(device_of(config["device"]))
         common: Settings = {"name": settings["name"], "label": label, "detector": detector, "decision": decision}
         common["signature"] = _signature(config, settings, detector)
-        common["allow"] = allowances_of(config, settings)
+        common["allow"], common["channels"] = allowances_of(config, settings), config["channels"]
         if code is None:
             trials.append((BregmanTrial if config["bregman"] else Trial)(**common, history=not config["sweep"]["key"]))
             continue
+        if config["channels"]:
+            raise InputError("channels does not apply to unsourced access.")
         if common["allow"]:
             raise InputError(f"{min(common['allow'])} does not apply to unsourced access.")
         levels: Any = threshold
@@ -146,7 +149,7 @@ def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callab
     else:
         raise InputError("A mixture is for training. To evaluate, choose one scenario.")
     details: Settings = {"columns": {"scenario": config["scenario"]["name"]}, "swept": swept, "notes": notes}
-    return simulated_point(trials, scenario, sampling_of(config, typed), **details)
+    return with_learned_gains(simulated_point(trials, scenario, sampling_of(config, typed), **details), config, say)
 
 
 def make_points(config: Settings, typed: frozenset[str], say: Callable[[str], None]) -> list[Point]:

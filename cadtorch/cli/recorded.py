@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
+from cadtorch.cli.gains import learned_gains, with_gains
 from cadtorch.cli.launch import Job
 from cadtorch.cli.machine import device_of, precision_of
 from cadtorch.cli.plan import figure_of, make_trials
@@ -16,6 +17,7 @@ from cadtorch.cli.signal_file import open_file
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
+from cadtorch.detectors.gains.learner import GainLearner
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.metrics import tally_of
 from cadtorch.evaluation.rows import rows_of
@@ -46,7 +48,10 @@ class _FileRun:
         if file.scenes % self.per_frame:
             raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
         self.trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
-        if file.gains_warning and all(trial.detector.knows in ("nothing", "association") for trial in self.trials):
+        self.learner: GainLearner | None = None  # while it learns, the slots are read as they are
+        self.learner = learned_gains(config, self.trials, self._observe, file.scenes, file.notes)
+        unused = self.learner or all(trial.detector.knows in ("nothing", "association") for trial in self.trials)
+        if file.gains_warning and unused:
             file.notes.remove(file.gains_warning)
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
         self.tallies = [Tally()] * len(self.trials)
@@ -69,7 +74,8 @@ class _FileRun:
         return end
 
     def _read(self, start: int, count: int) -> Scene:
-        return self.file.read(start, count).to(device_of(self.config["device"]), precision_of(self.config["precision"]))
+        device, precision = device_of(self.config["device"]), precision_of(self.config["precision"])
+        return with_gains(self.file.read(start, count).to(device, precision), self.learner)
 
     def _observe(self, start: int, count: int) -> Observation:
         return self._read(start, count).observation
@@ -85,9 +91,11 @@ class _FileRun:
     def _detect(self, trial: Trial, scene: Scene, first: int, threshold: float | None) -> Tally:
         result, seconds = trial.run(scene, history=scene.active is not None)
         decisions = trial.decide(result, threshold)
+        result = trial.with_channels(scene, result, decisions)
         if trial is self.trials[0]:
             found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
             found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
+            found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
             self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
             if first == 0:
                 self.map = network_map(
@@ -115,7 +123,8 @@ class _FileRun:
             yield self.tallies[0].scenes * self.per_frame / self.file.scenes
 
     def results(self, command: str, stop: str) -> Results:
-        columns = {"stop": stop, "data": self.file.path.name}
+        columns: Settings = {"stop": stop, "data": self.file.path.name}
+        columns |= {"learned_from_slots": self.learner.slots} if self.learner else {}
         return Results(*rows_of(self.trials, self.tallies, columns, notes=self.file.notes), command=command)
 
     def save(self, folder: Path) -> list[Path]:
@@ -123,6 +132,8 @@ class _FileRun:
             write_messages(folder, self.messages, self.file, self.code.message_bits)
         else:
             self.detections.save(folder)
+        if self.learner:
+            self.learner.save(folder / "gains.npz")
         return [plots.save(self.map, folder, "map")] if self.map else []
 
 

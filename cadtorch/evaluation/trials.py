@@ -7,6 +7,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
+from cadtorch.decision.channels import check_estimable, estimate_channels
 from cadtorch.decision.false_alarm import Read, decoy_threshold, refuse_bound, runs_needed
 from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
@@ -26,6 +27,7 @@ class Trial:
         signature: equal for trials that must give equal counts, so that a sweep runs a constant baseline once.
         history: keep the AER of every iteration.
         allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
+        channels: also estimate the detected devices' channels.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Trial:
     signature: str = ""
     history: bool = False
     allow: dict[str, Any] = field(default_factory=dict)
+    channels: bool = False
 
     @property
     def needs_calibration(self) -> bool:
@@ -59,9 +62,13 @@ class Trial:
             refuse_bound(self.detector)
             runs_needed(self.decision.false_alarm, observation.devices)
         observation = self.seen(observation)
+        if self.channels:
+            check_estimable(observation)
         self.detector.check(observation)
         self.detector.fronthaul.alive(observation)
         self.detector.chunk_size(observation, self.detector.graph(observation))
+        if self.detector.fronthaul.budget_kb is not None and self.detector.knows != "truth":
+            timed(self.detector, Scene(observation[:1]))  # only its messages show whether the budget holds one
 
     def calibrate(self, scene: Any) -> Tally:
         return Tally(histograms={"final": Histogram.of(self.run(scene)[0].scores, scene.active)})
@@ -76,9 +83,16 @@ class Trial:
         """At the threshold that was found beforehand, if any."""
         return (self.decision if threshold is None else Decision(threshold))(result)
 
+    def with_channels(self, scene: Scene, result: Result, decisions: Decisions) -> Result:
+        """With LMMSE estimates, if they are asked for."""
+        if not self.channels:
+            return result
+        return replace(result, channels=estimate_channels(self.seen(scene.observation), result, decisions.detected))
+
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         result, seconds = self.run(scene, self.history)
-        return tally_of(self.detector, scene, result, self.decide(result, threshold), seconds)
+        decisions = self.decide(result, threshold)
+        return tally_of(self.detector, scene, self.with_channels(scene, result, decisions), decisions, seconds)
 
     def columns(self, tally: Tally) -> dict[str, Any]:
         return row_of(tally, self.decision)
