@@ -78,6 +78,8 @@ class Allowances:
         return ", ".join(f"{key}={'true' if value is True else format(value, 'g')}" for key, value in stated.items())
 
     def refuse(self, who: str, cure: str) -> None:
-        """Raise on behalf of something that knows only the pilots as they were sent, if that is not enough."""
+        """Raise on behalf of something that knows only the ideal model, if that is not enough."""
+        if self.unknown_noise:
+            raise InputError(f"{who} cannot work with noise_power=auto. State the noise power.")
         if self.needs_signatures or self.angular_spread_deg:
             raise InputError(f"{who} cannot allow for {self.describe()}. {cure}")

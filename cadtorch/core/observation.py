@@ -374,6 +374,10 @@ class Observation:
             raise InputError("Take scenes from an observation with a slice, such as [3:4].")
         if not range(self.scenes)[scenes]:
             raise InputError(f"[{scenes.start}:{scenes.stop}] takes none of the {self.scenes} scenes.")
+        return self.select(scenes)
+
+    def select(self, scenes: slice | Int[Tensor, " chosen"]) -> Self:
+        """These scenes, unchecked, so the device is not read."""
         names = ["y", "covariance", "gains", "serving_ap", "candidates", "scene_index", "frame_index"]
         names += ["pilots"] * (self.compact_pilots.ndim == 3)
         return self.replace(**{name: value[scenes] for name in names if (value := getattr(self, name)) is not None})

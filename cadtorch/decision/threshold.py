@@ -35,10 +35,15 @@ def _mean_and_spread(values: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     return mean, ((((values - mean) * chosen).square().sum(1, keepdim=True) + 0.3) / count).sqrt()
 
 
-def anything_heard(observation: Observation) -> Bool[Tensor, " scenes"]:
-    """Whether some AP received more than noise alone would bring, by five standard deviations."""
-    samples = observation.pilot_length * observation.antennas
-    return ((observation.received_snr() - 1) * samples.sqrt()).amax(1) > 5
+def anything_heard(observation: Observation, gamma: Tensor | None = None) -> Bool[Tensor, " scenes"]:
+    """Whether some AP received more than noise alone would bring, by five standard deviations.
+
+    A tone brings power too. With tones, the devices' estimates `gamma` count instead, by half, as they take up noise.
+    """
+    excess = observation.received_snr() - 1
+    if observation.allowances.tones and gamma is not None:
+        excess = excess.minimum(gamma.sum(-1) / 2)
+    return (excess * (observation.samples * observation.antennas).sqrt()).amax(1) > 5
 
 
 def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
@@ -50,7 +55,7 @@ def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     scores = readout.scores
     are_odds = ((scores < 0) | (scores > 1)).any(1)
     rate = torch.where(are_odds[:, None], scores.sigmoid(), scores).mean(1).clamp(0.02, 0.98)
-    cut = torch.where(anything_heard(readout.observation), rate, 0.95)
+    cut = torch.where(anything_heard(readout.observation, readout.estimate.gamma), rate, 0.95)
     return torch.where(are_odds, cut.logit(), cut)
 
 
@@ -69,4 +74,4 @@ def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     upper = values > two_means_split(values)[:, None]
     (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)
     cut = unit * ((low * high_spread + high * low_spread) / (low_spread + high_spread)).expm1()
-    return cut[:, 0].maximum(noise.max() * torch.where(anything_heard(observation), 0.5, 8.0))
+    return cut[:, 0].maximum(noise.max() * torch.where(anything_heard(observation, estimate.gamma), 0.5, 8.0))

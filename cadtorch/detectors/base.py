@@ -21,6 +21,7 @@ from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
 from cadtorch.likelihood.beams import sectors_of
 from cadtorch.likelihood.grid import Grid
+from cadtorch.likelihood.noise import with_noise
 from cadtorch.likelihood.signatures import floats_for_signatures
 from cadtorch.network.association import hand_over
 from cadtorch.network.fronthaul import Fronthaul, Links
@@ -142,7 +143,7 @@ class Detector(_ReadyModule):
         check_choice(f"{name}.topology", self.topology, ("local", "decentralised", "central"))
         if not self.takes_signatures:
             cure = "Use a detector such as cad, or set that to 0 or false to ignore it."
-            observation.allowances.changed(angular_spread_deg=0).refuse(name, cure)
+            replace(observation.allowances, angular_spread_deg=0, unknown_noise=False).refuse(name, cure)
         Grid.of(observation)  # refuses one that is too large
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
@@ -153,7 +154,7 @@ class Detector(_ReadyModule):
 
     def prepare(self, observation: Observation, graph: Graph) -> Inputs:
         links = Links(graph, self.fronthaul, observation)
-        observation = observation.normalized()
+        observation = with_noise(observation).observation.normalized()
         if observation.allowances.angular_spread_deg and not self.takes_directions:
             observation = observation.replace(allowances=observation.allowances.changed(angular_spread_deg=0))
         if observation.aps == 1 and observation.serving_ap is None:
@@ -200,19 +201,18 @@ class Detector(_ReadyModule):
         self.check(observation)
         graph = self.graph(observation)
         chunks = -(-observation.scenes // self.chunk_size(observation, graph))
+        observation, warnings = with_noise(observation)
         size = -(-observation.scenes // chunks)
         slices = [slice(start, start + size) for start in range(0, observation.scenes, size)]
         parts = [
             self._run_chunk(observation[part], graph, history, {name: value[part] for name, value in per_scene.items()})
             for part in slices
         ]
-        result = Result.join(parts)
         if observation.allowances.angular_spread_deg and not self.takes_directions:
-            ignored = (
-                f"{type(self).__name__} cannot allow for angular_spread_deg, and took the antennas as independent."
-            )
-            result = replace(result, warnings=(*result.warnings, ignored))
-        return result
+            name = type(self).__name__
+            warnings += (f"{name} cannot allow for angular_spread_deg, and took the antennas as independent.",)
+        result = Result.join(parts)
+        return replace(result, warnings=warnings + result.warnings) if warnings else result
 
     def _run_chunk(self, observation: Observation, graph: Graph, history: bool, per_scene: dict[str, Any]) -> Result:
         inputs = self.prepare(observation, graph)

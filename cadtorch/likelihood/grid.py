@@ -87,7 +87,8 @@ class Grid(NamedTuple):
         candidates = observation.candidates
         if candidates is not None:
             candidates = pad(candidates.repeat(1, 1, self.size), (0, self.tones), value=True)
-        return observation.replace(pilots=self._columns(observation), candidates=candidates, allowances=Allowances())
+        plain = Allowances(unknown_noise=observation.allowances.unknown_noise)
+        return observation.replace(pilots=self._columns(observation), candidates=candidates, allowances=plain)
 
     def _columns(self, observation: Observation) -> Complex[Tensor, "*scenes samples columns"]:
         pilots, samples = observation.pilots, observation.samples

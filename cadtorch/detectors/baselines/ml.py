@@ -2,10 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import sqrt
-
-import torch
-from torch.nn.functional import pad
 
 from cadtorch.core.errors import check_choice
 from cadtorch.core.observation import Observation
@@ -16,18 +12,9 @@ from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Likelihood
 from cadtorch.likelihood.grid import Grid
+from cadtorch.likelihood.noise import with_white_columns
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
-
-
-def _with_white_columns(observation: Observation) -> Observation:
-    """One more column for each sample. Given one power between them, they are white noise."""
-    length, pilots, candidates = observation.samples, observation.pilots, observation.candidates
-    white = sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
-    return observation.replace(
-        pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
-        candidates=None if candidates is None else pad(candidates, (0, length), value=True),
-    )
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -55,7 +42,7 @@ class MLLocal(Detector):
         grid, devices = Grid.of(observation), observation.devices
         several = observation.allowances.needs_signatures
         observation, tied = grid.widen(observation), observation.samples * white
-        observation = _with_white_columns(observation) if white else observation
+        observation = with_white_columns(observation) if white else observation
         likelihood = Likelihood(observation)
         if self.solver == "batched":
             steps = newton(likelihood, observation, self.iterations, tied)

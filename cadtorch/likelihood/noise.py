@@ -1,0 +1,114 @@
+"""An unknown noise power, found at each AP before detection starts.
+
+A fit of the devices that stand out leaves a white floor: the noise, and all devices too faint to be told from it.
+Under a light load, that is the noise. Under a heavy one it is only a bound. Detectors lose little by a noise power that
+is far too low, and much by one that is too high, so they then get a small share of the floor.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
+from cadtorch.likelihood.grid import Grid
+from cadtorch.likelihood.kernel import Likelihood
+
+_MOST_SCENES, _MOST_VALUES = 8, 2**22
+"""The fit takes this many of the quietest scenes, or fewer if it would hold more powers and covariances than that."""
+_ITERATIONS, _MOMENTUM, _LONGEST_MOVE = 30, 0.6, 3.0
+_LEAST_SHARE = 1e-7
+"""Of the received power, the lowest floor that is looked for."""
+_MARGIN, _FIRST_MARGIN = 2.9, 0.7
+"""A device stands out where q/a passes 1 + margin (1/√M + 1/M), as about one silent device in a thousand does."""
+_FAR_OUT = 2.0
+"""Where no device passes that bar this many times over, those that were fitted are noise too."""
+_LIGHT_LOAD, _WHITE_SCATTER = 0.3, 1.03
+"""The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than this
+many times as much as in white noise."""
+_SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
+"""Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
+_LOAD_SPREAD = math.log(2)
+"""Under a heavy load, floors within this of the APs' median differ by their load, and not by their noise."""
+_UNTOLD = (
+    "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. Detection hardly "
+    "suffers, but powers are not SNRs, and a fixed threshold on them does not carry over to other data. State "
+    "noise_power if you know it."
+)
+
+
+class Noise(NamedTuple):
+    observation: Observation
+    """With a noise power to work with."""
+    warnings: tuple[str, ...] = ()
+
+
+def with_white_columns(observation: Observation) -> Observation:
+    """One more column for each sample. Given one power between them, they are white noise."""
+    length, pilots, candidates = observation.samples, observation.pilots, observation.candidates
+    white = math.sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
+    return observation.replace(
+        pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
+        candidates=None if candidates is None else pad(candidates, (0, length), value=True),
+    )
+
+
+def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""]]:
+    """Each AP's floor, which all scenes share, and whether the load is light."""
+    kernel, columns, samples = Likelihood(with_white_columns(wide)), wide.devices, wide.samples
+    received, antennas = kernel.power.clamp_min(1), wide.antennas[:, None]
+    margin = (_MARGIN * (antennas.rsqrt() + 1 / antennas)).log1p()
+    level = (received / (2 * columns)).log().expand(-1, -1, columns)
+    floor = (received.mean(0, keepdim=True) / 2).log()
+    move, floor_move = torch.zeros_like(level), torch.zeros_like(floor)
+    for t in range(_ITERATIONS):
+        white = (floor.exp() / samples).expand(wide.scenes, -1, samples)
+        statistics = kernel(torch.cat([level.exp(), white], -1))
+        (a, white_a), (q, white_q) = (each.split([columns, samples], -1) for each in statistics)
+        share = (level.exp() * a).clamp_max(1)
+        # The margin starts lower, so that no strong device is lost at once, and it fades for those that are sure.
+        penalty = min(1, _FIRST_MARGIN + t / _ITERATIONS) * margin * (1 - share).square()
+        move = _next_move(move, (q / a).log() - penalty)
+        floor_move = _next_move(floor_move, (white_q.sum((0, 2)) / white_a.sum((0, 2))).log()[:, None])
+        level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
+    load, scatter = share.sum(-1).mean(0) / samples, (antennas * (q / a - 1).square()).mean((0, 2))
+    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
+    silent = (q / a < _FAR_OUT * margin.exp() * (1 - share)).all(2).all(0)
+    return torch.where(light & silent, received.mean((0, 2)), 1 + floor.exp().flatten()), light
+
+
+def _next_move(move: Tensor, ascent: Tensor) -> Tensor:
+    return (ascent + _MOMENTUM * move).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+
+
+def _quietest(observation: Observation, count: int) -> Observation:
+    """Scenes that hold nothing at all are gaps in a recording, and come last."""
+    power = observation.received_snr().sum(1)
+    return observation.select(torch.where(power > 0, power, torch.inf).topk(count, largest=False).indices)
+
+
+@full_precision
+def with_noise(observation: Observation) -> Noise:
+    """The observation with its noise power estimated, if that was asked for."""
+    if not observation.allowances.unknown_noise:
+        return Noise(observation)
+    known = dataclasses.replace(observation.allowances, unknown_noise=False)
+    grid = Grid.of(observation)
+    values = observation.aps * (grid.size * observation.devices + observation.samples**2)
+    with torch.no_grad():
+        sample = _quietest(observation, min(max(1, _MOST_VALUES // values), _MOST_SCENES, observation.scenes))
+        received = sample.received_power().mean(0)
+        received = torch.where(received > 0, received, observation.noise_power)
+        unit = _LEAST_SHARE * received
+        sample = sample.replace(noise_power=unit, allowances=known.changed(angular_spread_deg=0), is_normalized=False)
+        floor, light = _fit(grid.widen(sample.normalized()))
+        level = (_SHARE_OF_FLOOR * unit * floor).minimum(_SHARE_OF_RECEIVED * received).log()
+        level = level - (level - level.median()).clamp(-_LOAD_SPREAD, _LOAD_SPREAD)
+        noise = torch.where(light, unit * floor, level.exp())
+    found = observation.replace(noise_power=noise, allowances=known, is_normalized=False)
+    return Noise(found, () if light.is_meta or light else (_UNTOLD,))
