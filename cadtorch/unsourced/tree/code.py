@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_count
+from cadtorch.unsourced.bits import as_bits, as_bytes
 
 PAPER_PARITY = (0, *[9] * 28, 12, 12, 12)
 MAX_BLOCK_BITS = 24
@@ -92,31 +93,14 @@ class TreeCode:
 
     def encode(self, messages: Any) -> Int[np.ndarray, "*messages sub_slots"]:
         """Codeword indices, from a list of `bytes`, or from bits of shape [..., message_bits]."""
-        if isinstance(messages, bytes):
-            return self.encode([messages])[0]
-        if isinstance(messages, list | tuple) and all(isinstance(message, bytes) for message in messages):
-            messages = self._from_bytes(messages)
-        bits = np.asarray(messages)
-        if bits.shape[-1:] != (self.message_bits,) or not np.isin(bits, (0, 1)).all():
-            raise InputError(
-                f"Messages must be bytes, or 0/1 of shape [..., {self.message_bits}], not {list(bits.shape)}."
-            )
+        bits = as_bits(messages, self.message_bits)
         data = np.stack([_value(bits[..., self._data(slot)]) for slot in range(self.sub_slots)], -1)
         return data << np.array(self.parity_bits) | self._parities(bits, slice(None))
-
-    def _from_bytes(self, messages: Sequence[bytes]) -> np.ndarray:
-        size = -(-self.message_bits // 8)
-        if wrong := [len(message) for message in messages if len(message) != size]:
-            raise InputError(f"A message of {self.message_bits} bits is {size} bytes long, but one has {wrong[0]}.")
-        bits = np.unpackbits(np.frombuffer(b"".join(messages), np.uint8).reshape(-1, size), axis=1)
-        if bits[:, self.message_bits :].any():
-            raise InputError(f"Messages have {self.message_bits} bits, so the last byte's low bits must be 0.")
-        return bits[:, : self.message_bits]
 
     def messages(self, indices: Int[np.ndarray, "messages sub_slots"]) -> list[bytes]:
         """The inverse of `encode`. A last byte that is not full has zeros in its low bits."""
         parts = [_bits(indices[:, slot] >> bits, self.block_bits - bits) for slot, bits in enumerate(self.parity_bits)]
-        return [row.tobytes() for row in np.packbits(np.concatenate(parts, 1), axis=1)]
+        return as_bytes(np.concatenate(parts, 1))
 
     def wrong_paths(self, list_size: int) -> list[float]:
         """The expected wrong paths from one true message after each sub-slot, with random lists of this size."""

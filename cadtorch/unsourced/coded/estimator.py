@@ -1,0 +1,155 @@
+"""Channels and symbols of all candidates at once, by bilinear approximate message passing.
+
+The method is that of Parker, Schniter and Cevher, with one variance per link and one per word. The noise, with all
+that is not yet explained, is measured on the residual at each AP. No waveform is built: since all of a device's symbols
+share one spreading sequence, the data part is symbolsᵀ (sequence ⊗ channel).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+
+from cadtorch.unsourced.coded.candidates import NONE, Candidates
+from cadtorch.unsourced.coded.gains import GainLaw
+from cadtorch.unsourced.coded.scheme import CodedScheme, qpsk
+
+_STEPS = 6
+_DAMPING = 0.6
+"""The share of the way to its new value that an estimate moves in a step."""
+_LOG_ODDS = -5.0
+"""That a signature is in use, before its signal is seen."""
+_MISFIT = 3.0
+"""A candidate is false if its pilot makes the signal less likely by more than this, in the log."""
+_NOISE_FLOOR = 1e-8
+"""Over the received power. It keeps a signal without noise finite."""
+
+
+def _energy(values: Tensor) -> Tensor:
+    """Σ |value|² over the last axis."""
+    return torch.view_as_real(values).flatten(-2).square().sum(-1)
+
+
+class Beliefs(NamedTuple):
+    """What a processor's own signal says of its candidates."""
+
+    evidence: Float[Tensor, "processors slots"]
+    """The log-likelihood ratio that the device is there."""
+    llrs: Float[Tensor, "processors open_slots code_length"]
+
+
+class _Part:
+    """The pilot or the data part of the frame, with what the estimates leave of it."""
+
+    def __init__(self, y: Complex[Tensor, "processors chips aps antennas"], alive: Tensor) -> None:
+        self.y, self.alive = y.contiguous(), alive
+        self.residual, self.echo = self.y, torch.zeros_like(self.y)
+
+    def subtract(self, explained: Tensor) -> Float[Tensor, "processors 1 aps"]:
+        """Renew the residual. Returns one over its power, and 0 for a dead AP."""
+        self.residual = (self.y + self.echo).sub_(explained.view_as(self.y))
+        squares = torch.view_as_real(self.residual).flatten(-2).square()
+        power = squares.mean(1, keepdim=True).sum(-1) / self.y.shape[-1]
+        return self.alive[:, None] / power.clamp_min(_NOISE_FLOOR)
+
+    def scaled(self, factor: Float[Tensor, "processors 1 aps"]) -> Tensor:
+        """The residual, times a factor for each AP."""
+        return self.residual * factor[..., None].expand(-1, -1, -1, self.y.shape[-1]).to(self.y.dtype)
+
+    def renew_echo(self, share: Float[Tensor, "processors 1 aps"]) -> None:
+        """The estimates have absorbed this share of the residual, which the next residual gets back."""
+        self.echo.mul_(1 - _DAMPING).add_(self.scaled(_DAMPING * share))
+
+
+def _damped(old: Tensor, new: Tensor) -> Tensor:
+    return (old * (1 - _DAMPING)).add_(new, alpha=_DAMPING)
+
+
+class Estimator:
+    """The state of one frame's estimation. It is told neither the noise power nor the gains.
+
+    Args:
+        y: [processors, channel_uses, aps, antennas], in any units.
+        alive: [processors, aps].
+    """
+
+    def __init__(self, scheme: CodedScheme, y: Tensor, alive: Bool[Tensor, "processors aps"]) -> None:
+        y = y * alive[:, None, :, None]
+        level = torch.linalg.vector_norm(y.to(torch.complex128), dim=(1, 3)) / math.sqrt(y.shape[1] * y.shape[3])
+        loudest = level.amax(1)
+        self.y = (y / torch.where(loudest > 0, loudest, 1)[:, None, None, None]).to(y.dtype)
+        self.scheme, self.gain_law = scheme, GainLaw(len(y), y.shape[-1], y.real)
+        parts = self.y.split([scheme.pilot_length, scheme.channel_uses - scheme.pilot_length], 1)
+        self.pilot, self.data = (_Part(part, level > 0) for part in parts)
+
+    def refine(
+        self, table: Candidates, advice: Float[Tensor, "processors open_slots code_length"], vouched: Tensor
+    ) -> tuple[Candidates, Beliefs]:
+        """A round of steps. All open candidates must stand in the first `open_slots` slots.
+
+        Args:
+            advice: the neighbours' LLRs.
+            vouched: [processors, slots], the candidates that a neighbour hears.
+        """
+        signatures, dtype = self.scheme.signatures, self.y.dtype
+        pilots, sequences = signatures.pilots(table.signature, dtype), signatures.sequences(table.signature, dtype)
+        log_odds = torch.where(table.decoded | vouched, math.inf, _LOG_ODDS)
+        log_odds = log_odds.masked_fill(table.signature == NONE, -math.inf)
+        table = table._replace(symbols=table.symbols.clone(), symbol_echo=table.symbol_echo.clone())
+        for _ in range(_STEPS):
+            table, beliefs = self._step(table, pilots, sequences[..., None], log_odds, advice)
+        return table, beliefs
+
+    def _step(
+        self, table: Candidates, pilots: Tensor, sequences: Tensor, log_odds: Tensor, advice: Tensor
+    ) -> tuple[Candidates, Beliefs]:
+        channels, symbols, front = table.channels, table.symbols, slice(advice.shape[1])
+        spreading, antennas, length = self.scheme.spreading, channels.shape[-1], symbols.shape[-1]
+
+        # What is left of the signal, weighted by one over its power.
+        spread_channels = (sequences * channels.flatten(2)[:, :, None]).flatten(2)
+        pilot_weight = self.pilot.subtract(pilots.mT @ channels.flatten(2))
+        data_weight = self.data.subtract(symbols.mT @ spread_channels)
+        pilot_left = self.pilot.scaled(pilot_weight).flatten(2).conj_physical_()
+        data_left = self.data.scaled(data_weight).view(len(symbols), length, -1).conj_physical_()
+
+        # Channels: a filter matched to each candidate's waveform, with its own part put back.
+        symbol_energy, channel_energy = _energy(symbols)[..., None], _energy(channels)
+        precision = self.scheme.pilot_length * pilot_weight + spreading * symbol_energy * data_weight
+        despread = (symbols @ data_left).unflatten(2, (spreading, -1)).mul_(sequences).sum(2)
+        on_pilot = (pilots @ pilot_left).view_as(channels)
+        output = (on_pilot + despread.view_as(channels)).conj()
+        output = output + precision[..., None] * channels - table.channel_echo
+        output_energy = _energy(output)
+        posterior = self.gain_law.posterior(output_energy, precision)
+        # A false candidate can live on a loud device's data by copying its symbols, but not on its pilot.
+        pilot_fit = 2 * (on_pilot * channels).real.sum(-1) + self.scheme.pilot_length * pilot_weight * channel_energy
+        pilot_fit = pilot_fit.sum(-1)
+        evidence = torch.where(pilot_fit < -_MISFIT, pilot_fit, posterior.evidence)
+        presence = (evidence + log_odds).sigmoid()
+        self.gain_law.learn(posterior, presence)
+        shrinkage = presence[..., None] * posterior.shrinkage
+        doubt = (presence[..., None] * posterior.shrinkage_square - shrinkage.square()).clamp_min(0)
+        channel_variance = shrinkage + doubt * output_energy / antennas
+
+        # Symbols: a filter matched to each open candidate's sequence and channel, likewise.
+        strength = spreading * (channel_energy * data_weight)[:, front].sum(-1, keepdim=True)
+        soft = (spread_channels[:, front] @ data_left.mT).conj() + strength * symbols[:, front]
+        llrs = math.sqrt(8) * torch.view_as_real(soft.sub_(table.symbol_echo[:, front])).flatten(2)
+        is_open = table.is_open[:, front, None]
+        means = qpsk((llrs + advice).mul_(0.5).tanh_())
+        symbol_variance = torch.zeros_like(symbol_energy)
+        symbol_variance[:, front] = is_open * (length - _energy(means)[..., None]).clamp_min(0)
+
+        # The echoes, from the old estimates and the new variances; and then the new estimates.
+        unsure = symbol_energy * channel_variance + symbol_variance * channel_energy / antennas
+        self.pilot.renew_echo(channel_variance.sum(1, keepdim=True) * pilot_weight)
+        self.data.renew_echo(unsure.sum(1, keepdim=True) * data_weight / length)
+        leak = spreading * antennas * (channel_variance * data_weight)[:, front].sum(-1, keepdim=True)
+        table.symbol_echo[:, front] = _damped(table.symbol_echo[:, front], leak * symbols[:, front])
+        symbols[:, front] += _DAMPING * is_open * (means - symbols[:, front])
+        channel_echo = _damped(table.channel_echo, (spreading * symbol_variance * data_weight)[..., None] * channels)
+        table = table._replace(channels=_damped(channels, shrinkage[..., None] * output), channel_echo=channel_echo)
+        return table, Beliefs(evidence, llrs)
