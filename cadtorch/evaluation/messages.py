@@ -12,7 +12,7 @@ from cadtorch.evaluation.columns import cost_columns
 from cadtorch.evaluation.intervals import gamma_interval
 from cadtorch.evaluation.tally import Tally, moments
 from cadtorch.evaluation.trials import Trial
-from cadtorch.unsourced import Decoded, Frames, Receiver
+from cadtorch.unsourced import CodedResult, Decoded, Frames, Receiver
 
 
 def _mean_errors(sent: set[bytes], lists: list[list[bytes]]) -> list[float]:
@@ -22,19 +22,20 @@ def _mean_errors(sent: set[bytes], lists: list[list[bytes]]) -> list[float]:
     return [(missed / max(len(sent), 1)).mean(), (false / length.clip(1)).mean(), missed.mean(), false.mean()]
 
 
-def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
-    live = [
+def _live_lists(decoded: Decoded | CodedResult) -> list[list[list[bytes]]]:
+    return [
         [each for each, up in zip(*pair, strict=True) if up]
         for pair in zip(decoded.messages, decoded.alive, strict=True)
     ]
+
+
+def tally_of_messages(frames: Frames, decoded: Decoded | CodedResult, seconds: float) -> Tally:
+    """What both schemes count."""
+    live = _live_lists(decoded)
     sums: dict[str, Any] = {
         "scenes": len(live),
         "seconds": seconds,
-        "stitching": decoded.stitching_seconds,
         "bytes": int(decoded.fronthaul_bytes.sum()),
-        "diverged": int(decoded.diverged.sum()),
-        "capped": int(decoded.capped.sum()),
-        "empty": sum(not each for lists in live for each in lists),
         "detections": sum(map(len, decoded.union)),
     }
     if frames.messages is None:
@@ -47,6 +48,37 @@ def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
         ]
     )
     return Tally(sums | moments(table) | {"sent": sum(map(len, sent)), "errors": table[:, 2:4].sum()})
+
+
+def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
+    """With what only the tree code counts."""
+    sums = {
+        "stitching": decoded.stitching_seconds,
+        "diverged": int(decoded.diverged.sum()),
+        "capped": int(decoded.capped.sum()),
+        "empty": sum(not each for lists in _live_lists(decoded) for each in lists),
+    }
+    return tally_of_messages(frames, decoded, seconds) + Tally(sums)
+
+
+def error_columns(tally: Tally) -> dict[str, Any]:
+    """The count of messages found and, where the truth is known, P_e with its parts and its interval."""
+    sums, frames = tally.sums, tally.scenes
+    row: dict[str, Any] = {"detections": int(sums["detections"])}
+    if "totals" not in sums:
+        return row
+    means, weight = sums["totals"] / frames, 1 / max(int(sums["sent"]), 1)
+    for suffix, first in (("", 0), ("_union", 4)):
+        miss, false = (float(each) for each in means[first : first + 2])
+        square = float(sums["products"][first : first + 2, first : first + 2].sum()) / frames
+        between_frames = (square - (miss + false) ** 2) / max(frames - 1, 1)
+        # APs make the same errors, so they do not count as further trials.
+        variance = max(between_frames, weight * (miss * (1 - miss) + false * (1 - false)))
+        low, high = gamma_interval(miss + false, variance, weight, frames)
+        row |= {f"p_error{suffix}": miss + false, f"p_error{suffix}_interval": [low, min(high, 2.0)]}
+        row |= {f"p_miss{suffix}": miss, f"p_false_alarm{suffix}": false}
+    counts = {"misses": float(sums["totals"][2]), "false_alarms": float(sums["totals"][3])}
+    return row | counts | {"messages": int(sums["sent"])}
 
 
 @dataclass(kw_only=True)
@@ -74,7 +106,7 @@ class MessageTrial(Trial):
         return self.decode(scene)[1]
 
     def columns(self, tally: Tally) -> dict[str, Any]:
-        sums, frames, threshold = tally.sums, tally.scenes, self.receiver.threshold
+        sums, threshold = tally.sums, self.receiver.threshold
         row = cost_columns(tally) | {
             "threshold": float(np.mean(threshold)) if isinstance(threshold, list) else threshold,
             "list_size": self.receiver.size,
@@ -82,19 +114,5 @@ class MessageTrial(Trial):
             "max_paths": self.receiver.max_paths,
             "capped_lists": int(sums["capped"]),
             "empty_lists": int(sums["empty"]),
-            "detections": int(sums["detections"]),
         }
-        if "totals" not in sums:
-            return row
-        means, weight = sums["totals"] / frames, 1 / max(int(sums["sent"]), 1)
-        for suffix, first in (("", 0), ("_union", 4)):
-            miss, false = (float(each) for each in means[first : first + 2])
-            square = float(sums["products"][first : first + 2, first : first + 2].sum()) / frames
-            between_frames = (square - (miss + false) ** 2) / max(frames - 1, 1)
-            # APs make the same errors, so they do not count as further trials.
-            variance = max(between_frames, weight * (miss * (1 - miss) + false * (1 - false)))
-            low, high = gamma_interval(miss + false, variance, weight, frames)
-            row |= {f"p_error{suffix}": miss + false, f"p_error{suffix}_interval": [low, min(high, 2.0)]}
-            row |= {f"p_miss{suffix}": miss, f"p_false_alarm{suffix}": false}
-        counts = {"misses": float(sums["totals"][2]), "false_alarms": float(sums["totals"][3])}
-        return row | counts | {"messages": int(sums["sent"])}
+        return row | error_columns(tally)
