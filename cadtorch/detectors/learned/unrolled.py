@@ -179,7 +179,8 @@ class Unrolled(CAD, metaclass=_Reloadable):
 
     def _advance(self, step: Step, t: int, state: State) -> State:
         if self.activation_checkpointing and torch.is_grad_enabled():
-            return recompute(full_precision(step), t, state, use_reentrant=False, preserve_rng_state=False)
+            may_draw = not is_built_in(type(self))  # a subclass's rule may have dropout
+            return recompute(full_precision(step), t, state, use_reentrant=False, preserve_rng_state=may_draw)
         return step(t, state)
 
 
