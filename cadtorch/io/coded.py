@@ -1,10 +1,8 @@
 """The coded scheme in a file of frames. Its sizes and its seed are all that is stored, and fix every waveform."""
 
-import numpy as np
-
 from cadtorch.core.errors import InputError
 from cadtorch.core.formats import check_format
-from cadtorch.io.variables import Finder, Variable
+from cadtorch.io.variables import Finder
 from cadtorch.unsourced import CodedScheme
 from cadtorch.unsourced.coded.scheme import SIZE_NAMES
 
@@ -35,8 +33,3 @@ def scheme_in(finder: Finder) -> CodedScheme | None:
     check_format(finder.container.path, _whole_number(finder, "coded_format"), FORMAT)
     sizes = {name: _whole_number(finder, name) for name in SIZE_NAMES}
     return CodedScheme(**sizes, seed=_whole_number(finder, "code_seed"))
-
-
-def stand_in_pilots(scheme: CodedScheme) -> Variable:
-    """As in `CodedScheme.observe`. They tell the reader which axis of y holds the channel uses."""
-    return Variable("pilots", np.ones((scheme.channel_uses, 1), np.complex64))
