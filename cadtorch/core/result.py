@@ -53,6 +53,8 @@ class Result:
     """`scores` after each iteration, when asked for."""
     blind_scores: Float[Tensor, "scenes devices"] | None = None
     """`scores` as they are read out with no association."""
+    blind_threshold: Float[Tensor, " scenes"] | None = None
+    """`threshold` for those."""
     read_at: str = "strongest_ap"
     """Whose scores `scores` holds: `serving_ap`, `strongest_ap` or `central`."""
     warnings: tuple[str, ...] = ()

@@ -70,12 +70,16 @@ def conclude(
             earlier.append(at(as_read(estimate, ap, serving is None).ap_scores, ap).nan_to_num(0, 0, 0))
     estimate = _finite(estimate, links.alive)
     strongest = strongest_ap(estimate, links.alive)
-    blind_scores = at(as_read(estimate, strongest, True).ap_scores, strongest)
+    blind = as_read(estimate, strongest, True)
+    blind_scores = at(blind.ap_scores, strongest)
     ap = strongest if serving is None else serving
     estimate = as_read(estimate, ap, serving is None)
     scores = at(estimate.ap_scores, ap)
     with torch.no_grad():
         threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
+        blind_threshold = threshold
+        if serving is not None:
+            blind_threshold = threshold_of(Readout(blind_scores, strongest, True, blind, visible)).nan_to_num(0, 0, 0)
     if consensus_rounds:
         estimate = max_consensus(estimate, serving, links, consensus_rounds)
     zero = torch.zeros_like(ap[:, 0])
@@ -93,6 +97,7 @@ def conclude(
         channels=_in_units(estimate.channels, original),
         history=torch.stack(earlier, 1) if history else None,
         blind_scores=blind_scores,
+        blind_threshold=blind_threshold,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
         warnings=arrival_warnings(visible),
         **arrivals(estimate.shares, visible, ap)._asdict(),

@@ -33,8 +33,8 @@ _LIGHT_LOAD, _WHITE_SCATTER = 0.3, 1.03
 many times as much as in white noise."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
-_LOAD_SPREAD = math.log(2)
-"""Under a heavy load, floors within this of the APs' median differ by their load, and not by their noise."""
+_LOAD_SPREAD = math.log(10 ** (1.5 / 10))
+"""Under a heavy load, the load alone spreads the APs' floors by about 1.5 dB. Only a wider spread is put down to noise."""
 _UNTOLD = (
     "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. Detection hardly "
     "suffers, but powers are not SNRs, and a fixed threshold on them does not carry over to other data. State "
@@ -78,8 +78,10 @@ def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""]]:
         level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
     load, scatter = share.sum(-1).mean(0) / samples, (antennas * (q / a - 1).square()).mean((0, 2))
     light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
-    silent = (q / a < _FAR_OUT * margin.exp() * (1 - share)).all(2).all(0)
-    return torch.where(light & silent, received.mean((0, 2)), 1 + floor.exp().flatten()), light
+    white, everything = 1 + floor.exp(), received.mean(0, keepdim=True)
+    bar = _FAR_OUT * margin.exp() * (everything / white).clamp_max(_FAR_OUT)
+    silent = (q / a < bar * (1 - share)).all(2).all(0)
+    return torch.where(light & silent, everything.flatten(), white.flatten()), light
 
 
 def _next_move(move: Tensor, ascent: Tensor) -> Tensor:
@@ -108,7 +110,7 @@ def with_noise(observation: Observation) -> Noise:
         sample = sample.replace(noise_power=unit, allowances=known.changed(angular_spread_deg=0), is_normalized=False)
         floor, light = _fit(grid.widen(sample.normalized()))
         level = (_SHARE_OF_FLOOR * unit * floor).minimum(_SHARE_OF_RECEIVED * received).log()
-        level = level - (level - level.median()).clamp(-_LOAD_SPREAD, _LOAD_SPREAD)
+        level = level.lerp(level.mean(), _LOAD_SPREAD**2 / level.var(correction=0).clamp_min(_LOAD_SPREAD**2))
         noise = torch.where(light, unit * floor, level.exp())
     found = observation.replace(noise_power=noise, allowances=known, is_normalized=False)
     return Noise(found, () if light.is_meta or light else (_UNTOLD,))
