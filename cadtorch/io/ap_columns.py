@@ -14,8 +14,10 @@ _EARLIEST_CLOCK = 1e8
 """Seconds since 1970, and finer units, are all above this."""
 _WIDE_RATIO, _WIDE_COLUMNS = 4, 32
 """An array with this many times more columns than rows, and this many columns, is taken to have a row per AP."""
+_DOUBTFUL_RATIO = 2
 _SURELY_NOT_APS = 256
 _FEWEST_IN_SERIES = 3
+_FEWEST_ROWS = 8
 
 
 def _stem(name: str) -> str:
@@ -40,7 +42,9 @@ def with_aps_as_columns(table: Table, ap_names: Sequence[str], aps: int | None, 
     else:
         used, other = (rows, columns) if wide else (columns, rows)
         notes.append(
-            f"Warning: {name} has {rows} rows and {columns} columns, and is read as {used} APs and {other} positions. "
+            "Warning: "
+            * (columns >= _DOUBTFUL_RATIO * rows)
+            + f"{name} has {rows} rows and {columns} columns, and is read as {used} APs and {other} positions. "
             f"State the number of APs, with scenario.aps={used} or scenario.aps={other}."
         )
     return table.transposed() if wide else table
@@ -61,7 +65,7 @@ def _unlike_the_series(table: Table) -> list[int]:
         return []
 
     def unlike(column: np.ndarray) -> bool:
-        if not np.isfinite(column).all() or len(column) < 8:
+        if not np.isfinite(column).all() or len(column) < _FEWEST_ROWS:
             return False
         counts_up, whole = (np.diff(column) >= 0).all(), not (column % 1).any() and (gains % 1).any()
         return bool(counts_up or whole or not gains.min() <= np.median(column) <= gains.max())

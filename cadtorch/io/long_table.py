@@ -1,5 +1,6 @@
 """A log with a row per device and AP, as a table with a row per device and a column per AP."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -16,6 +17,7 @@ from cadtorch.io.text import looks_numeric
 
 _FEWEST_NUMBERED_ROWS = 8
 """Fewer rows of three whole numbers could be gains that look like a log by chance."""
+_SAMPLE_ROWS = 200
 Column = Sequence[str]
 
 
@@ -79,7 +81,8 @@ def _by_headings(
         return [index for index, heading in enumerate(header) if says(heading, *patterns)]
 
     known = {key(name) for name in ap_names if not name.isdigit()}
-    listing = [i for i, column in enumerate(columns) if 2 * sum(key(cell) in known for cell in column) > len(column)]
+    tops = [column[:_SAMPLE_ROWS] for column in columns]
+    listing = [index for index, top in enumerate(tops) if 2 * sum(key(cell) in known for cell in top) > len(top)]
     ends = listing or headed(AP) or headed(END)
     if not ends or known & set(map(key, header)):
         return None
@@ -116,9 +119,11 @@ def _header_and_body(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
     full = [i for i, (_, cells) in enumerate(sheet.rows) if len(cells) == width and sum(map(bool, cells)) > 1]
     if not full:
         return None, []
-    top = sheet.rows[full[0]][1]
-    headed = all(is_text(cell) for cell in top if cell)
-    return top if headed else None, [row for row in sheet.rows[full[0] :] if not (headed and row[1] == top)]
+    worded = list(itertools.takewhile(lambda index: all(is_text(cell) for cell in sheet.rows[index][1] if cell), full))
+    if not worded:
+        return None, sheet.rows[full[0] :]
+    header = sheet.rows[worded[-1]][1]
+    return header, [row for row in sheet.rows[worded[-1] :] if row[1] != header]
 
 
 def _natural(name: str) -> list[object]:

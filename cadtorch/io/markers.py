@@ -15,6 +15,8 @@ _HIGH_MARKER_DB = 99
 _AUDIBLE_DB = -10
 _FEWEST_LEVELS = 5
 """A table with fewer distinct values is made by hand, and its gaps and repeats mean nothing."""
+_TIED_SHARE = 0.1
+"""Of rows whose best value may come twice, through rounding."""
 _SPIKE = 5
 _NEIGHBOURS = 3
 
@@ -67,7 +69,10 @@ def _bottom_is_marker(levels: _Levels) -> bool:
 def _zero_is_marker(levels: _Levels, decibels: np.ndarray) -> bool:
     """Among SNRs, 0 lies in the middle, and only its count gives it away."""
     index = int(levels.decibels.searchsorted(0))
-    return index > 0 and 0 in levels.decibels and levels.is_spike(index) and not _is_target(decibels, 0)
+    if index == 0 or 0 not in levels.decibels or not levels.is_spike(index):
+        return False
+    count = (decibels == 0).sum(1)
+    return levels.decibels[-1] > 0 or (count > 1).sum() > _TIED_SHARE * (count > 0).sum()  # else power control
 
 
 def check_markers(

@@ -2,15 +2,18 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
-from cadtorch.io.text import decimal_mark, number, tidy
+from cadtorch.io.text import decimal_mark, looks_numeric, number, tidy
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
+_UNIT = re.compile(r"[\[(]?(k?m|°|deg(rees)?|dbm?|m?w|[mnuµ]?s|[mg]?hz|linear|units?)[\])]?", re.IGNORECASE)
+_HEADER_ROWS = 10
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
@@ -75,6 +78,22 @@ def _without_margins(rows: list[Row]) -> list[Row]:
     return [(line, cells[kept] if any(cells[kept]) else [cell for cell in cells if cell]) for line, cells in rows]
 
 
+def _without_units_row(rows: list[Row]) -> list[Row]:
+    """A row of units under the header is dropped. Lengths join their headings, where they are looked for."""
+    for index, ((line, above), (_, cells)) in enumerate(itertools.pairwise(rows[:_HEADER_ROWS])):
+        units = [_UNIT.fullmatch(cell) for cell in cells]
+        only_units = all(unit or cell in ("", "-") for unit, cell in zip(units, cells, strict=True))
+        under_header = len(above) == len(cells) and sum(map(bool, above)) > 1 and not any(map(looks_numeric, above))
+        if only_units and under_header and (any(units) or not cells[0]):
+            lengths = [f" {unit[1]}" if unit and unit[1].lower() in ("m", "km") else "" for unit in units]
+            return [
+                *rows[:index],
+                (line, [name + unit for name, unit in zip(above, lengths, strict=True)]),
+                *rows[index + 2 :],
+            ]
+    return rows
+
+
 def sheet_of(text: str, name: str, decimal: str | None = None) -> Sheet:
     """The separator is detected, and comments are dropped. A comment in the first line may be the header."""
     stated = re.match(r'"?sep=(.)"?\n', text)
@@ -88,4 +107,4 @@ def sheet_of(text: str, name: str, decimal: str | None = None) -> Sheet:
     rows = _split(text, separator)
     filled = [row for row in rows if any(row[1])]
     blank = [line for line, cells in rows if len(cells) > 1 and not any(cells)]
-    return Sheet(name, _without_margins(filled) if filled else [], separator, blank, decimal)
+    return Sheet(name, _without_units_row(_without_margins(filled)) if filled else [], separator, blank, decimal)

@@ -10,13 +10,14 @@ from typing import Self
 import numpy as np
 
 from cadtorch.core.errors import InputError
-from cadtorch.io.headings import ROW, not_aps, says
+from cadtorch.io.headings import PLACE, ROW, not_aps, says
 from cadtorch.io.sheet import Row, Sheet
-from cadtorch.io.text import looks_numeric, number
+from cadtorch.io.text import is_dressed_number, looks_numeric, number
 
 _NAME_COLUMN = re.compile(
     r"(device|ap|ue|user|tx|rx|position|point|site|name|id|index|no|nr|row|unnamed: 0|#)s?([ _/\\.].*)?", re.IGNORECASE
 )
+_PLAIN = "A cell must hold a number alone, with no unit or brackets, and any minus sign in front."
 _NO_VALUE = re.compile(r"|-?nan|<?na>?|#?n/a|null|none", re.IGNORECASE)
 _NOT_NUMBERS = re.compile(rf"{_NO_VALUE.pattern}|-|#.*[!?]", re.IGNORECASE)
 
@@ -98,7 +99,7 @@ def _has_numbered_rows(
 
 
 def _names_first(
-    body: list[Row], header: list[str] | None, notes: list[str]
+    body: list[Row], header: list[str] | None, of_gains: bool, notes: list[str]
 ) -> tuple[list[Row], list[str] | None, bool]:
     """Of the columns of text, one goes first as the names, and the others are dropped. Says whether there was one."""
     columns = list(zip(*(cells for _, cells in body), strict=True))
@@ -107,6 +108,8 @@ def _names_first(
     ]
     if 0 not in text and 2 * sum(map(is_text, columns[0])) > len(body):
         text.insert(0, 0)  # names, a few of which are numbers
+    needed = [i for i in text if not header or says(header[i], PLACE) or (of_gains and not says(header[i], ROW))]
+    text = [i for i in text if not (i in needed and 2 * sum(map(is_dressed_number, columns[i])) > len(body))]
     if not text or len(text) == len(columns):
         return body, header, False
     titled = [index for index in range(len(columns)) if header and _NAME_COLUMN.fullmatch(header[index])]
@@ -154,6 +157,8 @@ def numbers_of(sheet: Sheet, body: list[Row]) -> np.ndarray:
     for index, (line, row) in enumerate(body):
         for column, cell in enumerate(row):
             value = np.nan if _NO_VALUE.fullmatch(cell) else number(cell, mark)
+            if value is None and is_dressed_number(cell):
+                raise InputError(f"{sheet.name}, line {line}: {cell!r} is not a plain number. {_PLAIN}")
             if value is None:
                 raise InputError(
                     f"{sheet.name}, line {line}: {cell!r} is not a number. For a link that is not heard, "
@@ -173,7 +178,7 @@ def table_of(
 ) -> Table:
     """`known_names` and `columns`, the column counts that would fit, help to tell numbers that are names from data."""
     if not any(looks_numeric(cell) for _, cells in sheet.rows if _holds_data(cells) for cell in cells):
-        raise InputError(f"{sheet.name} holds no rows of numbers. A cell must hold a number alone, with no unit.")
+        raise InputError(f"{sheet.name} holds no rows of numbers. {_PLAIN}")
     name = Path(sheet.name).name
     header, body = _header_and_body(sheet.rows, known_names)
     body = [row for row in body if row[1] != header]  # a header may be repeated on every page
@@ -184,7 +189,7 @@ def table_of(
         body, header, aside = _without_asides(body, header, known_names, columns)
         notes += [f"Columns of {name} that are not APs are left out: {', '.join(aside)}."] * bool(aside)
 
-    body, header, named = _names_first(body, header, notes)
+    body, header, named = _names_first(body, header, of_gains, notes)
     first, width = [cells[0] for _, cells in body], len(body[0][1])
     if not named and width > 1 and _has_numbered_rows(first, header, width, known_names, columns):
         named = True

@@ -16,6 +16,11 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity|∞)", re.IGNORECASE)
 _DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}|\d{4}\.\d\d?\.\d\d?")
+_ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
+"""Typeset minus signs, and full-width forms."""
+_DRESSED = re.compile(
+    r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+(e[-+]?\d+)? ?(dbm?|k?m|ft|m?w|deg|° ?[nsew]?|%)", re.IGNORECASE
+)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 
 
@@ -47,16 +52,21 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
 
 def tidy(cell: str) -> str:
     """Without the padding, invisible marks and text guards that spreadsheets leave."""
-    cell = re.sub("[\u200b\u200e\u200f]", "", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
+    cell = re.sub("[\0\u200b\u200e\u200f]", "", cell).replace("\xa0", " ").replace("\u202f", " ").strip()
     return guarded[1] if (guarded := re.fullmatch(r'="(.*)"', cell)) else cell
 
 
 def _plain(cell: str) -> str:
-    return cell.replace("\u2212", "-").replace("\u2013", "-").removeprefix("'")
+    return (cell if cell.isascii() else cell.translate(_ASCII)).removeprefix("'")
 
 
 def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(_plain(cell)) is not None and not _DATE.fullmatch(cell)
+
+
+def is_dressed_number(cell: str) -> bool:
+    """Whether a cell holds a number with a unit, or with an accountant's brackets or trailing minus."""
+    return _DRESSED.fullmatch(_plain(cell)) is not None
 
 
 def decimal_mark(cells: list[str], separator: str, path: str, key: str) -> str:

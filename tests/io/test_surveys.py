@@ -275,10 +275,10 @@ def test_a_map_of_a_mesh_has_a_row_per_transmitter(tmp_path, with_aps):
 
 
 def test_an_array_that_could_lie_either_way_is_warned_of(tmp_path):
-    snrs = survey(9, 12) + 120
+    snrs = survey(9, 20) + 120
     np.save(tmp_path / "gains.npy", snrs)
-    assert "scenario.aps=12 or scenario.aps=9" in warnings_of(read_network(gains_db=tmp_path / "gains.npy"))[0]
-    assert_reads_as(read_network(gains_db=tmp_path / "gains.npy", aps=12), snrs)
+    assert "scenario.aps=20 or scenario.aps=9" in warnings_of(read_network(gains_db=tmp_path / "gains.npy"))[0]
+    assert_reads_as(read_network(gains_db=tmp_path / "gains.npy", aps=20), snrs)
     assert_reads_as(read_network(gains_db=tmp_path / "gains.npy", aps=9), snrs.T)
 
 

@@ -36,6 +36,9 @@ SPELLINGS = {
     "empty margins": each_line(lambda line: f",{line},,"),
     "names last": each_line(lambda line: "{2},{0}".format(*line.partition(","))),
     "a column of remarks": each_line(lambda line: f"{line},checked"),
+    "full-width digits": lambda text: text.replace("0.5", "\uff10\uff0e\uff15"),
+    "NUL padding": lambda text: text.replace("north", "north\0"),
+    "a row of units": lambda text: text.replace("east\n", "east\n-,dB,dB,dB\n").replace("y_m\n", "y_m\n,[m],[m]\n"),
     "typeset minus": lambda text: text.replace("-", "\u2212"),
 }
 
@@ -90,6 +93,8 @@ def test_linear_path_gains_with_powers_in_dbm(tmp_path):
         ("name,y (km),x (km)\nSüd,0,0\nnorth,1.112,0\neast,0,0.556\n", None),
         ("name,Longitude,Latitude\nSüd,10,60\nnorth,10,60.01\neast,10.01,60\n", None),
         ("Süd,60,179.995\nnorth,60.01,179.995\neast,60,-179.995\n", "latlon"),
+        ("name,y,x\n-,km,km\nSüd,0,0\nnorth,1.112,0\neast,0,0.556\n", None),
+        ("name,lon,lat\n,deg,deg\nSüd,10,60\nnorth,10,60.01\neast,10.01,60\n", None),
         ("0,0\n0,1.112\n0.556,0\n", "km"),
     ],
 )
@@ -106,6 +111,8 @@ def test_units_of_position(tmp_path, aps, unit):
         ({"gains": GAINS.replace("-inf", "#NAME?")}, "leave the cell empty"),
         ({"gains": GAINS.replace("d4,1,", "d4,")}, "line 5, has 3 cells"),
         ({"gains": GAINS + "Total,1,2,3\n"}, "summary"),
+        ({"gains": "device,Süd,north,east\nd1,1,(2.5),3\nd2,4,(5.5),6\n"}, "line 2: .* minus sign in front"),
+        ({"aps": "ap,x,y,z\nnorth,0,9,5 m\neast,90,0,7 m\nSüd,1,1,5 m\n"}, "line 2: '5 m' .* no unit"),
         ({"gains": ""}, "no rows of numbers"),
         ({"key": "gains"}, "use scenario.gains_db"),
         ({"aps": "x;y\n1,200;0\n0;1,500\n0;0\n"}, "scenario.decimal"),
