@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.learned.network_rule import OUTPUTS, SENT, NetworkRule, Networks
+from cadtorch.detectors.learned import relay
+from cadtorch.detectors.learned.network_rule import NetworkRule
+from cadtorch.detectors.learned.networks import OUTPUTS, SENT, Networks, gate_sizes, upgraded
 from cadtorch.detectors.learned.unrolled import Unrolled
-from cadtorch.detectors.weights import SHIPPED
+from cadtorch.detectors.weights import SHIPPED, Weights
 from cadtorch.network.fronthaul import Links
 
 
@@ -23,10 +26,13 @@ class UnrolledNet(Unrolled):
     Args:
         knows: `nothing`, `association` or `gains`. None is `nothing`, or what the checkpoint was trained with.
         width: of the hidden layers.
+        rounds: further exchanges in each layer, each of which passes the statistics of `ml_diffusion` on by a hop.
+            None is 0, or what the weights were trained with. Under a budget there are none.
     """
 
     knows: str | None = None  # type: ignore[assignment]
     width: int = 32
+    rounds: int | None = None
 
     kind = "unrolled_net"
     gives_probabilities = True
@@ -35,14 +41,17 @@ class UnrolledNet(Unrolled):
         *(name for name in Unrolled.trained_settings if name != "gradient_probability"),
         "knows",
         "width",
+        "rounds",
     )
 
     def __post_init__(self) -> None:
         if self.knows is not None:
             check_choice("detector.knows", self.knows, ("nothing", "association", "gains"))
         check_count("detector.width", self.width, 1, 1024)
+        if self.rounds is not None:
+            check_count("detector.rounds", self.rounds, 0)
         super().__post_init__()
-        self.knows = self.knows or "nothing"
+        self.knows, self.rounds = self.knows or "nothing", self.rounds or 0
 
     def _shipped(self) -> Path:
         return SHIPPED / f"{self.kind}_{self.knows or 'nothing'}.safetensors"
@@ -52,17 +61,30 @@ class UnrolledNet(Unrolled):
         self.per_layer["biases"] = torch.zeros(layers, 4, self.width)
         self.per_layer["output_biases"] = torch.zeros(layers, OUTPUTS)
         self.per_layer["evidence"] = torch.full((layers, 1), 0.3)
+        self.per_layer["gate_biases"] = torch.zeros(layers, sum(gate_sizes(self.width)))
         self.networks = Networks(self.width, torch.Generator().manual_seed(derive_seed(self.seed, "weights")))
 
+    def _adopt(self, weights: Weights, source: str) -> None:
+        super()._adopt(weights._replace(settings={"rounds": 0} | weights.settings), source)
+
+    def _fitted(self, weights: Weights) -> dict[str, Tensor]:
+        return upgraded(super()._fitted(weights), self.state_dict())
+
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
-        return super().floats_per_ap(observation, slots) + observation.devices * (5 * self.width + 60 + 6 * slots)
+        relayed = relay.CHANNELS * self._rounds() * (3 + slots)
+        own = 5 * self.width + 60 + 6 * slots + relayed
+        return super().floats_per_ap(observation, slots) + observation.devices * own
+
+    def _rounds(self) -> int:
+        """A budget is better spent on the step's own messages."""
+        return (self.rounds or 0) if self.fronthaul.budget_kb is None else 0
 
     def _rule(self, observation: Observation, links: Links) -> NetworkRule:
-        return NetworkRule(self.networks, self.layer, self.decide, observation)
+        return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, self._rounds())
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = links.bytes_per_round(1 + SENT)
-        for rounds, (_, state) in enumerate(self._states(observation, links), 1):
-            logits, serving_logits = state.memory.logits
-            scores = {"logits": logits, "serving_logits": serving_logits}
-            yield Estimate(logits.sigmoid(), state.gamma, rounds * sent, shares=state.shares, **scores)
+        sent = links.bytes_per_round(1 + SENT + relay.CHANNELS * self._rounds())
+        for layers, (_, state) in enumerate(self._states(observation, links), 1):
+            logits, (serving, blind) = state.memory.logits, state.memory.heads
+            odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
+            yield Estimate(logits.sigmoid(), state.gamma, layers * sent, shares=state.shares, **odds)

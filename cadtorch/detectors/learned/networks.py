@@ -1,0 +1,100 @@
+"""The weights of `UnrolledNet` that all its layers share.
+
+Every network acts on one device at one AP, on one link, or on one AP's means over its devices. So no weight depends on
+the sizes or the graph. Inputs and outputs are only ever added at the end of their list, where a weight of zero leaves
+the result as it was: that is how an older file keeps its scores.
+"""
+
+import math
+from functools import partial
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+Rows = Float[Tensor, "rows channels columns"]
+"""A row is one AP in one scene. The columns are its devices or its links, or there is one for the AP as a whole."""
+
+HIDDEN = 8
+"""Values per device that one layer hands to the next."""
+SENT = 2
+"""Channels that an AP sends beside ln γ."""
+SUMMARY = 8
+"""Learned values whose means over the devices describe an AP."""
+CONTROLS, LATE_CONTROLS, RELAY_CONTROLS = 9, 1, 3
+"""Outputs per device: before the hidden values, after them, and those that need the relay."""
+OUTPUTS = CONTROLS + HIDDEN + LATE_CONTROLS + RELAY_CONTROLS
+OWN, HEARD, RELAYED = 10, 7, 4
+"""Inputs per device: from the AP's own signal, from its neighbours, and from the relay."""
+SIZES, CONDITIONS, SURROUNDINGS = 8, 6, 7
+"""Inputs per AP: two groups that it knows alone, and one about its neighbours and fronthaul."""
+_SIDE, _LINK, _LINK_WIDTH = 3, 4, 8
+_ADDED = (
+    "networks.own_gates_out.weight",
+    "networks.gates_out.weight",
+    "networks.shift_out.weight",
+    "per_layer.gate_biases",
+)
+_GROWN = (*(f"networks.{name}.weight" for name in ("sizes", "link", "pool", "heard", "out")), "per_layer.output_biases")
+"""The tensors that files of the first release lack, and those that are smaller there."""
+
+
+class Dense(nn.Module):
+    """A linear map over the channels of `Rows`, in the precision of its input. Fewer channels use the first weights."""
+
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0, *, generator: torch.Generator) -> None:
+        super().__init__()
+        normal = torch.randn(outputs, inputs, generator=generator, device=generator.device)
+        self.weight = nn.Parameter(normal.to(torch.get_default_device()) * gain / math.sqrt(inputs))
+
+    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None) -> Rows:
+        """`gates`, [rows, 1, channels], scales the input. It is applied to the weights, which costs next to nothing."""
+        weight = self.weight.to(values)
+        shape = (len(weight) if bias is None else bias.shape[-2], values.shape[1])
+        if weight.shape != shape:
+            weight = weight[: shape[0], : shape[1]]
+        weight = weight.expand(len(values), -1, -1) if gates is None else weight * gates
+        return torch.bmm(weight, values) if bias is None else torch.baddbmm(bias, weight, values)
+
+
+class Networks(nn.Module):
+    """Whatever touches the step starts at zero, so that the untrained detector is `CAD`."""
+
+    def __init__(self, width: int, generator: torch.Generator) -> None:
+        super().__init__()
+        dense = partial(Dense, generator=generator)  # the global generator is shared between threads
+        self.own = dense(OWN + HIDDEN, width)
+        self.side = dense(_SIDE, width, 0.0)
+        self.sizes = dense(SIZES + CONDITIONS, width, 0.5)
+        self.send = dense(width, SENT + SUMMARY, 0.7)
+        self.link = dense(_LINK, _LINK_WIDTH)
+        self.link_out = dense(_LINK_WIDTH, 2, 0.0)
+        self.link_bias = nn.Parameter(torch.zeros(_LINK_WIDTH))
+        self.pool = dense(SIZES + SUMMARY + SURROUNDINGS + CONDITIONS, width)
+        self.pool_out = dense(width, width, 0.3)
+        self.mix = dense(width, width)
+        self.heard = dense(HEARD + RELAYED, width)
+        self.deep = dense(width, width, 1.4)
+        self.out = dense(width, OUTPUTS, 0.5)
+        self.own_gates_out = dense(SIZES + CONDITIONS, OWN + HIDDEN, 0.0)
+        self.gates_out = dense(width, sum(gate_sizes(width)), 0.0)
+        self.shift_out = dense(width, OUTPUTS, 0.0)
+        with torch.no_grad():
+            self.out.weight[:CONTROLS] = 0
+            self.out.weight[CONTROLS + HIDDEN :] = 0
+
+
+def gate_sizes(width: int) -> list[int]:
+    """An AP's context scales the sum over its neighbours, and the inputs of `heard`, `mix`, `deep` and `out`."""
+    return [1, HEARD + RELAYED, width, width, width]
+
+
+def upgraded(stored: dict[str, Tensor], own: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors of a file of the first release, with zeros for all that `own` has gained. Others stay as they are."""
+    if stored.keys() & _ADDED:
+        return stored
+    tensors = stored | {name: torch.zeros_like(own[name]) for name in _ADDED}
+    for name in stored.keys() & _GROWN:
+        rows, columns = (max(0, new - old) for new, old in zip(own[name].shape, stored[name].shape, strict=False))
+        tensors[name] = nn.functional.pad(stored[name], (0, columns, 0, rows))
+    return tensors
