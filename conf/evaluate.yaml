@@ -37,6 +37,15 @@ receiver: # unsourced access
   restrict: false
   max_paths: 8192
   list_power: null # list the codewords above this share of the expected power
+  modes: null # the coded scheme's: any of [cooperative,alone,central]; null is cooperative
+  list_sizes: [8, 32, 128]
+  max_rounds: 40
+
+frontier: # search for the Eb/N0 that unsourced schemes need
+  p_error: null # the target; null for no search
+  messages: 4000 # at each of the two points around it
+  step_db: 0.5
+  schemes: [coded, tree]
 
 figure:
   y: null # the metric to draw, such as aer_best_blind or p_miss_at_0.001

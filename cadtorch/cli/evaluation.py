@@ -5,6 +5,7 @@ from pathlib import Path
 
 from cadtorch.cli.display import Display
 from cadtorch.cli.folder import Claim, choose_folder
+from cadtorch.cli.frontier import run_frontier, wants_frontier
 from cadtorch.cli.launch import Job
 from cadtorch.cli.machine import device_of
 from cadtorch.cli.plan import figure_of, make_points, settled
@@ -99,7 +100,9 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
 def run(job: Job) -> None:
     config = settled(job.config, job.typed)
     with joined(device_of(config["device"])) as ranks:
-        if config["plot"] is None and config["data"] is None:
+        if wants_frontier(config):
+            run_frontier(job, config, ranks)
+        elif config["plot"] is None and config["data"] is None:
             _simulate(job, config, ranks)
         elif ranks.size > 1:
             raise InputError("torchrun shares out simulated scenes. Run data= and plot= as one process.")

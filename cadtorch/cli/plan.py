@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from cadtorch.cli.coded import CODED_KEYS, coded_trials, tree_receiver
 from cadtorch.cli.detectors import RUN_KEYS, config_keys, detector_class, make_detector
 from cadtorch.cli.gains import with_learned_gains
 from cadtorch.cli.machine import device_of, precision_of
@@ -31,7 +32,7 @@ from cadtorch.evaluation.plan import Sampling, check_point, simulated_point
 from cadtorch.evaluation.trials import Trial
 from cadtorch.report.options import FigureOptions
 from cadtorch.scenarios import Scenario
-from cadtorch.unsourced import Receiver, TreeCode, UnsourcedScenario
+from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
 
 _RECEIVER = {"rank_paths": bool, "restrict": bool, "max_paths": int, "list_power": float | None}
 
@@ -50,7 +51,7 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
     checked(config["sweep"], {"key": str | list[str] | None, "values": list[Any] | None}, "sweep.")
     if not typed & {"sweep.key", "sweep.values"}:
         config["sweep"] = without_keys(config["sweep"], typed)
-    checked(config["receiver"], _RECEIVER, "receiver.")
+    checked(config["receiver"], _RECEIVER | CODED_KEYS, "receiver.")
     return checked(config, EVALUATE)
 
 
@@ -85,10 +86,14 @@ def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
     return json.dumps([rest, settings, links], default=str)
 
 
-def make_trials(config: Settings, typed: frozenset[str], code: TreeCode | None, powers: Any = None) -> list[Trial]:
+def make_trials(
+    config: Settings, typed: frozenset[str], code: TreeCode | CodedScheme | None, powers: Any = None
+) -> list[Trial]:
     """`code` makes them unsourced; `powers` is then the expected SNR in each sub-slot, if that is known."""
+    if isinstance(code, CodedScheme):
+        return coded_trials(config, typed, code)
     decision, trials = Decision(config["threshold"], config["top_k"], config["false_alarm"]), []
-    receiver = dict(config["receiver"])
+    receiver = tree_receiver(config)
     share, threshold = receiver.pop("list_power"), decision.threshold
     if code is None and receiver | {"max_paths": 0} != {"rank_paths": False, "restrict": False, "max_paths": 0}:
         raise InputError("The receiver keys apply to unsourced access, such as scenario=unsourced.")
@@ -144,6 +149,8 @@ def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callab
         say(note)
     if isinstance(scenario, UnsourcedScenario):
         trials = make_trials(config, typed, scenario.code, scenario.powers)
+    elif isinstance(scenario, CodedScenario):
+        trials = make_trials(config, typed, scenario.code)
     elif isinstance(scenario, Scenario):
         trials = make_trials(config, typed, None)
     else:

@@ -39,7 +39,7 @@ class _FileRun:
 
     def __init__(self, file: SignalFile, config: Settings, typed: frozenset[str], display: Display) -> None:
         self.file, self.config = file, config
-        self.code = code_in(file.finder, file.devices)
+        self.code = file.scheme_in_file or code_in(file.finder, file.devices)
         if self.code is None and config["scenario"]["name"] in UNSOURCED:
             self.code = make_scenario(config["scenario"], display.say).code
         elif stray := [key for key in typed if key.startswith("scenario.")]:
@@ -144,7 +144,7 @@ def run_on_file(job: Job, config: Settings) -> None:
         )
     display, folder, stop = Display(figure=figure_of(config)), choose_folder(job, "evaluate"), "scenes"
     code = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
-    with open_file(config, code and code.sub_slots) as file:
+    with open_file(config, code) as file:
         claim = Claim(folder, config, job.command)
         run = _FileRun(file, config, job.typed, display)
         for note in file.notes:

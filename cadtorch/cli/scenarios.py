@@ -8,16 +8,17 @@ from cadtorch.cli.scenario_files import FILE_KEYS, TABLE_KEYS, with_files
 from cadtorch.cli.schema import Settings, built, checked, hints_of
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.scenarios.mixture import Mixture
-from cadtorch.unsourced import UnsourcedScenario
+from cadtorch.unsourced import CodedScenario, UnsourcedScenario
+from cadtorch.unsourced.coded import scenario as coded
 from cadtorch.unsourced.tree import scenario as unsourced
 
 SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
     name: getattr(scenarios, name)
     for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell", "umi")
 }
-UNSOURCED: dict[str, Callable[..., UnsourcedScenario]] = {
+UNSOURCED: dict[str, Callable[..., UnsourcedScenario | CodedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
-}
+} | {name: getattr(coded, name) for name in ("unsourced_coded", "unsourced_coded_cell_free")}
 _PYTHON_ONLY = ("ap_positions", "device_positions", "path_loss")
 
 
@@ -29,7 +30,7 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
         return built(Mixture, own, "scenario.")
     check_choice("scenario", name, SOURCED | UNSOURCED)
     preset: Any = (SOURCED | UNSOURCED)[name]
-    hints = hints_of(scenarios.Scenario if name in SOURCED else UnsourcedScenario) | FILE_KEYS
+    hints = hints_of(scenarios.Scenario if name in SOURCED else type(preset())) | FILE_KEYS
     hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str, "fading": str}
     hints |= {"carrier_hz": float} if name == "umi" else {}
     hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}

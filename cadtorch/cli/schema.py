@@ -158,6 +158,7 @@ EVALUATE = COMMON | {
     "quick": bool,
     "quick_form": dict | None,
     "receiver": dict,
+    "frontier": dict,
     "figure": dict,
     "export": str | None,
     "plot": str | list[str] | None,

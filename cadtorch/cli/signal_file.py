@@ -5,13 +5,15 @@ from cadtorch.core.errors import InputError
 from cadtorch.io import SignalFile
 from cadtorch.io.axes import LAYOUTS
 from cadtorch.io.signals import VARIABLES
+from cadtorch.unsourced import CodedScheme, TreeCode
 
 
-def open_file(config: Settings, sub_slots: int | None = None) -> SignalFile:
+def open_file(config: Settings, code: TreeCode | CodedScheme | None = None) -> SignalFile:
     options = allowances_of(config) | {key: config[key] for key in ("noise_power", "noise_power_dbm", "index_base")}
     options["variables"] = checked(config["variables"], dict.fromkeys(VARIABLES, str | list[str] | None), "variables.")
     options["axes"] = checked(config["axes"], dict.fromkeys(LAYOUTS, list[str] | None), "axes.")
-    return SignalFile(config["data"], sub_slots=sub_slots, **options)
+    options |= {"scheme": code} if isinstance(code, CodedScheme) else {"sub_slots": code and code.sub_slots}
+    return SignalFile(config["data"], **options)
 
 
 def refuse_file_keys(config: Settings) -> None:

@@ -12,6 +12,7 @@ from matplotlib.mathtext import MathTextParser
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.evaluation.rows import flat
 from cadtorch.report import curve_plots
+from cadtorch.report.frontier_plot import frontier_plot
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.rate_plots import is_number, ranking_plot, sweep_plot
 from cadtorch.report.style import finish, literal, new_axes, save, styled
@@ -84,6 +85,8 @@ def _drawings(results: "Results", options: FigureOptions) -> Drawings:
     rest, metric = replace(options, x_label=None, y_label=None), results.metric
     if options.y in _CURVES:
         yield from _over_curves(results, options, [options.y])
+    elif results.sweep and metric == "required_ebn0_db" and options.y in (None, metric):
+        yield "frontier", partial(frontier_plot, results.rows, results.sweep, options)
     elif options.y or (metric and (options.x or results.sweep)):
         yield from _over_columns(results, options, options.y or metric or "")
     elif metric:

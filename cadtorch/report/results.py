@@ -185,4 +185,6 @@ class Results:
     @property
     def metric(self) -> str | None:
         """The headline error rate, where the truth was known."""
-        return next((name for name in ("aer", "p_error") if self.rows and name in self.rows[0]), None)
+        return next(
+            (name for name in ("required_ebn0_db", "aer", "p_error") if self.rows and name in self.rows[0]), None
+        )

@@ -4,6 +4,8 @@ import html
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.columns import LEAST_FALSE_ALARMS
 from cadtorch.evaluation.rows import Row, flat
@@ -35,6 +37,10 @@ def _interval(key: str) -> Column:
     return Column("95 %", f"{key}_interval", lambda row: "{}-{}".format(*map(_rate, row[f"{key}_interval"])))
 
 
+def _decibels(head: str, key: str) -> Column:
+    return Column(head, key, lambda row: " to ".join(f"{each:.2f}" for each in np.ravel(row[key])))
+
+
 def _difference(row: Row) -> str:
     value, (_, high) = row["aer_difference"], row["aer_difference_interval"]
     return f"{value:+.4f} ±{high - value:.4f}"
@@ -53,6 +59,11 @@ _COLUMNS = [
     Column("false alarm", "aer", lambda row: f"{_rate(row['p_false_alarm'])} ({row['false_alarms']})"),
     _plain("all APs", "aer_all_aps"),
     Column("NMSE", "nmse", lambda row: f"{row['nmse']:.3g}"),
+    _text("told", "told"),
+    _decibels("needs dB", "required_ebn0_db"),
+    _decibels("95 %", "required_ebn0_db_interval"),
+    _decibels("FASURA, published", "fasura_published_ebn0_db"),
+    _decibels("at dB", "ebn0_db"),
     _plain("P_e", "p_error"),
     _interval("p_error"),
     Column("miss", "p_error", lambda row: _rate(row["p_miss"])),

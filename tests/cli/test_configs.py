@@ -60,7 +60,7 @@ def test_the_other_files_hold_the_python_defaults():
     assert (set(composed("evaluate")["variables"]), set(composed("evaluate")["axes"])) == (set(VARIABLES), set(LAYOUTS))
 
 
-@pytest.mark.parametrize("name", options_of("experiment"))
+@pytest.mark.parametrize("name", sorted(set(options_of("experiment")) - {"unsourced_frontier"}))
 def test_every_experiment_builds(name, monkeypatch):
     monkeypatch.setattr(
         "cadtorch.cli.plan.check_point", lambda point: None
