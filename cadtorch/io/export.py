@@ -9,9 +9,10 @@ import scipy.io
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.core.scene import Scene
+from cadtorch.io.coded import scheme_arrays
 from cadtorch.io.dft import pilot_arrays
 from cadtorch.io.signals import FORMAT
-from cadtorch.unsourced import Frames, TreeCode
+from cadtorch.unsourced import CodedScheme, Frames, TreeCode
 
 MAT_VARIABLE_BYTES = 2**31 - 2**20
 
@@ -28,7 +29,7 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             np.savez(temporary, allow_pickle=False, **arrays)
 
 
-def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None = None) -> None:
+def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedScheme | None = None) -> None:
     """Write a .npz or .mat file in the documented layout. Frames need their `code`."""
     path, observation = Path(path).expanduser(), scene.observation
     names = ("y", "covariance", "noise_power", "antennas", "gains", "serving_ap")
@@ -45,9 +46,12 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | None =
     arrays |= {name: float(value) if type(value) is int else value for name, value in allowed.items()}
     if isinstance(scene, Frames):
         if code is None:
-            raise InputError("Frames are written with their tree code: give `code`.")
-        arrays |= {"parity_bits": np.array(code.parity_bits, float), "parity_checks": code.checks}
-        if scene.messages is not None:
+            raise InputError("Frames are written with their code: give `code`.")
+        if isinstance(code, CodedScheme):
+            arrays = {name: value for name, value in arrays.items() if name != "pilots"} | scheme_arrays(code)
+        else:
+            arrays |= {"parity_bits": np.array(code.parity_bits, float), "parity_checks": code.checks}
+        if scene.messages and scene.messages[0]:
             packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
             arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
     write_arrays(path, arrays | {"cadtorch_format": FORMAT if allowed or "dft_rows" in arrays else 1})

@@ -14,7 +14,7 @@ from cadtorch.likelihood.kernel import covariance_root
 _FAR_ABOVE_DB = 35
 
 
-def noise_of(finder: Finder, linear: Any, dbm: Any) -> np.ndarray | str:
+def noise_of(finder: Finder, linear: Any, dbm: Any, optional: bool = False) -> np.ndarray | str:
     """A stated value overrides the file's. Either may be `auto`."""
     if linear is not None and dbm is not None:
         raise InputError("Give either noise_power or noise_power_dbm, not both.")
@@ -23,6 +23,8 @@ def noise_of(finder: Finder, linear: Any, dbm: Any) -> np.ndarray | str:
             linear = finder.word("noise_power") or finder.vector("noise_power")
         dbm = finder.vector("noise_power_dbm") if linear is None else None
     if linear is None and dbm is None:
+        if optional:
+            return "auto"
         raise InputError(
             f"The variable noise_power is missing. {finder.listing()} Give noise_power=VALUE in the units of |y|², "
             "noise_power_dbm=VALUE, variables.noise_power=NAME, or noise_power=auto."

@@ -21,6 +21,7 @@ from cadtorch.core.scene import Scene
 from cadtorch.io.allowances import allowances_of
 from cadtorch.io.arrange import arranged
 from cadtorch.io.axes import LAYOUTS, Facts
+from cadtorch.io.coded import scheme_in
 from cadtorch.io.containers import open_container, reading
 from cadtorch.io.dft import VARIABLES as DFT_VARIABLES
 from cadtorch.io.dft import dft_in
@@ -29,6 +30,7 @@ from cadtorch.io.gain_check import gains_warning
 from cadtorch.io.noise import noise_of, noise_warning
 from cadtorch.io.truth import active_from_indices, is_mask
 from cadtorch.io.variables import Finder, Variable
+from cadtorch.unsourced import CodedScheme
 
 FORMAT = 2
 """Format 2 adds the allowances, which format 1 would pass over, and `dft_rows`. Without them a file is of format 1."""
@@ -56,6 +58,7 @@ class SignalFile:
         noise_power_dbm: the same in dBm, for |y|² in watts.
         index_base: the first index in `serving_ap` and in lists of active devices; by default 1 in .mat, else 0.
         sub_slots: how many each frame has, for a file of unsourced frames without `parity_bits`.
+        scheme: for a file of coded frames that does not hold its own. They need no pilots and no noise power.
         allowances: `max_delay`, `max_cfo`, `subcarrier_spacing_hz`, `max_delay_s` and `tones`, as in `Observation`.
             Each that is not None takes the place of the file's.
     """
@@ -73,6 +76,7 @@ class SignalFile:
         noise_power_dbm: Any = None,
         index_base: int | None = None,
         sub_slots: int | None = None,
+        scheme: CodedScheme | None = None,
         **allowances: Any,
     ) -> None:
         self.notes: list[str] = []
@@ -92,8 +96,10 @@ class SignalFile:
             if version is not None:
                 check_format(path, int(version[0]), FORMAT)
             self._dft = dft_in(self.finder, self._base)
+            self.scheme_in_file = scheme_in(self.finder)
+            self._scheme = self.scheme_in_file or scheme
             self._variables = self._arrays()
-            self._noise = noise_of(self.finder, noise_power, noise_power_dbm)
+            self._noise = noise_of(self.finder, noise_power, noise_power_dbm, optional=bool(self._scheme))
             self.allowances, self._longest_delay = allowances_of(self.finder, allowances)
             self._find(dict(axes or {}), sub_slots, exported=version is not None)
             self._check_powers()
@@ -124,6 +130,8 @@ class SignalFile:
         arrays = {name: variable for name in names if (variable := finder.numbers(name))}
         if self._dft:  # its shape takes part in finding the axes
             arrays["pilots"] = Variable("The DFT's matrix", np.broadcast_to(0j, self._dft.shape))
+        if self._scheme:  # a stand-in, as in `CodedScheme.observe`, which tells the axis of the channel uses
+            arrays["pilots"] = Variable("A coded frame", np.ones((self._scheme.channel_uses, 1), np.complex64))
         for name, shown in ((signal, "y"), ("pilots", "pilots")):
             if name not in arrays:
                 raise InputError(
@@ -155,6 +163,8 @@ class SignalFile:
             raise InputError(
                 f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(set(counts))}."
             )
+        if self._scheme:
+            axes["pilots"] = ("pilot", "device")
         if exported:
             axes = {
                 name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]

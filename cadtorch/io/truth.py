@@ -7,7 +7,8 @@ import scipy.sparse
 
 from cadtorch.core.errors import InputError
 from cadtorch.io.variables import Finder
-from cadtorch.unsourced import TreeCode
+from cadtorch.unsourced import CodedScheme, TreeCode
+from cadtorch.unsourced.bits import as_bits, as_bytes
 
 
 def is_mask(finder: Finder, pilots_shape: tuple[int, ...]) -> bool:
@@ -79,7 +80,7 @@ def code_in(finder: Finder, codewords: int) -> TreeCode | None:
     )
 
 
-def messages_in(finder: Finder, code: TreeCode, frames: int) -> list[list[bytes]] | None:
+def messages_in(finder: Finder, code: TreeCode | CodedScheme, frames: int) -> list[list[bytes]] | None:
     variable = finder.numbers("messages")
     if variable is None:
         return None
@@ -90,4 +91,4 @@ def messages_in(finder: Finder, code: TreeCode, frames: int) -> list[list[bytes]
             f"messages has shape {list(variable.shape)}, but it must be "
             f"[{frames} frames, devices, {code.message_bits} bits]."
         )
-    return [code.messages(frame) for frame in code.encode(bits)]
+    return [as_bytes(frame) for frame in as_bits(bits, code.message_bits)]
