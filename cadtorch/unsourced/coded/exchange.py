@@ -88,6 +88,8 @@ class Exchange:
         size = math.ceil(scheme.message_bits / 8)
         self._messages = _Stream(graph.both_ways(), exact, frame, "messages", _MESSAGES_PER_HOP, size)
         self._bits = fronthaul.bits
+        self.reply_rounds = 2 + 2 * fronthaul.delay
+        """From a word's first sending until a neighbour that had not heard its device has answered."""
 
     @property
     def sent_bytes(self) -> Int[Tensor, ""]:

@@ -162,8 +162,7 @@ class CodedReceiver:
         else:
             estimator = Estimator(self.code, y[0, :, :, None], alive.T)
         exchange = Exchange(self.code, graph, self.fronthaul, frame) if graph.mask.any() else None
-        # A neighbour's answer takes a round, and the delay both ways.
-        patience = 1 if exchange is None else 2 + 2 * self.fronthaul.delay
+        patience = 1 if exchange is None else exchange.reply_rounds
         outcome = Rounds(estimator, exchange).run(Schedule(self.list_sizes, patience), self.max_rounds)
         if exchange is not None:
             return outcome, exchange.sent_bytes

@@ -26,8 +26,8 @@ _WORTH_SENDING = 0.04
 """The same, for a word to be sent to the neighbours."""
 _WORTH_ADOPTING = 0.3
 """The same, for an AP to look for a device that only its neighbours hear."""
-_WORTH_REPEATING, _TRIAL_ROUNDS = 0.6, 2
-"""The same, with the neighbours' help, for a word to be sent after this many rounds."""
+_WORTH_REPEATING = 0.6
+"""The same, with the neighbours' help, for a word to be sent again once they have had time to answer."""
 _LEAST_LOG_ODDS = 1.5
 """That a decoded word is right. Many processors ask for more, since each gives a wrong word another chance."""
 _SLOW = 0.1
@@ -143,7 +143,7 @@ class Rounds:
             # A word is first tried alone, and a neighbour may decode it meanwhile: most are then never sent.
             age = self.table.age[:, self.front]
             promising = information(llrs + advice) > _WORTH_REPEATING * self.scheme.payload_bits
-            ripe = ((age > 0) | vouched[:, self.front]) & ((age <= _TRIAL_ROUNDS) | promising)
+            ripe = ((age > 0) | vouched[:, self.front]) & ((age <= self.exchange.reply_rounds) | promising)
             priority = ripe * (information(llrs) - _WORTH_SENDING * self.scheme.payload_bits)
             self.heard = self.exchange.soft_words(signature, llrs, priority)
             llrs = llrs + self.heard.about(signature)
