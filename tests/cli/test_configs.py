@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 import subprocess
 import sys
 
@@ -12,9 +11,10 @@ from omegaconf import OmegaConf
 
 from cadtorch.cli import commands
 from cadtorch.cli.detectors import RUN_KEYS
+from cadtorch.cli.keys import keys_in, meanings
 from cadtorch.cli.plan import make_points, settled
 from cadtorch.cli.scenarios import SOURCED, UNSOURCED
-from cadtorch.cli.schema import CONF, defaults_of, flattened, options_of
+from cadtorch.cli.schema import CONF, defaults_of, options_of
 from cadtorch.detectors import DETECTORS
 from cadtorch.io.axes import LAYOUTS
 from cadtorch.io.signals import VARIABLES
@@ -74,17 +74,12 @@ def test_every_experiment_builds(name, monkeypatch):
         assert {len(point.trials) for point in points} == {len(own["detectors"])}
 
 
-def test_the_reference_page_has_every_key():
-    page = set(re.findall(r"`([\w.]+)`", (ROOT / "docs" / "reference.md").read_text()))
-    keys = {*flattened(composed("evaluate")), *flattened(composed("train"))}
-    keys |= {
-        f"{group}.{key}"
-        for group in ("detector", "scenario")
-        for name in options_of(group)
-        for key in defaults_of(f"{group}/{name}")
-    }
-    keys = {key for key in keys if not key.startswith(("variables.", "axes.")) and not key.endswith(".name")}
-    assert {key for key in keys if key not in page and key.partition(".")[2] not in page} == set()
+def test_every_key_has_its_line_and_every_line_its_key():
+    configs = [composed("evaluate"), composed("train"), {"experiment": None}]
+    configs += [
+        {group: defaults_of(f"{group}/{name}")} for group in ("detector", "scenario") for name in options_of(group)
+    ]
+    assert {key for config in configs for key, _ in keys_in(config)} == meanings().keys()
 
 
 @pytest.mark.parametrize(

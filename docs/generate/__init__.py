@@ -1,0 +1,1 @@
+"""The parts of the manual that follow from other files: plots and tables from docs/results, and the key reference."""

@@ -1,0 +1,27 @@
+"""Tables that stand in the pages between `<!-- table: KIND ARGUMENTS -->` and `<!-- end -->`."""
+
+import re
+import shlex
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from docs.generate import reference
+from docs.generate.stored import DOCS
+
+KINDS: dict[str, Callable[..., reference.Table]] = {"commands": reference.commands, "group": reference.group}
+_BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _filled(block: re.Match[str]) -> str:
+    kind, *arguments = shlex.split(block[2])
+    head, *rows = KINDS[kind](*arguments)
+    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |" for cells in (head, *rows)]
+    return "\n".join([block[1], lines[0], "|" + "---|" * len(head), *lines[1:], "", block[3]])
+
+
+def stale_pages() -> Iterator[tuple[Path, str]]:
+    """Each page whose tables differ from their sources, with its text as it should be."""
+    for page in [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
+        text = page.read_text(encoding="utf-8")
+        if (fresh := _BLOCK.sub(_filled, text)) != text:
+            yield page, fresh

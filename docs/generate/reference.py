@@ -1,0 +1,44 @@
+"""The reference's tables of keys, from the lines that --help prints and the defaults in conf/."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cadtorch.cli.keys import keys_in, meanings, typed
+from cadtorch.cli.schema import defaults_of, options_of
+
+Table = Iterator[list[str]]
+_CHOICES = {"detector": None, "scenario": None, "experiment": None}
+_MOST_NAMED = 5
+
+
+def command_keys(command: str) -> dict[str, Any]:
+    return _CHOICES | dict(keys_in(defaults_of(command)))
+
+
+def group_keys(group: str) -> dict[str, list[str]]:
+    """Each key, with the options that have it."""
+    owners: dict[str, list[str]] = {}
+    for option in options_of(group):
+        for key, _ in keys_in(defaults_of(f"{group}/{option}"), f"{group}."):
+            owners.setdefault(key, []).append(option)
+    return {key: options for key, options in owners.items() if key != group}
+
+
+def commands(*names: str) -> Table:
+    """The keys that just these of the two commands have."""
+    keys = {command: command_keys(command) for command in ("evaluate", "train")}
+    yield ["Key", "Default", "Meaning"]
+    for key, meaning in meanings().items():
+        if {command for command in keys if key in keys[command]} == set(names):
+            yield [f"`{key}`", "" if key in _CHOICES else f"`{typed(keys[names[0]][key])}`", meaning]
+
+
+def group(name: str) -> Table:
+    owners, everyone = group_keys(name), options_of(name)
+    yield ["Key", "Meaning", "Only for"]
+    for key, meaning in meanings().items():
+        if key in owners:
+            others = [option for option in everyone if option not in owners[key]]
+            few = len(owners[key]) <= max(len(others), _MOST_NAMED)
+            named = ", ".join(f"`{option}`" for option in (owners[key] if few else others))
+            yield [f"`{key.partition('.')[2]}`", meaning, named if few or not others else f"All but {named}"]
