@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from cadtorch.cli.schema import Settings
 
-_WHOLE = ("scenario.shares", "quick_form", "figure.labels")
+_WHOLE = ("scenario.shares", "scenario.chances", "quick_form", "figure.labels")
 """Keys whose value is itself a set of keys."""
 _BY_NAME = ("variables", "axes")
 _SETTING_WIDTH = 38
@@ -52,4 +52,6 @@ def help_lines(*, _root_: DictConfig) -> str:
     """An OmegaConf resolver: every key of the composed config, with its value and its meaning."""
     plain: Any = OmegaConf.to_container(_root_)
     config: Settings = {key: value for key, value in plain.items() if key != "hydra"}
-    return "\n".join(_help_line(*each) for each in keys_in(config)).replace("$", "$$")  # Hydra fills in a template
+    values = dict(keys_in(config))
+    ordered = [key for key in dict.fromkeys([*meanings(), *values]) if key in values]
+    return "\n".join(_help_line(key, values[key]) for key in ordered).replace("$", "$$")  # Hydra fills in a template

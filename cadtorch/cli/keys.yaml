@@ -101,7 +101,7 @@ detector.width: Units per hidden layer
 detector.solver: "`batched`, or exact `coordinate` descent"
 detector.activity: K/N; null estimates it
 detector.damping: Share of the way that an iteration moves
-detector.rounds: Exchanges in each iteration
+detector.rounds: Exchanges in each iteration or layer; null is what the weights were trained with
 
 scenario.devices: N; with a gain table, null takes every row
 scenario.active: K, the same in every scene
@@ -158,3 +158,6 @@ scenario.code_length: The length of its polar code
 scenario.spreading: Chips for each of its symbols
 scenario.shares: How often a [training mixture](training.md#scenes) draws each family. Its sizes are ranges
 scenario.links: Devices times APs in a training scene, which sets the cost of a step
+scenario.neighbors: The range of cooperating APs in the [wide mixture](networks.md#the-wide-mixture)
+scenario.plain: The share of its `urban` and `flat` steps with nothing changed
+scenario.chances: The chance of each effect or fault in its other steps

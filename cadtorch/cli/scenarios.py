@@ -8,6 +8,7 @@ from cadtorch.cli.scenario_files import FILE_KEYS, TABLE_KEYS, with_files
 from cadtorch.cli.schema import Settings, built, checked, hints_of
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.scenarios.mixture import Mixture
+from cadtorch.scenarios.wide import Wide
 from cadtorch.unsourced import CodedScenario, UnsourcedScenario
 from cadtorch.unsourced.coded import scenario as coded
 from cadtorch.unsourced.tree import scenario as unsourced
@@ -19,6 +20,7 @@ SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
 UNSOURCED: dict[str, Callable[..., UnsourcedScenario | CodedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
 } | {name: getattr(coded, name) for name in ("unsourced_coded", "unsourced_coded_cell_free")}
+MIXTURES = {"mixture": Mixture, "wide": Wide}
 _PYTHON_ONLY = ("ap_positions", "device_positions", "path_loss")
 
 
@@ -26,8 +28,8 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     """A `Scenario`, an `UnsourcedScenario` or a `Mixture`."""
     own = dict(settings)
     name = own.pop("name", None)
-    if name == "mixture":
-        return built(Mixture, own, "scenario.")
+    if name in MIXTURES:
+        return built(MIXTURES[name], own, "scenario.")
     check_choice("scenario", name, SOURCED | UNSOURCED)
     preset: Any = (SOURCED | UNSOURCED)[name]
     hints = hints_of(scenarios.Scenario if name in SOURCED else type(preset())) | FILE_KEYS

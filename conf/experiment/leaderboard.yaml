@@ -14,6 +14,7 @@ detectors:
   - {name: unrolled_net, knows: association, label: unrolled_net association}
   - {name: unrolled_net, knows: gains, label: unrolled_net gains}
   - cad_bayes
+  - ml_diffusion
   - ml_central
   - amp_cell
   - amp_fusion

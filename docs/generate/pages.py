@@ -8,7 +8,11 @@ from pathlib import Path
 from docs.generate import reference
 from docs.generate.stored import DOCS
 
-KINDS: dict[str, Callable[..., reference.Table]] = {"commands": reference.commands, "group": reference.group}
+KINDS: dict[str, Callable[..., reference.Table]] = {
+    "commands": reference.commands,
+    "detector_keys": reference.detector_keys,
+    "scenario_keys": reference.scenario_keys,
+}
 _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 

@@ -8,7 +8,6 @@ from cadtorch.cli.schema import defaults_of, options_of
 
 Table = Iterator[list[str]]
 _CHOICES = {"detector": None, "scenario": None, "experiment": None}
-_MOST_NAMED = 5
 
 
 def command_keys(command: str) -> dict[str, Any]:
@@ -33,12 +32,17 @@ def commands(*names: str) -> Table:
             yield [f"`{key}`", "" if key in _CHOICES else f"`{typed(keys[names[0]][key])}`", meaning]
 
 
-def group(name: str) -> Table:
-    owners, everyone = group_keys(name), options_of(name)
-    yield ["Key", "Meaning", "Only for"]
-    for key, meaning in meanings().items():
-        if key in owners:
-            others = [option for option in everyone if option not in owners[key]]
-            few = len(owners[key]) <= max(len(others), _MOST_NAMED)
-            named = ", ".join(f"`{option}`" for option in (owners[key] if few else others))
-            yield [f"`{key.partition('.')[2]}`", meaning, named if few or not others else f"All but {named}"]
+def detector_keys() -> Table:
+    owners, everyone = group_keys("detector"), options_of("detector")
+    yield ["Key", "Meaning", "Detectors"]
+    for key in filter(owners.__contains__, meanings()):
+        others = [option for option in everyone if option not in owners[key]]
+        few = len(owners[key]) <= len(others)
+        named = ", ".join(f"`{option}`" for option in (owners[key] if few else others))
+        yield [f"`{key.partition('.')[2]}`", meanings()[key], named if few else f"All but {named}" if others else "All"]
+
+
+def scenario_keys() -> Table:
+    yield ["Key", "Meaning"]
+    for key in filter(group_keys("scenario").__contains__, meanings()):
+        yield [f"`{key.partition('.')[2]}`", meanings()[key]]
