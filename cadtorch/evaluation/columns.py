@@ -80,6 +80,15 @@ def _roc_columns(tally: Tally) -> dict[str, Any]:
     return flat | by_rate
 
 
+def _blind_auto_columns(tally: Tally) -> dict[str, Any]:
+    """At the automatic threshold, whatever the run's rule. A run that an earlier release began has none."""
+    totals = tally.sums.get("blind totals")
+    if totals is None or totals[1::2].sum() != tally.sums["totals"][[1, 3]].sum():
+        return {"aer_auto_blind": None}
+    rate, interval = sum_of_rates(totals, tally.sums["blind products"], tally.scenes, _RATES["aer"], 1)
+    return {"aer_auto_blind": rate, "aer_auto_blind_interval": list(interval), "false_alarms_blind": int(totals[2])}
+
+
 def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
     sums = tally.sums
     row: dict[str, Any] = cost_columns(tally) | {
@@ -97,7 +106,7 @@ def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
     for name, pairs in _RATES.items():
         rate, interval = sum_of_rates(totals, sums["products"], tally.scenes, pairs, aps if "aps" in name else 1)
         row |= {name: rate, f"{name}_interval": list(interval)}
-    row |= _roc_columns(tally)
+    row |= _roc_columns(tally) | _blind_auto_columns(tally)
     if decision.rule in (
         "fixed",
         "calibrated",
@@ -132,9 +141,9 @@ def curves_of(tally: Tally) -> dict[str, Any]:
         curves["contrasts"] = _contrasts(tally)
     if steps := sum(name.isdigit() for name in tally.histograms):
         curves["aer_by_iteration"] = [tally.histograms[str(t)].least_aer() for t in range(steps)]
-    if "reliability" in tally.sums:
-        devices, scores, active = tally.sums["reliability"][:, tally.sums["reliability"][0] > 0]
-        curves["reliability"] = {
+    for name in sorted(tally.sums.keys() & {"reliability", "reliability_blind"}):
+        devices, scores, active = tally.sums[name][:, tally.sums[name][0] > 0]
+        curves[name] = {
             "devices": devices.tolist(),
             "score": (scores / devices).tolist(),
             "active": (active / devices).tolist(),

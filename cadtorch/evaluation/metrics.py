@@ -76,6 +76,18 @@ def _counts(active: Tensor, decisions: Decisions, alive: Tensor) -> np.ndarray:
     return torch.stack(at_readout + at_aps, 1).cpu().numpy()
 
 
+def _blind_sums(detector: Detector, result: Result, active: Tensor) -> dict[str, Any]:
+    """What a user with only signals gets: the errors at the automatic threshold, and the reliability."""
+    if result.blind_scores is None or result.blind_threshold is None:
+        return {}
+    detected = result.blind_scores > result.blind_threshold[:, None]
+    counts = torch.stack([active & ~detected, active, ~active & detected, ~active], 1).sum(2).cpu().numpy()
+    sums: dict[str, Any] = {f"blind {name}": value for name, value in moments(counts).items()}
+    if detector.gives_probabilities:
+        sums["reliability_blind"] = _reliability(result.blind_scores, active)
+    return sums
+
+
 def _histograms(detector: Detector, result: Result, active: Tensor, group: Tensor) -> dict[str, Histogram]:
     histograms = {}
     for name, scores in (("final", result.scores), ("blind", result.blind_scores)):
@@ -106,6 +118,7 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     active, group = scene.active.to(result.scores.device), scene.observation.scene_index % GROUPS
     counts = _counts(active, decisions, result.alive)
     sums |= moments(counts) | {"errors": int(counts[:, [0, 2]].sum())} | _channel_errors(result, scene)
+    sums |= _blind_sums(detector, result, active)
     sums["by group"] = (group.cpu().numpy() == np.arange(GROUPS)[:, None]) @ counts[:, :4]
     if detector.gives_probabilities:
         sums["reliability"] = _reliability(result.scores, active)

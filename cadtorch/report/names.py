@@ -26,6 +26,7 @@ DETECTOR_NAMES = {
 _QUANTITIES = {
     "aer": "Activity error rate",
     "aer_best": "Activity error rate, best threshold",
+    "aer_auto_blind": "Blind AER, automatic threshold",
     "aer_best_blind": "Blind AER, best threshold",
     "aer_all_aps": "Activity error rate at all APs",
     "aer_difference": "AER less the first detector's",

@@ -53,6 +53,7 @@ _COLUMNS = [
     _plain("AER", "aer"),
     _interval("aer"),
     _plain("best", "aer_best"),
+    _plain("auto blind", "aer_auto_blind"),
     _plain("best blind", "aer_best_blind"),
     Column("less the first", "aer_difference_interval", _difference),
     Column("miss", "aer", lambda row: f"{_rate(row['p_miss'])} ({row['misses']})"),
@@ -75,7 +76,19 @@ _COLUMNS = [
     Column("kB/scene", "scenes", lambda row: f"{row['fronthaul_bytes_per_scene'] / 1e3:,.1f}"),
     Column("stop", "stop", lambda row: row["stop"]),
 ]
-_SPARE = ("stop", "all APs", "NMSE", "false", "false alarm", "miss", "less the first", "ms/scene", "kB/scene", "scenes")
+_SPARE = (
+    "stop",
+    "all APs",
+    "NMSE",
+    "false",
+    "false alarm",
+    "miss",
+    "less the first",
+    "auto blind",
+    "ms/scene",
+    "kB/scene",
+    "scenes",
+)
 """What a narrow table leaves out, in this order. results.csv has every column."""
 _TEXT_WIDTH = 120
 
