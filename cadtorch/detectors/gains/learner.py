@@ -24,6 +24,7 @@ from cadtorch.detectors.gains.fit import EXCHANGES, Summary, fit_block
 from cadtorch.detectors.gains.movement import moved_share
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
 from cadtorch.likelihood.signatures import floats_for_signatures
+from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.graph import Graph
 
@@ -38,6 +39,8 @@ _FEW_SIGHTINGS = 4
 _SOME_MOVED, _MOST_MOVED = 0.2, 0.6
 _PRIOR_GAIN = 0.2
 """Of the noise and interference at each AP."""
+_WEAK_DEVICES = 0.25
+"""The share of devices that count as weak."""
 
 
 def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
@@ -45,6 +48,11 @@ def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
     blocks = -(-slots // most)
     edges = [block * slots // max(blocks, 1) for block in range(blocks + 1)]
     return ((start, end - start) for start, end in itertools.pairwise(edges))
+
+
+def _unit_gain(observation: Observation) -> Float[Tensor, "aps devices"]:
+    """The gain that gives an SNR of 1."""
+    return observation.noise_power[:, None] / observation.pilot_power().reshape(-1, observation.devices).mean(0)
 
 
 def _flooded(flags: Bool[Tensor, "aps devices"], graph: Graph) -> Bool[Tensor, "aps devices"]:
@@ -128,24 +136,25 @@ class GainLearner:
     def add(self, observation: Observation) -> None:
         """Learn from these slots, best given 25 or more at a time. Their own gains and association are not used."""
         self._check(observation)
-        observation = observation.replace(gains=None, serving_ap=None)
         for start, count in blocks_of(observation.scenes, self._block_size(observation)):
             self._add_block(observation[start : start + count])
 
     def apply(self, observation: Observation) -> Observation:
         """The same scenes with the learned gains, and the association that follows from them.
 
-        A device that was never active has no AP yet. In each scene it gets the one that finds the most power for it.
+        A device that was never active has no AP yet. In each scene it gets the one that finds the most power for it,
+        and there the SNR that a weak device has at its own AP.
         """
         self._check(observation)
-        gains, never = self.gains.to(observation.device), self.never_active
+        gains, never = self.gains.to(observation.device), self.never_active.to(observation.device)
         serving = gains.argmax(0).expand(observation.scenes, -1)
-        if never.any() and observation.aps > 1:
-            found = self._find(observation.replace(gains=None, serving_ap=None))
-            serving = torch.where(never.to(observation.device), found.ap, serving)
-        return observation.replace(
-            gains=gains.expand(observation.scenes, -1, -1), serving_ap=serving, is_normalized=False
-        )
+        if never.any() and not never.all():
+            unit = _unit_gain(observation)
+            weak = (gains / unit).amax(0)[~never].quantile(_WEAK_DEVICES) * unit
+            serving = torch.where(never, self._find(observation).ap, serving)
+            gains = torch.where(never & served(serving, observation.aps), weak, gains)
+        gains = gains.expand(observation.scenes, -1, -1)
+        return observation.replace(gains=gains, serving_ap=serving, is_normalized=False)
 
     def save(self, path: str | Path) -> None:
         """Write an .npz file with `gains` [aps, devices], `never_active`, and what it takes to go on."""
@@ -182,17 +191,17 @@ class GainLearner:
 
     @torch.no_grad()
     def _find(self, observation: Observation) -> Result:
-        return self._blind.to(observation.device)(observation)
+        return self._blind.to(observation.device)(observation.replace(gains=None, serving_ap=None))
 
     @torch.no_grad()
     @full_precision
     def _add_block(self, observation: Observation) -> None:
         start, graph = self._find(observation), self._blind.graph(observation)
         power = observation.pilot_power().reshape(-1, 1, observation.devices)
-        noise_level = (observation.noise_power[:, None] / power.mean(0)).cpu()  # the gain that gives an SNR of 1
-        nothing = torch.zeros_like(noise_level)
-        learned = self._learned or Learned(Summary(nothing, noise_level, nothing), nothing.bool(), 0)
-        past = Summary(*(each.to(start.scores) for each in learned.summary.scaled(1 / noise_level)))
+        unit = _unit_gain(observation).cpu()
+        nothing = torch.zeros_like(unit)
+        learned = self._learned or Learned(Summary(nothing, unit, nothing), nothing.bool(), 0)
+        past = Summary(*(each.to(start.scores) for each in learned.summary.scaled(1 / unit)))
 
         slots = self.slots + observation.scenes
         moved = moved_share(start, past.gains, learned.heard.any(0).to(observation.device))
@@ -203,7 +212,7 @@ class GainLearner:
             )
         visible, _, links = self._blind.prepare(observation, graph)
         fit = fit_block(visible, links, start, past, (power / power.mean(0)).to(start.scores))
-        summary = Summary(*(each.cpu().double() for each in fit.summary)).scaled(noise_level)
+        summary = Summary(*(each.cpu().double() for each in fit.summary)).scaled(unit)
         if not all(each.isfinite().all() for each in summary):
             raise InputError(f"The gains diverged by slot {slots:,}. Are the pilots and noise_power right?")
         heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
