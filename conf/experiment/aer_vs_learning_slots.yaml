@@ -1,0 +1,24 @@
+# @package _global_
+# Gains learned from unlabelled slots, and scored on other slots. unrolled_net, read out blind, uses no gains.
+
+detectors: [cad_bayes, ml_diffusion, unrolled_net]
+scenario: {static: true}
+sweep:
+  key: slots
+  values:
+    - {label: "10", learn_gains: true, learning_slots: 10}
+    - {label: "25", learn_gains: true, learning_slots: 25}
+    - {label: "50", learn_gains: true, learning_slots: 50}
+    - {label: "100", learn_gains: true, learning_slots: 100}
+    - {label: "200", learn_gains: true, learning_slots: 200}
+    - {label: True gains, learn_gains: false}
+figure: {y: aer_best_blind, x_label: Unlabelled slots learned from}
+scenes: 128
+calibration_scenes: 16
+quick_form:
+  scenes: 32
+  sweep:
+    values:
+      - {label: "10", learn_gains: true, learning_slots: 10}
+      - {label: "50", learn_gains: true, learning_slots: 50}
+      - {label: True gains, learn_gains: false}
