@@ -20,6 +20,10 @@ _PROBES, _SAME = 8, 0.01
 """Two pilots are the same, but for a phase, if their correlations with this many random vectors are this close."""
 
 
+class NoDecoysError(InputError):
+    """Every pilot like the given ones is in use."""
+
+
 def decoy_count(devices: int) -> int:
     """Enough to learn from, and too few to change the problem much."""
     return min(math.ceil(_SHARE * devices), _MOST)
@@ -53,7 +57,7 @@ def decoy_pilots(pilots: Complex[Tensor, "pilot_length devices"], count: int, dr
     candidates = torch.cat([first * factor for factor in factors], 1)
     chosen = np.flatnonzero(_unused(candidates, unit, draws))[:count]
     if len(chosen) < count:
-        raise InputError("No decoys can be made for these pilots: every pilot like them is in use.")
+        raise NoDecoysError("No decoys can be made for these pilots: every pilot like them is in use.")
     return candidates[:, chosen].to(pilots)
 
 

@@ -24,6 +24,13 @@ _USUAL_RUNS, _MOST_RUNS = 256, 5000
 _LEAST_SCENES, _GROUPS, _LARGEST_GROUP = 32, 8, 16
 
 
+def reader_of(observation: Observation) -> Read:
+    """For scenes that are all in memory."""
+    if not isinstance(observation, Observation):
+        raise InputError(f"Give an Observation, such as scene.observation, not a {type(observation).__name__}.")
+    return lambda start, count: observation[start : start + count]
+
+
 def spread_over(available: int, wanted: int, size: int = 1) -> Iterator[tuple[int, int]]:
     """The start and count of groups of `size` scenes, about `wanted` in all, at even steps through those available."""
     groups = math.ceil(min(wanted, available) / size)
@@ -90,10 +97,8 @@ def false_alarm_threshold(detector: Detect, observation: Observation, rate: floa
     It runs the detector with decoy pilots that nobody sends. The threshold also holds for more scenes like these.
     """
     check_rate(rate)
-    if not isinstance(observation, Observation):
-        raise InputError(f"Give an Observation, such as scene.observation, not a {type(observation).__name__}.")
     refuse_bound(detector)
-    return decoy_threshold(detector, lambda start, count: observation[start : start + count], observation.scenes, rate)
+    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate)
 
 
 def refuse_bound(detector: Detect) -> None:

@@ -1,0 +1,211 @@
+"""Whether the model fits a capture, with no labels.
+
+Under the right model a detector puts its power on real pilots, and under a wrong one on decoys as well. The contrast
+is the mean power on real pilots over that on decoys. Its level depends on the scenes, so models are compared on the
+same ones. Each AP is taken alone, so that a few of them can stand for the network.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float
+
+from cadtorch.core.observation import Observation
+from cadtorch.decision.decoys import NoDecoysError, decoy_count, with_decoys
+from cadtorch.decision.false_alarm import Detect, Read, spread_over
+from cadtorch.decision.models import Model, advice, causes, under, work
+from cadtorch.decision.noise_floor import noise_excess_db
+from cadtorch.decision.threshold import anything_heard
+
+BUDGET = 1.5e9
+"""In the units of `work`: a few seconds of one CPU core."""
+_FIRST_ROUND = 0.45
+"""The share of the budget for trying each cause alone."""
+_SET_UP = 4
+"""What a run costs before its first signal, in signals: pairs of a scene and an AP."""
+_MOST_SCENES, _FEWEST_SCENES, _MOST_SIGNALS, _FEWEST_DECOYS = 32, 4, 64, 40
+_ALLOWED_DECOY_POWER = 0.1
+"""Added to the decoys' power before models are compared. Less does no harm, and varies wildly."""
+_CLEARLY, _DEVIATIONS = 1.2, 3.0
+"""A model is clearly better if it lowers that sum by this factor, and by this many standard errors."""
+_PROMISING = 1.08
+"""A cause that lowers it by this factor is tried with a second one."""
+_LEAST_CONTRAST, _MOST_CONTRAST, _NOISE_EXCESS_DB = 1.2, 1000.0, 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What the check of fit found."""
+
+    warnings: tuple[str, ...] = ()
+    """Plain sentences that name the cure; none if the model fits."""
+    contrast: float | None = None
+    """The mean power found on real pilots over that on decoys: 1 for a guess, and at most 1,000."""
+    notes: tuple[str, ...] = ()
+    """What was left out for its cost."""
+    false_alarm: float | None = None
+    """The estimated false-alarm rate of the detector, if one was given."""
+
+
+class _Finding(NamedTuple):
+    model: Model
+    decoy_powers: Float[np.ndarray, " decoys"]
+    """Over the mean power on real pilots."""
+
+    @property
+    def contrast(self) -> float:
+        return 1 / max(float(self.decoy_powers.mean()), 1 / _MOST_CONTRAST)
+
+    @property
+    def cost(self) -> Float[np.ndarray, " decoys"]:
+        return self.decoy_powers + _ALLOWED_DECOY_POWER
+
+    def gain(self, other: "_Finding") -> float:
+        return float(other.cost.mean() / self.cost.mean())
+
+    def beats(self, other: "_Finding") -> bool:
+        paired = self.cost / self.cost.mean() - other.cost / other.cost.mean()
+        error = paired.std(ddof=1) / math.sqrt(len(paired))
+        return math.log(self.gain(other)) > max(math.log(_CLEARLY), _DEVIATIONS * error)
+
+    def beats_guessing(self) -> bool:
+        error = self.decoy_powers.std(ddof=1) / math.sqrt(len(self.decoy_powers))
+        return self.contrast > _LEAST_CONTRAST and 1 - self.decoy_powers.mean() > _DEVIATIONS * error
+
+
+class _Search:
+    """Tries models on one sample, for as long as the budget lasts."""
+
+    def __init__(self, detect: Detect, sample: Observation) -> None:
+        self.detect, self.devices, self.left = detect, sample.devices, BUDGET
+        self.sample = with_decoys(sample, max(decoy_count(self.devices), min(self.devices, _FEWEST_DECOYS), 2), 0)
+        self.tried: dict[frozenset[tuple[str, object]], _Finding | None] = {}
+
+    def measure(self, model: Model) -> _Finding | None:
+        """None if too little of the budget is left."""
+        key = frozenset(model.items())
+        if key not in self.tried:
+            self.tried[key] = self._run(model)
+        return self.tried[key]
+
+    def _run(self, model: Model) -> _Finding | None:
+        observation = under(self.sample, model)
+        cost = work(observation) * (observation.scenes * observation.aps + _SET_UP)
+        if cost > self.left:
+            return None
+        self.left -= cost
+        power = self.detect(observation).ap_scores.double()
+        shares = (power / power.sum(-1, keepdim=True)).nan_to_num(1 / power.shape[-1]).mean((0, 1)).cpu().numpy()
+        return _Finding(model, shares[self.devices :] / shares[: self.devices].mean())
+
+    def widened(self, best: _Finding) -> _Finding:
+        """With each of its causes made wider for as long as that gains."""
+        for widths in causes(under(self.sample, best.model)):
+            for change in widths if widths and widths[0].keys() <= best.model.keys() - {"conjugate"} else []:
+                if not (wider := self.measure(best.model | change)) or wider.contrast <= best.contrast:
+                    break
+                best = wider
+        return best
+
+    def best_beyond(self, base: _Finding) -> _Finding:
+        """The best of `base` and its extensions by one cause. Each gets its two narrowest models, cheapest first."""
+        changes = (change for widths in causes(under(self.sample, base.model)) for change in widths[:2])
+        models = [base.model | change for change in changes if not change.keys() & base.model.keys()]
+        models.sort(key=lambda model: work(under(self.sample, model)))
+        return self.widened(max([base, *filter(None, map(self.measure, models))], key=lambda each: each.contrast))
+
+    def best(self, given: _Finding) -> _Finding:
+        """The model with up to two more causes, if that is clearly better than the given one."""
+        first = self.best_beyond(given)
+        second = self.best_beyond(first) if first.gain(given) > _PROMISING else first
+        if first.beats(given) and not second.beats(first):
+            return first
+        if second.beats(given):
+            return second
+        if given.beats_guessing():
+            return given
+        hiding = [{"conjugate": True}] + [{"tones": True}] * (not self.sample.allowances.tones)
+        for base in filter(None, map(self.measure, hiding)):  # these can hide a second cause altogether
+            if (second := self.best_beyond(base)).beats(given) and second.beats_guessing():
+                return second
+        return given
+
+
+def _joined(parts: list[Observation]) -> Observation:
+    """Single scenes as one batch, without side knowledge."""
+    first, pilots = parts[0], [part.replace().pilots.reshape(part.pilot_length, -1) for part in parts]
+    names = [name for name in ("y", "covariance", "scene_index", "frame_index") if getattr(first, name) is not None]
+    return first.replace(
+        **{name: torch.cat([getattr(part, name) for part in parts]) for name in names},
+        **dict.fromkeys(("gains", "serving_ap", "candidates", "ap_positions", "adjacency")),
+        pilots=pilots[0] if all(torch.equal(each, pilots[0]) for each in pilots) else torch.stack(pilots),
+    )
+
+
+def _sample(parts: list[Observation], signals: int) -> Observation:
+    """About `signals` pairs of a scene and an AP: scenes in which something was heard, and the APs that heard most."""
+    parts = [part for part in parts if anything_heard(part)] or parts
+    scenes = min(len(parts), signals, max(_FEWEST_SCENES, signals // parts[0].aps))
+    sample = _joined([parts[start] for start, _ in spread_over(len(parts), scenes)])
+    aps = sample.received_snr().mean(0).argsort(descending=True, stable=True)[: signals // scenes]
+    signal = {name: each[:, aps] for name in ("y", "covariance") if (each := getattr(sample, name)) is not None}
+    return sample.replace(**signal, noise_power=sample.noise_power[aps], antennas=sample.antennas[aps])
+
+
+def _noise_warning(observation: Observation) -> str | None:
+    if observation.allowances.unknown_noise:
+        return None
+    excess = noise_excess_db(observation)
+    if excess.max() < _NOISE_EXCESS_DB:
+        return None
+    return (
+        f"noise_power is too high, by {excess.max():.0f} dB or more: at {int((excess > 0).sum())} AP(s), part of the "
+        "signal is quieter than such noise alone. Devices will be missed. Correct it, or set noise_power=auto."
+    )
+
+
+def _verdict(search: _Search, given: _Finding) -> Fit:
+    best = search.best(given)
+    if best is not given:
+        warning = (
+            "Another model fits the signal clearly better, and lifts the contrast between real and decoy pilots from "
+            f"{given.contrast:.1f} to {best.contrast:.1f}: {advice(best.model, search.sample)}."
+        )
+        return Fit((warning,), given.contrast)
+    narrowest = (widths[0] for widths in causes(search.sample) if widths)
+    untried = [list(model)[-1] for model in narrowest if not search.measure(model)]
+    notes = (f"The check of fit did not try {', '.join(untried)}, which would take it too long.",) * bool(untried)
+    if given.beats_guessing():
+        return Fit((), given.contrast, notes)
+    warning = (
+        "The detections are no better than decoy pilots under any model that was tried. Either no device is active, "
+        "too many are, or these are not the pilots that were sent."
+    )
+    return Fit((warning,), given.contrast, notes)
+
+
+@torch.no_grad()
+def fit_of(detect: Detect, read_all: Read, scenes: int) -> Fit:
+    """Check a few of `scenes` scenes. `detect` must give each AP's own estimate of the powers as its `ap_scores`."""
+
+    def read(start: int, count: int) -> Observation:
+        return read_all(start, count).allowing(angular_spread_deg=0)
+
+    first = read(0, 1)
+    if 3 * (1 + _SET_UP) * work(first) > BUDGET:
+        return Fit(notes=("The check of fit was left out, as scenes of this size would take it too long.",))
+    round_ = work(first) + sum(work(under(first, model)) for widths in causes(first) for model in widths[:2])
+    signals = int(np.clip(_FIRST_ROUND * BUDGET / round_ - _SET_UP, 1, _MOST_SIGNALS))
+    parts = [read(*span) for span in spread_over(scenes, min(_MOST_SCENES, 4 * signals))]
+    if warning := _noise_warning(_joined(parts)):
+        return Fit((warning,))
+    try:
+        search = _Search(detect, _sample(parts, signals))
+    except NoDecoysError as error:
+        return Fit(notes=(f"The check of fit was left out. {error}",))
+    given = search.measure({})
+    assert given is not None
+    return _verdict(search, given)
