@@ -34,6 +34,7 @@ from cadtorch.detectors import (
     save_detector,
 )
 from cadtorch.detectors.gains.learner import GainLearner, learn_gains
+from cadtorch.evaluation.fit import check_fit
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
@@ -72,6 +73,7 @@ __all__ = [
     "Unrolled",
     "UnrolledNet",
     "UnrolledPaper",
+    "check_fit",
     "compare",
     "detection_loss",
     "error_rates",

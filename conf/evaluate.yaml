@@ -13,6 +13,7 @@ precision: float32
 threshold: null # a number or auto; null calibrates on separate scenes, and is auto for files
 top_k: null # keep this many devices instead
 false_alarm: null # or aim at this false-alarm rate, with no labels
+check_fit: true # with data=FILE: warn if another model explains the signals better
 channels: false # also estimate the detected devices' channels
 
 learn_gains: false # true learns the gains from unlabelled slots; a gains.npz goes on from it

@@ -17,10 +17,12 @@ from cadtorch.cli.signal_file import open_file
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
+from cadtorch.decision.rule import Decision
 from cadtorch.detectors.gains.learner import GainLearner
+from cadtorch.evaluation.fit import estimated_false_alarm, model_fit
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.metrics import tally_of
-from cadtorch.evaluation.rows import rows_of
+from cadtorch.evaluation.rows import WARNING, rows_of
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 from cadtorch.io import SignalFile
@@ -56,6 +58,7 @@ class _FileRun:
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
         self.tallies = [Tally()] * len(self.trials)
         self.thresholds: list[float | None] = []
+        self.false_alarms: list[float | None] = [None] * len(self.trials)
         self.detections = Detections(file)
         self.map: Figure | None = None
         self.messages: list[list[list[bytes]]] = []
@@ -109,12 +112,29 @@ class _FileRun:
         self.messages += decoded.messages if trial is self.trials[0] else []
         return tally
 
+    def _check_fit(self) -> None:
+        """Warn if another model fits better than the first detector's, and estimate each one's false alarms."""
+        for index, (trial, threshold) in enumerate(zip(self.trials, self.thresholds, strict=True)):
+
+            def read(start: int, count: int, trial: Trial = trial) -> Observation:
+                return trial.seen(self._observe(start, count))
+
+            if index == 0:
+                fit = model_fit(read, self._end())
+                self.file.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
+            decision = trial.decision if threshold is None else Decision(threshold)
+            self.false_alarms[index] = rate = estimated_false_alarm(trial.detector, decision, read, self._end())
+            if rate is not None:
+                self.file.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {rate:.3f}.")
+
     def advance(self) -> Iterator[float]:
         """Yields the share of the file that is done."""
         for first, scene in self._chunks():
             for trial in self.trials:
                 trial.check(scene.observation)
             self.thresholds = self.thresholds or [t.decoy_threshold(self._observe, self._end()) for t in self.trials]
+            if first == 0 and self.config["check_fit"] and not self.code:
+                self._check_fit()
             new = [
                 self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first, level)
                 for t, level in zip(self.trials, self.thresholds, strict=True)
@@ -125,7 +145,10 @@ class _FileRun:
     def results(self, command: str, stop: str) -> Results:
         columns: Settings = {"stop": stop, "data": self.file.path.name}
         columns |= {"learned_from_slots": self.learner.slots} if self.learner else {}
-        return Results(*rows_of(self.trials, self.tallies, columns, notes=self.file.notes), command=command)
+        rows, curves = rows_of(self.trials, self.tallies, columns, notes=self.file.notes)
+        for row, rate in zip(rows, self.false_alarms, strict=True):
+            row |= {} if rate is None else {"estimated_false_alarm": rate}
+        return Results(rows, curves, command=command)
 
     def save(self, folder: Path) -> list[Path]:
         if self.code:

@@ -144,6 +144,7 @@ EVALUATE = COMMON | {
     "threshold": float | str | None,
     "top_k": int | None,
     "false_alarm": float | None,
+    "check_fit": bool,
     "channels": bool,
     "learn_gains": bool | str,
     "learning_slots": int | None,
