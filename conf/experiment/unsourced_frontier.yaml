@@ -6,8 +6,11 @@ defaults:
 
 frontier:
   p_error: 0.05
+detector:
+  iterations: 10 # more gain nothing
 receiver:
   rank_paths: true
+  restrict: true
 sweep:
   key: scenario.active
   values: [100, 200, 300, 500, 800]

@@ -1,4 +1,4 @@
-# Each AP cooperates with the ring around it. The two references run on the same frames.
-neighbors: 7
+# Each AP cooperates with the two nearest rings of six. The two references run on the same frames.
+neighbors: 13
 receiver:
   modes: [cooperative, alone, central]

@@ -22,9 +22,9 @@ _CREDIBLE = 3.0
 """The evidence above which a candidate's soft bits are used."""
 _WORTH_DECODING = 0.7
 """The information that a word needs, over its payload."""
-_WORTH_SENDING = 0.04
+_WORTH_SENDING = 0.02
 """The same, for a word to be sent to the neighbours."""
-_WORTH_ADOPTING = 0.3
+_WORTH_ADOPTING = 0.2
 """The same, for an AP to look for a device that only its neighbours hear."""
 _WORTH_REPEATING = 0.6
 """The same, with the neighbours' help, for a word to be sent again once they have had time to answer."""
