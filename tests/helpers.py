@@ -71,7 +71,9 @@ class Commands:
             self.printed = self._capsys.readouterr().out
 
     def evaluate(self, *arguments, out=None):
-        """The rows of results.json; `self.out` is their folder."""
+        """The rows of results.json; `self.out` is their folder. The slow check of fit runs only when asked for."""
+        if not any(str(each).startswith("check_fit") for each in arguments):
+            arguments = (*arguments, "check_fit=false")
         self._runs += 1
         self.out = self.folder / (out or f"run{self._runs}")
         self._call(commands.evaluate, [*arguments, f"out={self.out}"])

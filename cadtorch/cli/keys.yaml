@@ -32,6 +32,7 @@ precision: "`float32` or `float64`. Ill-conditioned APs use float64 either way"
 threshold: A number or `auto`; null [calibrates](method.md#decisions) on separate scenes, and is `auto` for files
 top_k: Keep this many devices instead
 false_alarm: Or aim at [this false-alarm rate](real-signals.md#a-false-alarm-rate-with-no-labels), with no labels
+check_fit: With `data`, [check](real-signals.md#the-check-of-fit) on a few scenes whether another model explains the file better
 channels: Also [estimate the detected devices' channels](deployment.md#channel-estimates)
 learn_gains: "`true` [learns the gains](deployment.md#gains-from-unlabelled-slots) from unlabelled slots; a `gains.npz` goes on from it"
 learning_slots: How many to learn from; null is all of a file's, or 100 separate simulated ones

@@ -17,14 +17,8 @@ from cadtorch.cli.signal_file import open_file
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
-from cadtorch.decision.rule import Decision
 from cadtorch.detectors.gains.learner import GainLearner
-from cadtorch.evaluation.fit import estimated_false_alarm, model_fit
-from cadtorch.evaluation.messages import MessageTrial
-from cadtorch.evaluation.metrics import tally_of
-from cadtorch.evaluation.rows import WARNING, rows_of
-from cadtorch.evaluation.tally import Tally
-from cadtorch.evaluation.trials import Trial
+from cadtorch.evaluation.recording import RecordingRun
 from cadtorch.io import SignalFile
 from cadtorch.io.detections import ARRIVALS, Detections, write_messages
 from cadtorch.io.truth import code_in, messages_in
@@ -49,16 +43,19 @@ class _FileRun:
         self.per_frame = self.code.sub_slots if self.code else 1
         if file.scenes % self.per_frame:
             raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
-        self.trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
+        trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
         self.learner: GainLearner | None = None  # while it learns, the slots are read as they are
-        self.learner = learned_gains(config, self.trials, self._observe, file.scenes, file.notes)
-        unused = self.learner or all(trial.detector.knows in ("nothing", "association") for trial in self.trials)
+        self.learner = learned_gains(config, trials, self._observe, file.scenes, file.notes)
+        unused = self.learner or all(trial.detector.knows in ("nothing", "association") for trial in trials)
         if file.gains_warning and unused:
             file.notes.remove(file.gains_warning)
         self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
-        self.tallies = [Tally()] * len(self.trials)
-        self.thresholds: list[float | None] = []
-        self.false_alarms: list[float | None] = [None] * len(self.trials)
+        first = self._observe(0, self.per_frame)
+        for trial in trials:
+            trial.check(first)
+        self.run = RecordingRun(trials, self._observe, self._end(), file.notes)
+        if config["check_fit"] and not self.code:
+            self.run.check_fit()
         self.detections = Detections(file)
         self.map: Figure | None = None
         self.messages: list[list[list[bytes]]] = []
@@ -91,64 +88,35 @@ class _FileRun:
         for start in range(0, end, size):
             yield start // self.per_frame, self._read(start, min(size, end - start))
 
-    def _detect(self, trial: Trial, scene: Scene, first: int, threshold: float | None) -> Tally:
-        result, seconds = trial.run(scene, history=scene.active is not None)
-        decisions = trial.decide(result, threshold)
-        result = trial.with_channels(scene, result, decisions)
-        if trial is self.trials[0]:
-            found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
-            found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
-            found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
-            self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
-            if first == 0:
-                self.map = network_map(
-                    scene, result, decisions.detected, trial.detector.graph(scene.observation), trial.label
-                )
-        return tally_of(trial.detector, scene, result, decisions, seconds)
+    def _detect(self, scene: Scene, first: int) -> None:
+        (result, decisions), trial = self.run.detect(scene), self.run.trials[0]
+        found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
+        found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
+        found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
+        self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
+        if first == 0:
+            graph = trial.detector.graph(scene.observation)
+            self.map = network_map(scene, result, decisions.detected, graph, trial.label)
 
-    def _decode(self, trial: MessageTrial, scene: Scene, first: int) -> Tally:
-        sent = self.sent and self.sent[first : first + scene.observation.scenes // self.per_frame]
-        decoded, tally = trial.decode(Frames(scene.observation, sent))
-        self.messages += decoded.messages if trial is self.trials[0] else []
-        return tally
-
-    def _check_fit(self) -> None:
-        """Warn if another model fits better than the first detector's, and estimate each one's false alarms."""
-        for index, (trial, threshold) in enumerate(zip(self.trials, self.thresholds, strict=True)):
-
-            def read(start: int, count: int, trial: Trial = trial) -> Observation:
-                return trial.seen(self._observe(start, count))
-
-            if index == 0:
-                fit = model_fit(read, self._end())
-                self.file.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
-            decision = trial.decision if threshold is None else Decision(threshold)
-            self.false_alarms[index] = rate = estimated_false_alarm(trial.detector, decision, read, self._end())
-            if rate is not None:
-                self.file.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {rate:.3f}.")
+    def _decode(self, scene: Scene, first: int) -> None:
+        sent = self.sent and self.sent[first : first + len(scene) // self.per_frame]
+        self.messages += self.run.decode(Frames(scene.observation, sent)).messages
 
     def advance(self) -> Iterator[float]:
-        """Yields the share of the file that is done."""
+        """Yields the share of the work that is done."""
         for first, scene in self._chunks():
-            for trial in self.trials:
-                trial.check(scene.observation)
-            self.thresholds = self.thresholds or [t.decoy_threshold(self._observe, self._end()) for t in self.trials]
-            if first == 0 and self.config["check_fit"] and not self.code:
-                self._check_fit()
-            new = [
-                self._decode(t, scene, first) if isinstance(t, MessageTrial) else self._detect(t, scene, first, level)
-                for t, level in zip(self.trials, self.thresholds, strict=True)
-            ]
-            self.tallies = [total + each for total, each in zip(self.tallies, new, strict=True)]
-            yield self.tallies[0].scenes * self.per_frame / self.file.scenes
+            (self._decode if self.code else self._detect)(scene, first)
+            yield self.done * self.per_frame / self.run.scenes
+
+    @property
+    def done(self) -> int:
+        """Scenes, or frames."""
+        return self.run.tallies[0].scenes
 
     def results(self, command: str, stop: str) -> Results:
         columns: Settings = {"stop": stop, "data": self.file.path.name}
         columns |= {"learned_from_slots": self.learner.slots} if self.learner else {}
-        rows, curves = rows_of(self.trials, self.tallies, columns, notes=self.file.notes)
-        for row, rate in zip(rows, self.false_alarms, strict=True):
-            row |= {} if rate is None else {"estimated_false_alarm": rate}
-        return Results(rows, curves, command=command)
+        return Results(*self.run.rows(columns), command=command)
 
     def save(self, folder: Path) -> list[Path]:
         if self.code:
@@ -177,7 +145,7 @@ def run_on_file(job: Job, config: Settings) -> None:
                 for done in run.advance():
                     show(run.results(job.command, "unfinished"), done)
         except KeyboardInterrupt:
-            if claim.resumes or not run.tallies[0].scenes:
+            if claim.resumes or not run.done:
                 raise
             stop = "unfinished"
         claim.write()

@@ -107,11 +107,7 @@ def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
         rate, interval = sum_of_rates(totals, sums["products"], tally.scenes, pairs, aps if "aps" in name else 1)
         row |= {name: rate, f"{name}_interval": list(interval)}
     row |= _roc_columns(tally) | _blind_auto_columns(tally)
-    if decision.rule in (
-        "fixed",
-        "calibrated",
-        "false_alarm",
-    ):  # one threshold, which the histogram's grid may have passed over
+    if decision.rule not in ("auto", "top_k"):  # one threshold, which the histogram's grid may have passed over
         row["aer_best"] = min(row["aer_best"], row["aer"])
     row |= {"misses": misses, "active_devices": active, "false_alarms": false_alarms, "silent_devices": silent}
     if sums.get("channel_power"):

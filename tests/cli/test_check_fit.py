@@ -6,7 +6,7 @@ from helpers import small
 def test_a_file_is_checked_unless_that_is_turned_off(cli):
     observation = small(aps=1).sample(2).observation
     np.savez("capture.npz", y=observation.y.numpy().conj(), pilots=observation.pilots, noise_power=1.0)
-    (row,) = cli.evaluate("data=capture.npz", "detector.iterations=3")
+    (row,) = cli.evaluate("data=capture.npz", "detector.iterations=3", "check_fit=true")
     (warning,) = row["warnings"]
     assert warning.startswith("Warning: ") and "conjugate" in warning
     assert cli.printed.count(warning) == 1

@@ -1,0 +1,75 @@
+"""Several detectors on a recording, chunk by chunk. Unlike simulated scenes, it has no others to calibrate on."""
+
+from collections.abc import Callable, Sequence
+
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Result
+from cadtorch.core.scene import Scene
+from cadtorch.decision.rule import Decision, Decisions
+from cadtorch.evaluation.fit import estimated_false_alarm, model_fit
+from cadtorch.evaluation.messages import MessageTrial
+from cadtorch.evaluation.metrics import tally_of
+from cadtorch.evaluation.rows import WARNING, Row, rows_of
+from cadtorch.evaluation.tally import Tally
+from cadtorch.evaluation.trials import Trial
+from cadtorch.unsourced import Decoded, Frames
+
+
+class RecordingRun:
+    """Give each chunk to `detect` or `decode`, which return what the first trial found.
+
+    Args:
+        read: (start, count) to observations, for what is settled on a sample of the recording.
+        scenes: how many it has.
+        notes: what is said of the recording; the check of fit adds to them.
+    """
+
+    def __init__(
+        self, trials: Sequence[Trial], read: Callable[[int, int], Observation], scenes: int, notes: list[str]
+    ) -> None:
+        self.trials, self.read, self.scenes, self.notes = trials, read, scenes, notes
+        self.thresholds = [trial.decoy_threshold(read, scenes) for trial in trials]
+        self.tallies = [Tally()] * len(trials)
+        self._false_alarms: dict[int, float] = {}
+
+    def check_fit(self) -> None:
+        """Warn if another model fits better than the first detector's, and estimate each one's false alarms."""
+        for index, (trial, threshold) in enumerate(zip(self.trials, self.thresholds, strict=True)):
+
+            def read(start: int, count: int, trial: Trial = trial) -> Observation:
+                return trial.seen(self.read(start, count))
+
+            if index == 0:
+                fit = model_fit(read, self.scenes)
+                self.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
+            decision = trial.decision if threshold is None else Decision(threshold)
+            if (rate := estimated_false_alarm(trial.detector, decision, read, self.scenes)) is not None:
+                self._false_alarms[index] = rate
+                self.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {rate:.3f}.")
+
+    def _add(self, tallies: Sequence[Tally]) -> None:
+        """All at once, so that an interrupt leaves every trial at the same scene."""
+        self.tallies = [total + each for total, each in zip(self.tallies, tallies, strict=True)]
+
+    def detect(self, scene: Scene) -> tuple[Result, Decisions]:
+        found: list[tuple[Result, Decisions]] = []
+        tallies = []
+        for trial, threshold in zip(self.trials, self.thresholds, strict=True):
+            result, seconds = trial.run(scene, history=scene.active is not None)
+            decisions = trial.decide(result, threshold)
+            result = trial.with_channels(scene, result, decisions)
+            tallies.append(tally_of(trial.detector, scene, result, decisions, seconds))
+            found = found or [(result, decisions)]
+        self._add(tallies)
+        return found[0]
+
+    def decode(self, frames: Frames) -> Decoded:
+        outcomes = [trial.decode(frames) for trial in self.trials if isinstance(trial, MessageTrial)]
+        self._add([tally for _, tally in outcomes])
+        return outcomes[0][0]
+
+    def rows(self, columns: Row) -> tuple[list[Row], list[Row]]:
+        rows, curves = rows_of(self.trials, self.tallies, columns, notes=self.notes)
+        for index, rate in self._false_alarms.items():
+            rows[index]["estimated_false_alarm"] = rate
+        return rows, curves
