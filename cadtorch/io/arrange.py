@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cadtorch.core.errors import InputError
 from cadtorch.io.axes import GRID, LAYOUTS, Reading
 from cadtorch.io.variables import Variable
 
@@ -40,3 +41,27 @@ def arranged(name: str, variable: Variable, reading: Reading, scenes: slice) -> 
         return block.reshape(*block.shape[:2], reading.sub_slots, -1, block.shape[-1]).swapaxes(1, 2)
 
     return scenes_of_frames(read, range(scenes.start, scenes.stop), reading.sub_slots)
+
+
+def split_aps(y: np.ndarray, aps: int, antennas: np.ndarray | None) -> np.ndarray:
+    """[scenes, 1, pilot_length, every antenna] to one block per AP, padded with zeros."""
+    total = y.shape[-1]
+    counts = np.broadcast_to(total // aps if antennas is None else antennas, aps).astype(int)
+    if counts.sum() != total:
+        raise InputError(f"y has {total} antennas in all, but {aps} APs with these antenna counts have {counts.sum()}.")
+    own = np.arange(counts.max()) < counts[:, None]
+    columns = ((counts.cumsum() - counts)[:, None] + np.arange(counts.max())) * own
+    return np.where(own[:, None], y[:, 0][..., columns].transpose(0, 2, 1, 3), 0)
+
+
+def antenna_counts(signal: Variable, reading: Reading, aps: int) -> np.ndarray | None:
+    """Each AP's, where the signal's cells differ in width."""
+    columns, axes = signal.columns, reading.axes
+    if columns is None:
+        return None
+    by_ap = (
+        np.moveaxis(columns, axes.index("ap") - len(axes) + 2, 0).reshape(aps, -1) if "ap" in axes else columns[None]
+    )
+    if (by_ap != by_ap[:, :1]).any():
+        raise InputError("An AP's antenna count differs from scene to scene.")
+    return by_ap[:, 0]

@@ -7,7 +7,8 @@ import numpy as np
 
 from cadtorch.core.errors import InputError
 from cadtorch.io.arrange import scenes_of_frames
-from cadtorch.io.axes import GRID, Facts, Misfit, Reading, Sizes, Stated, fits, resolve
+from cadtorch.io.axes import GRID, Facts, Reading, Sizes, Stated, show
+from cadtorch.io.resolve import Misfit, fits, resolve
 from cadtorch.io.scene_axis import resolve_scene_axis
 from cadtorch.io.stored import OnDisk
 from cadtorch.io.variables import Variable
@@ -31,7 +32,7 @@ def _merge_frames(variable: Variable) -> Variable:
 
 
 def _question(y: Variable, orders: Sequence[Sequence[str]], frames_fit: bool) -> InputError:
-    grids = " or ".join(f"axes.y=[{','.join(order)}]" for order in orders)
+    grids = " or ".join(f"axes.y={show(order)}" for order in orders)
     frames = " For [frames, sub-slots, ...], name four axes, such as axes.y=[scene,ap,pilot,antenna]." * frames_fit
     return InputError(
         f"{y.source} has shape {list(y.shape)}. If it is a resource grid, state its order: {grids}.{frames}"

@@ -4,7 +4,8 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,12 +37,17 @@ def _is_values(column: Column) -> bool:
     return 2 * sum(map(looks_numeric, column)) > sum(map(is_text, column))
 
 
-def _is_numbering(column: Column) -> bool:
-    """Every whole number from 0 or 1 up to the last."""
-    if not all(re.fullmatch(r"\d+([.,]0+)?", cell) for cell in column):
-        return False
-    numbers = {int(re.split("[.,]", cell)[0]) for cell in column}
-    return min(numbers) in (0, 1) and 1 < len(numbers) == max(numbers) - min(numbers) + 1
+def _is_labels(column: Column) -> bool:
+    """Names, or whole numbers from 0 up."""
+    return all(not looks_numeric(cell) or re.fullmatch(r"\d+([.,]0+)?", cell) for cell in set(column))
+
+
+def _lists_links(first: Column, second: Column) -> bool:
+    """Whether two columns hold each pair once, and either most of the possible pairs, or their pairs in order."""
+    links = [(_natural(one), _natural(other)) for one, other in zip(first, second, strict=True)]
+    each_once = _FEWEST_NUMBERED_ROWS <= len(links) == len(set(zip(first, second, strict=True)))
+    in_order = 2 * len(set(first)) <= len(links) and links == sorted(links)
+    return each_once and (in_order or 2 * len(links) >= len(set(first)) * len(set(second)))
 
 
 def _ap_among(ends: list[int], columns: list[Column], ap_names: Collection[str], aps: int | None) -> int:
@@ -83,7 +89,7 @@ def _by_headings(
     known = {key(name) for name in ap_names if not name.isdigit()}
     tops = [column[:_SAMPLE_ROWS] for column in columns]
     listing = [index for index, top in enumerate(tops) if 2 * sum(key(cell) in known for cell in top) > len(top)]
-    ends = listing or headed(AP) or headed(END)
+    ends = [index for index in listing or headed(AP) or headed(END) if _is_labels(columns[index])]
     if not ends or known & set(map(key, header)):
         return None
     ap = _ap_among(ends, columns, ap_names, aps)
@@ -99,15 +105,12 @@ def _by_content(columns: list[Column], ap_names: Collection[str], aps: int | Non
     if len(columns) != 3:
         return None
     texts = [index for index, column in enumerate(columns) if not _is_values(column)]
-    ends = [*texts, *(index for index, column in enumerate(columns) if _is_numbering(column))][:2]
-    if len(ends) < 2 or len(texts) == 3 or not all(_repeats(columns[index]) for index in ends):
+    labels = [index for index, column in enumerate(columns) if _is_labels(column) and _repeats(column)]
+    pairs = [list(pair) for pair in itertools.combinations(labels, 2) if set(texts) <= set(pair)]
+    ends = next((pair for pair in pairs if pair == texts or _lists_links(*(columns[index] for index in pair))), None)
+    if ends is None:
         return None
     (value,) = {0, 1, 2} - set(ends)
-    links = set(zip(columns[ends[0]], columns[ends[1]], strict=True))
-    possible = len(set(columns[ends[0]])) * len(set(columns[ends[1]]))
-    each_once = _FEWEST_NUMBERED_ROWS <= len(links) == len(columns[0]) >= possible / 2
-    if len(texts) < 2 and not (each_once and not _is_numbering(columns[value])):
-        return None
     ap = _ap_among(ends, columns, ap_names, aps)
     return _Roles([index for index in ends if index != ap], ap, value)
 
@@ -126,7 +129,7 @@ def _header_and_body(sheet: Sheet) -> tuple[list[str] | None, list[Row]]:
     return header, [row for row in sheet.rows[worded[-1] :] if row[1] != header]
 
 
-def _natural(name: str) -> list[object]:
+def _natural(name: str) -> list[Any]:
     """ap2 before ap10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", key(name)))]
 
@@ -160,7 +163,8 @@ def long_table(
     if header and columns and (ends := _by_headings(header, columns, ap_names, aps)):
         others = [i for i, each in enumerate(columns) if i not in (*ends[0], ends[1]) and _is_values(each)]
         value = _value_column(header, others, sheet, quantity, column)
-        roles = None if value is None else _Roles(*ends, value)
+        if value is not None and (says(header[value], *LEVELS.values()) or column or _repeats(columns[ends[0][0]])):
+            roles = _Roles(*ends, value)
     if not (header and {key(name) for name in ap_names} & set(map(key, header))):
         roles = roles or _by_content(columns, ap_names, aps)
     if roles is None:
@@ -172,9 +176,10 @@ def long_table(
             raise InputError(f"{sheet.name}, line {line}, lacks its device or its AP.")
     values = numbers_of(sheet, [(line, [cells[roles.value]]) for line, cells in body])[:, 0]
     titles = header or [f"column {index + 1}" for index in range(width)]
+    device = " and ".join(titles[index] for index in roles.device)
     notes.append(
-        f"{sheet.name} is read as a log, with devices in {' and '.join(titles[index] for index in roles.device)}, "
-        f"APs in {titles[roles.ap]}, and values in {titles[roles.value]}. A link with no row is not heard."
+        f"{Path(sheet.name).name} is read as a log, with devices in {device}, APs in {titles[roles.ap]}, "
+        f"and values in {titles[roles.value]}. A link with no row is not heard."
     )
     devices = [" ".join(cells[index] for index in roles.device) for _, cells in body]
     return _pivot(devices, [cells[roles.ap] for _, cells in body], values, ap_names, sheet.name)

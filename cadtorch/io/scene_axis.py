@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cadtorch.io.arrange import arranged
-from cadtorch.io.axes import JOINED_BY_AP, Facts, Reading, Sizes, Stated, fits, resolve
+from cadtorch.io.axes import JOINED_BY_AP, Facts, Reading, Sizes, Stated, show
+from cadtorch.io.resolve import fits, resolve
 from cadtorch.io.variables import Variable
 
 _SWAP = {"scene": "antenna", "antenna": "scene"}
@@ -37,7 +38,7 @@ def _by_likeness(
     within, across = _likeness(y), _likeness(y.swapaxes(0, 3))
     lead, error = within.mean() - across.mean(), np.sqrt(within.var() / within.size + across.var() / across.size)
     chosen = order if lead > error else swapped
-    read_as = f"{variables['y'].source} {list(variables['y'].shape)} is read as [{','.join(chosen)}]"
+    read_as = f"{variables['y'].source} {list(variables['y'].shape)} is read as {show(chosen)}"
     if abs(lead) > _STANDARD_ERRORS * error:
         return chosen, f"{read_as}."
     return chosen, f"Warning: {read_as}, but does not clearly tell scenes from antennas. State the order with axes.y."

@@ -19,7 +19,7 @@ from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.io.allowances import allowances_of
-from cadtorch.io.arrange import arranged
+from cadtorch.io.arrange import antenna_counts, arranged, split_aps
 from cadtorch.io.axes import LAYOUTS, Facts
 from cadtorch.io.coded import scheme_in
 from cadtorch.io.containers import open_container, reading
@@ -41,8 +41,6 @@ VARIABLES = (
     *ALLOWANCES,
     *DFT_VARIABLES,
 )
-
-
 _CHECKED_SCENES = 8
 _CHECKED_BYTES = 2**26
 
@@ -59,8 +57,8 @@ class SignalFile:
         index_base: the first index in `serving_ap` and in lists of active devices; by default 1 in .mat, else 0.
         sub_slots: how many each frame has, for a file of unsourced frames without `parity_bits`.
         scheme: for a file of coded frames that does not hold its own. They need no pilots and no noise power.
-        allowances: `max_delay`, `max_cfo`, `subcarrier_spacing_hz`, `max_delay_s` and `tones`, as in `Observation`.
-            Each that is not None takes the place of the file's.
+        allowances: `max_delay`, `max_cfo`, `tones` and the like, as in `Observation`. Each that is not None takes the
+            place of the file's.
     """
 
     gains_warning: str | None
@@ -163,14 +161,12 @@ class SignalFile:
             raise InputError(
                 f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(set(counts))}."
             )
-        if self._scheme:
-            axes["pilots"] = ("pilot", "device")
         if exported:
             axes = {
                 name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]
                 for name, each in self._variables.items()
             }
-        if self._dft:
+        if self._dft or self._scheme:
             axes["pilots"] = ("pilot", "device")
         parity = finder.vector("parity_bits")
         facts = Facts(
@@ -188,6 +184,8 @@ class SignalFile:
         ):
             if names is not None and len(names) != count:
                 raise InputError(f"{name} has {len(names)} names, but there are {count}.")
+        if self._antennas is None:
+            self._antennas = antenna_counts(self._variables[self._signal], self._readings[self._signal], self.aps)
         self._listed = None
         if "active" not in self._variables:
             self._listed = active_from_indices(
@@ -210,31 +208,6 @@ class SignalFile:
         ]
         return 48 * sum(sizes) + 16 * self.aps * self.devices
 
-    def _split_aps(self, y: np.ndarray) -> np.ndarray:
-        """[scenes, 1, pilot_length, every antenna] to one block per AP, padded with zeros."""
-        total, counts = y.shape[-1], self._antennas
-        counts = np.broadcast_to(total // self.aps if counts is None else counts, self.aps).astype(int)
-        if counts.sum() != total:
-            raise InputError(
-                f"y has {total} antennas in all, but {self.aps} APs with these antenna counts have {counts.sum()}."
-            )
-        own = np.arange(counts.max()) < counts[:, None]
-        columns = ((counts.cumsum() - counts)[:, None] + np.arange(counts.max())) * own
-        return np.where(own[:, None], y[:, 0][..., columns].transpose(0, 2, 1, 3), 0)
-
-    def _antenna_counts(self) -> np.ndarray | None:
-        columns, axes = self._variables[self._signal].columns, self._readings[self._signal].axes
-        if columns is None or self._antennas is not None:
-            return self._antennas
-        by_ap = (
-            np.moveaxis(columns, axes.index("ap") - len(axes) + 2, 0).reshape(self.aps, -1)
-            if "ap" in axes
-            else columns[None]
-        )
-        if (by_ap != by_ap[:, :1]).any():
-            raise InputError("An AP's antenna count differs from scene to scene.")
-        return by_ap[:, 0]
-
     def read(self, start: int = 0, count: int | None = None) -> Scene:
         end = self.scenes if count is None else min(self.scenes, start + count)
         require_memory(
@@ -249,7 +222,7 @@ class SignalFile:
             }
         arrays.setdefault("pilots", self._dft)
         if "ap_antenna" in self._readings[self._signal].axes:
-            arrays["y"] = self._split_aps(arrays["y"])
+            arrays["y"] = split_aps(arrays["y"], self.aps, self._antennas)
         if "gains_db" in arrays:
             arrays["gains"] = 10 ** (arrays.pop("gains_db").astype(float) / 10)
         if "serving_ap" in arrays:
@@ -261,7 +234,7 @@ class SignalFile:
         try:
             observation = Observation(
                 noise_power=self._noise,
-                antennas=self._antenna_counts(),
+                antennas=self._antennas,
                 adjacency=self._adjacency,
                 wrap_m=self._wrap,
                 first_scene=start,

@@ -49,12 +49,12 @@ def is_text(cell: str) -> bool:
 
 
 def _holds_data(cells: list[str]) -> bool:
-    """A title or a header may hold a number, but not several, and no fraction."""
+    """A title or a header may hold a number, but not several, and no fraction or negative one."""
     numbers = [cell for cell in cells if looks_numeric(cell)]
     filled = [cell for cell in cells[1:] if cell] or cells[:1]
     return (
         len(numbers) > 1
-        or any(re.fullmatch(r".?\d+[.,]\d+", cell) for cell in numbers)
+        or any(re.fullmatch(r".?\d+[.,]\d+|-\d+", cell) for cell in numbers)
         or not any(map(is_text, filled))
     )
 

@@ -197,6 +197,24 @@ def test_a_column_with_the_serving_ap_does_not_make_a_log(tmp_path):
         assert_reads_as(read_network(gains_db=path, aps=aps), snrs)
 
 
+def test_an_ap_called_gateway_does_not_make_a_log(tmp_path):
+    snrs = abs(survey(aps=2, digits=0).clip(-125) + 120)
+    columns = dict(zip(("device", "gateway", "roof"), columns_of(snrs).values(), strict=True))
+    assert_reads_as(read_network(gains_db=write(tmp_path / "gains.csv", columns)), snrs)
+
+
+def test_a_sparse_log_of_bare_numbers(tmp_path):
+    gains = np.where((np.arange(30)[:, None] + np.arange(8)) % 4 == 0, survey(30, 8).clip(-125), -np.inf)
+    device, ap = np.nonzero(np.isfinite(gains))
+    path = write(tmp_path / "log.csv", {"a": device + 500, "b": ap + 101, "c": gains[device, ap]}, header=False)
+    assert_reads_as(read_network(gains_db=path, **POWERS), gains + 120)
+
+
+def test_a_first_row_with_one_number_beside_a_date_is_no_header(tmp_path):
+    (tmp_path / "gains.csv").write_text("device,date,a,b\nd1,01.05.2024,-90,\nd2,02.05.2024,-95,-100\n")
+    assert_reads_as(read_network(gains_db=tmp_path / "gains.csv", **POWERS), [[30, -np.inf], [25, 20]])
+
+
 @pytest.mark.parametrize(("shift", "powers"), [(0, {}), (0, POWERS), (120, {})])
 def test_linear_values_given_as_db(tmp_path, shift, powers):
     with pytest.raises(InputError, match="look linear"):
