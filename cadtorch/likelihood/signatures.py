@@ -32,7 +32,10 @@ _LEAST_SLACK = 0.4
 """Of a signature's own 1 - γa, the least that the overlap with the device's other signatures may leave."""
 _TONE_MARGIN, _TONE_MOMENTUM, _LEAST_LOG_TONE = 3.5, 0.6, -12.0
 """A tone grows only where q/a passes 1 + margin / √M. Free of that, tones would take up the devices' power."""
-_STRONGEST_VOTE = 40.0
+STRONGEST_VOTE, _VOTE_WEIGHT = 40.0, 0.15
+"""The weight is that of other APs' votes beside ln(q/a), for a weak device."""
+_TRUST = 0.5
+"""Their weight beside an AP's own evidence. APs err together under a heavy load, and at full weight they swing."""
 
 PerSignature = Float[Tensor, "scenes aps signatures devices"]
 
@@ -74,15 +77,11 @@ class Signatures:
     Args:
         observation: the scenes, with their allowances.
         central: at a central unit, the live APs. These then find each device's frequency offset together.
-        voting: whether to fill `Mix.votes`, for APs that trade them and set `Mix.heard` themselves.
     """
 
-    def __init__(
-        self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None, voting: bool = False
-    ) -> None:
+    def __init__(self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None) -> None:
         self._observation = observation = observation.normalized()
         self.grid, self._central = Grid.of(observation), central
-        self._voting = (voting or central is not None) and self.grid.offsets > 1
         self._beams = Beams(observation) if sectors_of(observation) > 1 else None
         wide = self.grid.widen(observation if self._beams is None else self._beams.observation)
         self._kernel, self._antennas = Likelihood(wide), wide.antennas
@@ -125,10 +124,24 @@ class Signatures:
         statistics, self.mix, evidence = self.read(gamma, self.mix, gains=gains)
         return statistics.without_self(gamma).evidence(gains, self._antennas) if evidence is None else evidence
 
+    def agreement(self) -> Float[Tensor, "scenes aps devices"] | float:
+        """What the sum of several APs' evidence lacks: that they must have seen the same offset. From `Mix.heard`."""
+        if self.mix is None or self.mix.votes is None or self.mix.heard is None:
+            return 0.0
+        return _TRUST * (self.mix.votes.log_softmax(2) + self.mix.heard).logsumexp(2)
+
     def read(
-        self, gamma: Tensor, mix: Mix | None, aps: np.ndarray | None = None, gains: Tensor | None = None
+        self,
+        gamma: Tensor,
+        mix: Mix | None,
+        aps: np.ndarray | None = None,
+        gains: Tensor | None = None,
+        vote: bool = False,
     ) -> Reading:
-        """One call that changes nothing here: the caller keeps the mix. APs outside the mask `aps` keep theirs."""
+        """One call that changes nothing here: the caller keeps the mix. APs outside the mask `aps` keep theirs.
+
+        `Mix.votes` is renewed with `gains` or `vote`.
+        """
         if mix is None:
             return Reading(self._kernel(gamma, aps), None)
         beams, shares = self._beams, mix.shares
@@ -139,12 +152,14 @@ class Signatures:
         weighted = shares * a
         mean_a, mean_q = weighted.sum(2), (shares * q).sum(2)
 
-        if shares.shape[2] > 1:
-            new = self._step(new, (q / a).log(), None if gains is not None else (gamma * mean_a).clamp_max(1))
         evidence = None
-        if gains is not None or self._voting:
-            ratios = self._ratios(columns, raw, _HEADROOM * gamma if gains is None else gains)
-            evidence, new = ratios.logsumexp(2) - math.log(ratios.shape[2]), self._lean(new, ratios)
+        if gains is not None:
+            ratios = self._ratios(columns, raw, gains)
+            evidence = ratios.logsumexp(2) - math.log(ratios.shape[2])
+            new = self._step_with_gains(self._voted(new, ratios), q / a, ratios)
+        elif shares.shape[2] > 1:
+            new = self._voted(new, self._ratios(columns, raw, _HEADROOM * gamma)) if vote else new
+            new = self._step(new, (q / a).log(), (gamma * mean_a).clamp_max(1)[:, :, None])
         if aps is not None:
             new = _where_computed(aps, new, mix)
         # Spread over several signatures, a device's γa can pass 1. So scaled, `without_self` takes out just its own.
@@ -164,18 +179,21 @@ class Signatures:
         tones = tones.clamp_min(_LEAST_LOG_TONE).minimum(self._kernel.ceiling().log())
         return Statistics(a, q), mix._replace(log_tones=tones, tone_change=tones - mix.log_tones)
 
-    @staticmethod
-    def _step(mix: Mix, ascent: PerSignature, strength: Tensor | None) -> Mix:
-        """Move each signature by its own ln(q/a). Without `strength`, which is γa, that is all."""
-        before = mix.shares.log()
-        if strength is None:
-            return mix._replace(shares=(before + ascent).softmax(2).clamp_min(_LEAST_SHARE))
-        strength = strength[:, :, None]
+    def _step(self, mix: Mix, ascent: PerSignature, strength: Tensor) -> Mix:
+        """Move each signature by its own `ascent`, ln(q/a). `strength` is the device's γa."""
+        before, ascent = mix.shares.log(), self._with_votes(ascent, mix, _VOTE_WEIGHT * (1 - strength))
         step = _WEAK_STEP / (1 + (_WEAK_STEP - 1) * strength)
         memory = _WEAK_MEMORY + (1 - _WEAK_MEMORY) * strength
         after = (memory * before).addcmul(step, ascent) + _MOMENTUM * mix.change
         after = after.log_softmax(2).clamp_min(math.log(_LEAST_SHARE))
         return mix._replace(shares=after.exp(), change=after - before)
+
+    def _step_with_gains(self, mix: Mix, factor: PerSignature, ratios: PerSignature) -> Mix:
+        """Multiply each signature by its own q/a, and then move toward the posterior of the one true signature."""
+        ratios, shares = self._with_votes(ratios, mix, _TRUST), mix.shares * factor
+        heat = (ratios.amax(2, keepdim=True) / _MOST_EVIDENCE).clamp_min(1)
+        shares = (shares / shares.sum(2, keepdim=True)).lerp((ratios / heat).softmax(2), _LEAN / heat)
+        return mix._replace(shares=shares.clamp_min(_LEAST_SHARE))
 
     def _ratios(self, columns: Tensor, statistics: Statistics, gains: Tensor) -> PerSignature:
         """The log-likelihood ratio of `gains` on each signature, with all of the device's power out of Σ.
@@ -192,18 +210,20 @@ class Signatures:
             return self._beams.evidence(alone, gains)
         return alone.evidence(gains[:, :, None], self._antennas[:, None])
 
-    def _lean(self, mix: Mix, ratios: PerSignature) -> Mix:
-        """Move the shares toward the posterior of the one true signature, with other APs' votes on the offset."""
-        if self._voting:
-            by_ramp = ratios.unflatten(2, (-1, self.grid.ramps))
-            votes = by_ramp.logsumexp(2)
-            mix = mix._replace(votes=(votes := (votes - votes.amax(2, keepdim=True)).clamp_min(-_STRONGEST_VOTE)))
-            if self._central is not None:
-                mix = mix._replace(heard=(votes * self._central[..., None, None]).sum(1, keepdim=True) - votes)
-            if mix.heard is not None:
-                ratios = (by_ramp + mix.heard[:, :, None]).flatten(2, 3)
-        heat = (ratios.amax(2, keepdim=True) / _MOST_EVIDENCE).clamp_min(1)
-        return mix._replace(shares=mix.shares.lerp((ratios / heat).softmax(2), _LEAN / heat).clamp_min(_LEAST_SHARE))
+    def _voted(self, mix: Mix, ratios: PerSignature) -> Mix:
+        if self.grid.offsets == 1:
+            return mix
+        votes = ratios.unflatten(2, (-1, self.grid.offsets)).logsumexp(2)
+        votes = (votes - votes.amax(2, keepdim=True)).clamp_min(-STRONGEST_VOTE)
+        if self._central is None:
+            return mix._replace(votes=votes)
+        return mix._replace(votes=votes, heard=(votes * self._central[..., None, None]).sum(1, keepdim=True) - votes)
+
+    def _with_votes(self, values: PerSignature, mix: Mix, weight: Tensor | float) -> PerSignature:
+        """With other APs' votes for each signature's offset added."""
+        if mix.heard is None:
+            return values
+        return (values.unflatten(2, (-1, self.grid.offsets)) + (weight * mix.heard)[:, :, None]).flatten(2, 3)
 
 
 def _where_computed(aps: np.ndarray, new: Mix, old: Mix) -> Mix:

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.observation import Observation
+from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import PULL_FADE
 from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.signatures import Mix, Signatures
 from cadtorch.network.fronthaul import Inbox, Links, weighted_sum
 
-_SPARSITY_WITH_SIGNATURES = 0.5
-"""A factor on β. Spread over several signatures, a weak device's gradient is smaller, and the whole term drowns it."""
+_SPARSITY_WITH_SIGNATURES = 0.6
+"""A factor on β. Under path loss, the whole term drowns a weak device whose gradient is spread over signatures."""
 
 
 class Neighborhood(NamedTuple):
@@ -91,7 +92,7 @@ class Step:
     ) -> None:
         self.observation, self.links, self.form, self.rule = observation, links, form, rule
         self.gradient_probability, self.random_neighbor, self.seed = gradient_probability, random_neighbor, seed
-        self.likelihood = Signatures(observation, links.alive if central else None)
+        self.likelihood, self.central = Signatures(observation, links.alive if central else None), central
         self.ceiling = self.likelihood.ceiling()
         self._least_sent = None
         if links.fronthaul.bits is not None:  # a quantiser should spend no levels on powers that matter to nobody
@@ -108,13 +109,21 @@ class Step:
         form = self.form
         computing, chosen = self.draw(t)
         computes = None if computing is None else self._tensor(computing[:, None])
-        statistics, mix, _ = self.likelihood.read(state.gamma, state.mix, computing)
+        # Votes take the place of the estimate for a round. A rule's own channels would go stale with it.
+        bare = state.inbox is not None and len(state.inbox.table) == 1
+        voting = (bare or self.central) and is_ballot(t, self.likelihood.grid.offsets, self.links)
+        statistics, mix, _ = self.likelihood.read(state.gamma, state.mix, computing, vote=voting)
 
         channels, memory = self.rule.message(t, state, statistics, computes)
-        sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
-        message = sent[None] if channels is None else torch.cat([sent[None], channels])
-        inbox = self.links.exchange(t, message, state.inbox)
-        row_norm, around = self._compare(state.gamma, inbox)
+        stale = voting and not self.central
+        if stale:
+            assert mix is not None and mix.votes is not None and state.inbox is not None
+            mix, inbox = mix._replace(heard=ballot(t, mix.votes, self.links)), state.inbox
+        else:
+            sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
+            message = sent[None] if channels is None else torch.cat([sent[None], channels])
+            inbox = self.links.exchange(t, message, state.inbox)
+        row_norm, around = self._compare(state.gamma, inbox, stale)
 
         descent = form.descent(statistics)
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
@@ -142,9 +151,9 @@ class Step:
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.observation.device, self.observation.precision, non_blocking=True)
 
-    def _compare(self, gamma: Tensor, inbox: Inbox) -> tuple[Tensor, Neighborhood]:
+    def _compare(self, gamma: Tensor, inbox: Inbox, stale: bool) -> tuple[Tensor, Neighborhood]:
         """‖R‖, and each link's distance."""
-        table = self.form.gamma(inbox.table[0]) if self.links.fronthaul.alters_messages else gamma
+        table = self.form.gamma(inbox.table[0]) if stale or self.links.fronthaul.alters_messages else gamma
         row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min_(1e-30).sqrt_()
         gap = torch.linalg.vector_norm(inbox.spread(table) - gamma[:, :, None], dim=-1)
         own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
