@@ -16,6 +16,7 @@ from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.conclusion import Inputs, conclude
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import power_threshold, probability_threshold
+from cadtorch.detectors.coverage import Ranges, beyond, conditions
 from cadtorch.detectors.metering import within_budget
 from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
@@ -68,6 +69,8 @@ class Detector(_ReadyModule):
 
     knows = "nothing"
     """`nothing`, `association`, `gains` or `truth`. What a detector does not declare, it does not get."""
+    trained_on = Ranges()
+    """The ranges that training saw, which are stored with the weights. Input outside them gets a warning."""
     topology: ClassVar[str] = "local"
     """`local`, `decentralised` (through `links` alone) or `central`."""
     needs_signals: ClassVar[bool] = False
@@ -212,6 +215,9 @@ class Detector(_ReadyModule):
             name = type(self).__name__
             warnings += (f"{name} cannot allow for angular_spread_deg, and took the antennas as independent.",)
         result = Result.join(parts)
+        if self.trained_on:
+            found = conditions(self, observation, graph, result.scores if self.gives_probabilities else None)
+            warnings += beyond(self.trained_on, found)
         return replace(result, warnings=warnings + result.warnings) if warnings else result
 
     def _run_chunk(self, observation: Observation, graph: Graph, history: bool, per_scene: dict[str, Any]) -> Result:
