@@ -141,6 +141,8 @@ class Observation:
     """`pilots`, or `DFTPilots` for as long as nothing has asked for their matrix."""
     noise_power: Float[Tensor, " aps"]
     """While `allowances.unknown_noise` holds, all that each AP received, which the noise cannot pass."""
+    floor: Float[Tensor, " aps"] | None
+    """Where `noise_power` was estimated, the most that the noise can be, as a multiple of it."""
     allowances: Allowances
     antennas: Float[Tensor, " aps"]
     gains: Float[Tensor, "scenes aps devices"] | None
@@ -203,7 +205,7 @@ class Observation:
         self._set_noise(noise_power)
 
     def _set_noise(self, noise_power: Any) -> None:
-        unknown = isinstance(noise_power, str)
+        unknown, self.floor = isinstance(noise_power, str), None
         self.allowances = dataclasses.replace(self.allowances, unknown_noise=unknown)
         if unknown:
             if noise_power != "auto":

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
 from cadtorch.likelihood.grid import Grid
-from cadtorch.network.association import at
 
 _PEAK_WIDTH = 0.6
 """Ramps this many cycles from the strongest, or fewer, are taken for the same path."""
@@ -29,20 +30,28 @@ def _peak(shares: Float[Tensor, "scenes aps ramps devices"], cycles: Tensor) -> 
     return (weights * cycles[:, None]).sum(2) / weights.sum(2)
 
 
-def arrivals(shares: Tensor | None, observation: Observation, ap: Int[Tensor, "scenes devices"]) -> Arrivals:
-    """The offset is the one that AP `ap` found."""
-    if shares is None:
+def _pooled(shares: Float[Tensor, "scenes aps ramps devices"], gamma: Tensor, alive: Tensor) -> Tensor:
+    """The live APs' shares as one AP's. Each counts by the square of the part that the device has in its signal."""
+    weights = (gamma / (1 + gamma.sum(-1, keepdim=True))).square() * alive[..., None]
+    return (normalize(shares, 1, 2, 1e-30) * weights[:, :, None]).sum(1, keepdim=True)
+
+
+def arrivals(estimate: Estimate, observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> Arrivals:
+    """None of them for an estimate with no shares."""
+    shares, gamma = estimate.shares, estimate.gamma
+    if shares is None or gamma is None:
         return Arrivals()
     grid, allowed = Grid.of(observation), observation.allowances
     shares = shares.detach().nan_to_num(0, 0, 0).unflatten(2, (-1, grid.delays, grid.ramps)).sum(2)
     found = Arrivals(delay=shares.sum(3).argmax(2) if allowed.max_delay else None)
     if grid.ramps == 1:
         return found
-    cycles = _peak(shares.sum(2), grid.cycles(shares.device).to(shares.dtype))
+    shares, cycles = shares.sum(2), grid.cycles(shares.device).to(shares.dtype)
     if grid.offsets > 1:
-        return found._replace(cfo=at(cycles, ap))
+        return found._replace(cfo=_peak(_pooled(shares, gamma.detach(), alive), cycles)[:, 0])
     assert allowed.subcarrier_spacing_hz is not None
-    return found._replace(delay_s=(-cycles / (allowed.subcarrier_spacing_hz * observation.pilot_length)).clamp_min(0))
+    bandwidth = allowed.subcarrier_spacing_hz * observation.pilot_length
+    return found._replace(delay_s=(-_peak(shares, cycles) / bandwidth).clamp_min(0))
 
 
 def arrival_warnings(observation: Observation) -> tuple[str, ...]:

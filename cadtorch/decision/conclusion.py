@@ -100,5 +100,5 @@ def conclude(
         blind_threshold=blind_threshold,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
         warnings=arrival_warnings(visible),
-        **arrivals(estimate.shares, visible, ap)._asdict(),
+        **arrivals(estimate, visible, links.alive)._asdict(),
     )

@@ -69,6 +69,8 @@ def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     length, antennas = observation.pilot_length, observation.antennas
     noise = 1 / (length * antennas.sqrt())
     level = interference((estimate.ap_scores if estimate.gamma is None else estimate.gamma).clamp_min(0), length)
+    if observation.floor is not None:  # under too low a noise power, silent devices take up the rest of the noise
+        level = level.maximum(observation.floor.to(level) / 2)
     unit = (1.0 if readout.fused else 0.15) * (level * noise).gather(1, readout.ap).log().mean(1, keepdim=True).exp()
     values = (readout.scores.clamp_min(0) / unit).log1p()
     upper = values > two_means_split(values)[:, None]

@@ -1,6 +1,5 @@
 """Correlated antennas: a device's power falls on a few of an array's beams, and so each beam hears few devices."""
 
-import dataclasses
 import math
 from itertools import pairwise
 
@@ -52,7 +51,6 @@ class Beams:
         self.observation = observation.replace(
             y=torch.stack([pad(part, (0, max(sizes) - part.shape[-1])) for part in parts], 2).flatten(1, 2),
             antennas=self._sizes.repeat(observation.aps),
-            allowances=dataclasses.replace(observation.allowances, angular_spread_deg=0.0),
             candidates=None,
         )
         """With every sector of every AP in place of the APs."""

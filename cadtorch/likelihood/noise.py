@@ -28,17 +28,19 @@ _MARGIN, _FIRST_MARGIN = 2.9, 0.7
 """A device stands out where q/a passes 1 + margin (1/√M + 1/M), as about one silent device in a thousand does."""
 _FAR_OUT = 2.0
 """Where no device passes that bar this many times over, those that were fitted are noise too."""
-_LIGHT_LOAD, _WHITE_SCATTER = 0.3, 1.03
+_LIGHT_LOAD, _WHITE_SCATTER = 0.7, 1.0
 """The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than this
 many times as much as in white noise."""
+_MANY_ANTENNAS, _LOW_FLOOR = 8, 0.25
+"""With fewer antennas, a crowd scatters as noise does. The floor must then be below this share of the whole."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
 _LOAD_SPREAD = math.log(10 ** (1.5 / 10))
-"""Under a heavy load, the load alone spreads the APs' floors by about 1.5 dB. Only a wider spread is put down to noise."""
+"""A heavy load alone spreads the APs' floors by about 1.5 dB. A wider spread is put down to noise."""
 _UNTOLD = (
-    "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. Detection hardly "
-    "suffers, but powers are not SNRs, and a fixed threshold on them does not carry over to other data. State "
-    "noise_power if you know it."
+    "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. The ranking of "
+    "devices hardly suffers, but powers are not SNRs, and an automatic or fixed threshold may be off. State "
+    "noise_power if you know it, or set false_alarm."
 )
 
 
@@ -77,8 +79,9 @@ def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""]]:
         floor_move = _next_move(floor_move, (white_q.sum((0, 2)) / white_a.sum((0, 2))).log()[:, None])
         level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
     load, scatter = share.sum(-1).mean(0) / samples, (antennas * (q / a - 1).square()).mean((0, 2))
-    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
     white, everything = 1 + floor.exp(), received.mean(0, keepdim=True)
+    no_crowd = (wide.antennas.median() >= _MANY_ANTENNAS) | ((white / everything).median() < _LOW_FLOOR)
+    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER) & no_crowd
     bar = _FAR_OUT * margin.exp() * (everything / white).clamp_max(_FAR_OUT)
     silent = (q / a < bar * (1 - share)).all(2).all(0)
     return torch.where(light & silent, everything.flatten(), white.flatten()), light
@@ -112,5 +115,5 @@ def with_noise(observation: Observation) -> Noise:
         level = (_SHARE_OF_FLOOR * unit * floor).minimum(_SHARE_OF_RECEIVED * received).log()
         level = level.lerp(level.mean(), _LOAD_SPREAD**2 / level.var(correction=0).clamp_min(_LOAD_SPREAD**2))
         noise = torch.where(light, unit * floor, level.exp())
-    found = observation.replace(noise_power=noise, allowances=known, is_normalized=False)
+    found = observation.replace(noise_power=noise, floor=unit * floor / noise, allowances=known, is_normalized=False)
     return Noise(found, () if light.is_meta or light else (_UNTOLD,))

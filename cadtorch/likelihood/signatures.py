@@ -83,7 +83,10 @@ class Signatures:
         self._observation = observation = observation.normalized()
         self.grid, self._central = Grid.of(observation), central
         self._beams = Beams(observation) if sectors_of(observation) > 1 else None
-        wide = self.grid.widen(observation if self._beams is None else self._beams.observation)
+        wide = observation if self._beams is None else self._beams.observation
+        if wide.allowances.angular_spread_deg:  # the beams have dealt with it, or there is but one antenna
+            wide = wide.replace(allowances=wide.allowances.changed(angular_spread_deg=0))
+        wide = self.grid.widen(wide)
         self._kernel, self._antennas = Likelihood(wide), wide.antennas
         self.power = self._kernel.power
         """tr Σ̂ / L."""
