@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from cadtorch.cli.keys import help_lines
 from cadtorch.cli.mistakes import explain, in_users_code
 from cadtorch.cli.overrides import prepared
 from cadtorch.cli.schema import CONF, Settings
@@ -111,6 +112,7 @@ def _compose_and_run(name: str, run: Callable[[Job], None], arguments: list[str]
         with _with_gpus(gpus), _as_input_errors(job.config):
             run(job)
 
+    OmegaConf.register_new_resolver("described_keys", help_lines, replace=True)
     hydra.main(str(CONF), name, version_base="1.3")(main)()
 
 

@@ -10,7 +10,6 @@ help:
     == Choose ==
     $APP_CONFIG_GROUPS
     == Keys, for the choices made; set them as key=value ==
-    Units are in the names (_m, _db, _dbm, _mb). docs/reference.md explains every key.
+    ${described_keys:}
 
-    $CONFIG
     For Hydra's own flags, such as --multirun: --hydra-help
