@@ -136,5 +136,9 @@ def launch(name: str, run: Callable[[Job], None]) -> None:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
+    except Exception as error:
+        if type(error).__name__ != "UncompletedJobError":  # submitit's, which need not be installed
+            raise
+        sys.exit(f"Error: A job did not finish. Its log says how to go on. {error}")
     finally:
         sys.argv[1:] = arguments
