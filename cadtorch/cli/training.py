@@ -17,7 +17,7 @@ from cadtorch.cli.machine import device_of
 from cadtorch.cli.schema import TRAIN, Settings, built, checked
 from cadtorch.cli.training_data import training_data
 from cadtorch.cli.workers import run_ranks
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.core.limits import require_memory
 from cadtorch.detectors import Detector, Unrolled, UnrolledNet
 from cadtorch.detectors.arguments import is_built_in
@@ -39,12 +39,16 @@ def _detector(job: Job) -> Detector:
     usual = {"seed": job.config["seed"]} | ({"pretrained": False} if issubclass(kind, Unrolled) else {})
     offered = {key: value for key, value in usual.items() if f"detector.{key}" not in job.stated}
     settings = {key: value for key, value in settings.items() if key not in offered}
-    # The levels share one architecture, so one may be fine-tuned into another.
-    knows = settings.pop("knows", None) if issubclass(kind, UnrolledNet) and settings.get("checkpoint") else None
+    # All levels of knowledge and all rounds share one architecture, so one may be fine-tuned into another.
+    tuned = issubclass(kind, UnrolledNet) and settings.get("checkpoint")
+    knows, rounds = (settings.pop(key, None) if tuned else None for key in ("knows", "rounds"))
     detector = build_detector(settings, job.config, offered, partly=True)
     if knows is not None:
         check_choice("detector.knows", knows, ("nothing", "association", "gains"))
         detector.knows = knows
+    if rounds is not None:
+        check_count("detector.rounds", rounds, 0)
+        detector.rounds = rounds
     if isinstance(detector, Unrolled) and (settings.get("pretrained") or is_frozen(detector)):
         detector.thaw()
         if is_frozen(detector):

@@ -71,7 +71,7 @@ def weights_of(detector: Detector) -> Weights:
     arguments = _arguments(detector)
     settings = {key: _as_json(value) for key, value in arguments.items() if _is_plain(value)}
     unstored = tuple(key for key in arguments if key not in settings)
-    return Weights(name_of(type(detector)), settings, dict(detector.state_dict()), unstored)
+    return Weights(name_of(type(detector)), settings, dict(detector.state_dict()), unstored, detector.trained_on)
 
 
 def _other_class(kind: type[Detector], weights: Weights, file: str | Path) -> InputError:
@@ -137,6 +137,7 @@ def restore(
         detector.take(weights, file, partly=of_parent)
     else:
         load_tensors(detector, weights.tensors, file)
+        detector.trained_on = weights.trained_on or {}
     return detector
 
 

@@ -2,8 +2,8 @@
 
 Both hold tensors, and a description of plain values. Nothing in them is executed or imported.
 
-Format 1 describes {"format", "detector", "settings"}. Format 2 adds "unstored", lets "detector" be a user's
-`module.Class`, and lets "settings" hold any argument of the constructor.
+Format 1 describes {"format", "detector", "settings"}. Format 2 adds "unstored" and "trained_on", lets "detector" be
+a user's `module.Class`, and lets "settings" hold any argument of the constructor.
 """
 
 import json
@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.core.formats import check_format
+from cadtorch.detectors.coverage import Ranges, checked_ranges
 
 FORMAT = 2
 SHIPPED = Path(__file__).parent.parent / "weights"
@@ -37,9 +38,11 @@ class Weights(NamedTuple):
     tensors: dict[str, Tensor]
     unstored: tuple[str, ...] = ()
     """The constructor's arguments that were no plain values, such as modules. Whoever loads must give them again."""
+    trained_on: Ranges | None = None
 
     def description(self) -> dict[str, Any]:
-        return {"format": FORMAT, "detector": self.detector, "settings": self.settings, "unstored": [*self.unstored]}
+        more = {"unstored": [*self.unstored], "trained_on": self.trained_on or {}}
+        return {"format": FORMAT, "detector": self.detector, "settings": self.settings} | more
 
 
 def _read(path: Path) -> tuple[Any, dict[str, Tensor]]:
@@ -75,7 +78,8 @@ def read_weights(file: str | Path) -> Weights:
             f"{path} is not a cadtorch checkpoint. Use a file that train.py or cadtorch.save_detector wrote."
         )
     check_format(path, description["format"], FORMAT)
-    weights = Weights(description["detector"], description["settings"], tensors, (*description.get("unstored", ()),))
+    unstored, ranges = (*description.get("unstored", ()),), checked_ranges(description.get("trained_on", {}), path)
+    weights = Weights(description["detector"], description["settings"], tensors, unstored, ranges)
     may_be_infinite = "." in str(weights.detector)  # a user's buffer may be a mask of -inf
     for value in tensors.values():
         if isinstance(value, Tensor) and (value.isnan() if may_be_infinite else ~value.isfinite()).any():

@@ -12,6 +12,7 @@ from cadtorch.core.draws import derive_seed
 from cadtorch.core.scene import Scene
 from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Mixture
+from cadtorch.scenarios.wide import Receiver, Wide
 from cadtorch.training.dataset import draw, join
 
 _SCENES_PER_DRAW = 2
@@ -32,14 +33,24 @@ class TrainingData:
     seed: int = 0
     allow: dict[str, Any] = field(default_factory=dict)
 
+    def _receiver(self, stream: str, index: int) -> Receiver:
+        return self.source.receiver(self.seed, stream, index) if isinstance(self.source, Wide) else Receiver({}, {})
+
+    def _draw(self, stream: str, index: int, scenes: int, device: torch.device | str) -> Scene:
+        scene = draw(self.source, self.seed, stream, index, scenes, device)
+        return _seen(scene, self._receiver(stream, index).allow | self.allow)
+
     def batch(self, step: int, rank: int, ranks: int, scenes: int, device: torch.device | str = "cpu") -> Scene:
-        return _seen(draw(self.source, self.seed, "train", step * ranks + rank, scenes, device), self.allow)
+        return self._draw("train", step * ranks + rank, scenes, device)
+
+    def settings(self, step: int, rank: int, ranks: int) -> dict[str, Any]:
+        """Those of the detector that this step changes, such as its fronthaul."""
+        return self._receiver("train", step * ranks + rank).settings
 
     def validation(self, scenes: int, device: torch.device | str = "cpu") -> list[Scene]:
         """Fixed scenes from a stream of their own: one batch, or for a mixture one per scenario drawn."""
         size = _SCENES_PER_DRAW if isinstance(self.source, Mixture) else scenes
-        drawn = (draw(self.source, self.seed, "validation", index, size, device) for index in range(-(-scenes // size)))
-        return [_seen(scene, self.allow) for scene in drawn]
+        return [self._draw("validation", index, size, device) for index in range(-(-scenes // size))]
 
 
 @lru_cache(2)
@@ -68,6 +79,9 @@ class RecordedData:
         counts = torch.arange(first, first + scenes)  # a scene meets other faults of the fronthaul in each pass
         observation = scene.observation.replace(scene_index=counts, frame_index=counts)
         return _seen(replace(scene, observation=observation), self.allow).to(device, torch.float32)
+
+    def settings(self, step: int, rank: int, ranks: int) -> dict[str, Any]:
+        return {}
 
     def validation(self, scenes: int, device: torch.device | str = "cpu") -> list[Scene]:
         return [_seen(self.read(self.training_scenes, scenes), self.allow).to(device, torch.float32)]

@@ -1,6 +1,7 @@
 """What training minimises."""
 
 import inspect
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -10,7 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from cadtorch.core.errors import InputError
 from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
-from cadtorch.decision.readout import deciding_ap, strongest_ap
+from cadtorch.decision.readout import deciding_ap
 from cadtorch.decision.threshold import interference
 from cadtorch.detectors.base import Detector
 from cadtorch.network.association import at, hand_over
@@ -24,20 +25,28 @@ _THRESHOLDS, _SHARPNESS = 33, 3
 
 
 def cross_entropy(
-    estimate: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor | None, alive: Tensor
-) -> Tensor:
-    """Unweighted, so that scores are probabilities: at the AP that is read, the one that finds most power, and all."""
-    logits = estimate.logits
+    layers: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor | None, alive: Tensor, blind: float
+) -> Float[Tensor, " layers"]:
+    """Unweighted, so that scores are probabilities: at the serving AP, the one that finds most power, and all.
+
+    `layers` has all iterations on a first axis. `blind` weighs the second term, if there is a first.
+    """
+    logits = layers.logits
     assert logits is not None
-    target = active.to(logits.dtype)
-    losses = binary_cross_entropy_with_logits(logits, target[:, None].expand_as(logits), reduction="none")
-    losses = losses * alive[..., None]
-    blind = logits if estimate.blind_logits is None else estimate.blind_logits
-    own = strongest = binary_cross_entropy_with_logits(at(blind, strongest_ap(estimate, alive)), target)
+    target = active.to(logits.dtype)[:, None]
+
+    def loss(values: Tensor) -> Tensor:
+        return binary_cross_entropy_with_logits(values, target.expand_as(values), reduction="none")
+
+    def read(head: Tensor | None, ap: Tensor) -> Tensor:
+        return loss((logits if head is None else head).gather(2, ap)).mean((1, 2, 3))
+
+    merit = (logits if layers.gamma is None else layers.gamma).detach()
+    strongest = read(layers.blind_logits, torch.where(alive[..., None], merit, -torch.inf).max(2, keepdim=True).indices)
+    own = strongest
     if serving is not None:
-        served = logits if estimate.serving_logits is None else estimate.serving_logits
-        own = binary_cross_entropy_with_logits(at(served, serving), target)
-    return own + _STRONGEST_AP * strongest + _EVERY_AP * losses.mean()
+        own = read(layers.serving_logits, serving[:, None].expand(len(logits), -1, -1, -1))
+    return own + blind * strongest + _EVERY_AP * (loss(logits) * alive[..., None]).mean((1, 2, 3))
 
 
 def power_mismatch(gamma: Tensor, true_gamma: Tensor, resolution: Tensor) -> Tensor:
@@ -45,7 +54,7 @@ def power_mismatch(gamma: Tensor, true_gamma: Tensor, resolution: Tensor) -> Ten
     is near the posterior mean, which is the power that the other devices' statistics need."""
     gap = ((true_gamma + resolution) / (gamma + resolution)).log()
     tame = gap.clamp_max(2)
-    return (tame.exp() * (1 + gap - tame) - gap - 1).mean()
+    return (tame.exp() * (1 + gap - tame) - gap - 1).mean((-3, -2, -1))
 
 
 def smooth_aer(
@@ -72,17 +81,22 @@ def _ranking_loss(estimate: Estimate, active: Tensor, ap: Int[Tensor, "scenes de
     return (smooth_aer(levels, thresholds, active) + _LEAST_AER).log()
 
 
-def _power_losses(estimates: list[Estimate], scene: Scene, alive: Tensor) -> list[Tensor | float]:
+def _power_losses(gamma: Tensor | None, scene: Scene, alive: Tensor) -> Float[Tensor, " layers"] | float:
     """0 where there is no estimate of the power, or no gains and noise power to judge it by."""
     gains, length = scene.observation.normalized().gains, scene.observation.pilot_length
-    if gains is None or scene.active is None or scene.observation.allowances.unknown_noise:
-        return [0.0] * len(estimates)
+    if gamma is None or gains is None or scene.active is None or scene.observation.allowances.unknown_noise:
+        return 0.0
     true_gamma = gains * scene.active[:, None] * alive[..., None]
-    resolution = interference(true_gamma, length)[..., None] / length
-    return [
-        0.0 if each.gamma is None else power_mismatch(each.gamma.clamp_min(0), true_gamma, resolution)
-        for each in estimates
-    ]
+    return power_mismatch(gamma.clamp_min(0), true_gamma, interference(true_gamma, length)[..., None] / length)
+
+
+def _stacked(estimates: list[Estimate]) -> Estimate:
+    """What all iterations have, along a first axis, so that each operator of the loss runs once."""
+    fields: dict[str, Any] = {}
+    for name in ("gamma", "logits", "serving_logits", "blind_logits"):
+        values = [getattr(each, name) for each in estimates]
+        fields[name] = None if any(value is None for value in values) else torch.stack(values)
+    return Estimate(fields["logits"], **fields)
 
 
 def _with_logits(estimate: Estimate, detector: Detector) -> Estimate:
@@ -108,9 +122,10 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
         serving = torch.zeros_like(active, dtype=torch.long)
     if estimates[-1].logits is None:
         return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
-    estimates = [each for each in estimates if each.logits is not None]
-    pairs = zip(estimates, _power_losses(estimates, Scene(observation, active), alive), strict=True)
-    losses = torch.stack([cross_entropy(each, active, serving, alive) + _POWER * power for each, power in pairs])
+    layers = _stacked([each for each in estimates if each.logits is not None])
+    blind = 1.0 if layers.blind_logits is not None and detector.knows == "nothing" else _STRONGEST_AP
+    powers = _power_losses(layers.gamma, Scene(observation, active), alive)
+    losses = cross_entropy(layers, active, serving, alive, blind) + _POWER * powers
     ramp = torch.arange(1, len(losses), device=losses.device).square()
     return losses[-1] + _EARLY_LAYERS * (losses[:-1] * ramp).sum() / ramp.sum().clamp_min(1)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.core.scene import Scene
 from cadtorch.detectors import Detector, Unrolled
+from cadtorch.detectors.coverage import conditions, widened
 from cadtorch.detectors.saving import weights_of
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.evaluation.metrics import error_rates
@@ -47,8 +48,15 @@ class DetectorModule(lightning.LightningModule):
         if not self.detector.training:  # as `load_detector` leaves it; Lightning would train it so
             self.detector.train()
 
+    def _loss_of_step(self, scene: Scene) -> Tensor:
+        """It also widens the detector's trained ranges. They start anew in a run, since fine-tuning forgets."""
+        detector, loss = self.detector, trainable_loss(self.detector, scene)
+        found = conditions(detector, scene.observation, detector.graph(scene.observation), scene.active)
+        detector.trained_on = widened(detector.trained_on if self.global_step else {}, found)
+        return loss
+
     def training_step(self, scene: Scene, index: int = 0) -> Any:
-        loss = trainable_loss(self.detector, scene)
+        loss = self._loss_of_step(scene)
         self.log("train/loss", loss, batch_size=len(scene), prog_bar=True)
         return loss
 
@@ -63,3 +71,6 @@ class DetectorModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.weights().description()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.detector.trained_on = checkpoint.get(KEY, {}).get("trained_on", {})

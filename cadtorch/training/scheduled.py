@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,9 +12,9 @@ from torch import Tensor
 from cadtorch.core.draws import derive_seed
 from cadtorch.detectors import Detector, Unrolled, UnrolledNet
 from cadtorch.detectors.arguments import is_built_in
+from cadtorch.detectors.learned.networks import upgraded
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.training.data import Data
-from cadtorch.training.losses import trainable_loss
 from cadtorch.training.module import DetectorModule
 from cadtorch.training.settings import TrainerSettings
 
@@ -25,6 +26,19 @@ class _Endless:
 
     def __iter__(self) -> Iterator[int]:
         return itertools.count()
+
+
+@contextmanager
+def _set(detector: Detector, settings: dict[str, Any]) -> Iterator[None]:
+    """For one step, those of the settings that the detector can take and that its weights are not tied to."""
+    fixed = getattr(detector, "trained_settings", ())
+    free = vars(detector).keys() - fixed if detector.topology == "decentralised" else set()
+    before = {name: getattr(detector, name) for name in settings.keys() & free}
+    vars(detector).update({name: settings[name] for name in before})
+    try:
+        yield
+    finally:
+        vars(detector).update(before)
 
 
 class ScheduledModule(DetectorModule):
@@ -56,7 +70,8 @@ class ScheduledModule(DetectorModule):
         scene = self.data.batch(step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device)
         torch.manual_seed(derive_seed(self.data.seed, "dropout", step, self.global_rank))
         buffers = [(each, each.clone()) for each in self.detector.buffers()]
-        loss = trainable_loss(self.detector, scene)
+        with _set(self.detector, self.data.settings(step, self.global_rank, self.trainer.world_size)):
+            loss = self._loss_of_step(scene)
         self.detector.zero_grad()
         # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.
         self.manual_backward(loss * (1 + 0 * loss.detach()))
@@ -86,4 +101,10 @@ class ScheduledModule(DetectorModule):
         checkpoint[KEY] |= {"best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
         self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]
+        if isinstance(self.detector, UnrolledNet):
+            stored = {name.removeprefix("detector."): value for name, value in checkpoint["state_dict"].items()}
+            if (tensors := upgraded(stored, self.detector.state_dict())) is not stored:  # its moments no longer fit
+                checkpoint["state_dict"] = {f"detector.{name}": value for name, value in tensors.items()}
+                checkpoint["optimizer_states"] = [each.state_dict() for each in self.configure_optimizers()]

@@ -100,6 +100,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
             if own not in (stored, defaults[name]):
                 raise InputError(f"{source} was trained with {name}={stored}, but detector.{name} is {own}. {cure}")
             setattr(self, name, stored)
+        self.trained_on = weights.trained_on or {}
         layers = weights.settings.get("iterations", DEFAULT_LAYERS)
         self.iterations = self.iterations or layers
         if self.iterations > layers and not self.shared:
@@ -120,7 +121,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
     def weights(self) -> Weights:
         """With the settings that they depend on, and none of the run's."""
         settings = {name: getattr(self, name) for name in (*self.trained_settings, "iterations")}
-        return Weights(self.kind, settings, dict(self.state_dict()))
+        return Weights(self.kind, settings, dict(self.state_dict()), trained_on=self.trained_on)
 
     def added_parameters(self) -> dict[str, Tensor]:
         """Those that a subclass has beyond its built-in parent's."""
