@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import EVIDENCE_CODING
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.likelihood.signatures import Signatures
@@ -38,7 +39,13 @@ class CADBayes(BayesDetector):
         probability = rate.expand_as(gains)
         for t in range(self.iterations):
             own = likelihood.evidence(probability * gains, gains)
-            evidence, inbox = pooled_evidence(own, links, t, inbox)
+            if is_ballot(t, likelihood.grid.offsets, links):
+                assert likelihood.mix is not None and likelihood.mix.votes is not None and inbox is not None
+                likelihood.mix = likelihood.mix._replace(heard=ballot(t, likelihood.mix.votes, links))
+                evidence = own + inbox.total(inbox.table)
+            else:
+                evidence, inbox = pooled_evidence(own, links, t, inbox)
+            evidence = evidence + likelihood.agreement()
             target, rate = self.posterior(evidence, rate)
             probability = probability.lerp(target, self.damping)
             yield Estimate(evidence, probability * gains, (t + 1) * sent, shares=likelihood.shares)
