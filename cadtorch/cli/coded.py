@@ -3,7 +3,6 @@
 import json
 
 from cadtorch.cli.schema import Settings, built, defaults_of, flattened, named_defaults
-from cadtorch.cli.signal_file import allowances_of
 from cadtorch.core.errors import InputError
 from cadtorch.evaluation.coded import CodedTrial
 from cadtorch.evaluation.trials import Trial
@@ -13,7 +12,15 @@ from cadtorch.unsourced import CodedReceiver, CodedScheme
 CODED_KEYS = {"modes": list[str] | None, "list_sizes": list[int], "max_rounds": int}
 """Under `receiver.`, beside the tree code's."""
 _NEIGHBOUR_KEYS = ("neighbors", "neighbor_radius_m")
-_DETECTOR_KEYS = ("detector", "detectors", "threshold", "top_k", "calibration_scenes", "bregman")
+_FILE_VARIABLES = ("y", "noise_power", "noise_power_dbm", "antennas", "ap_positions", "adjacency", "wrap_m", "ap_names")
+_APPLY = {
+    *("scenario", "experiment", "quick", "quick_form", "sweep", "frontier", "figure", "plot", "export", "out", "hydra"),
+    *("seed", "device", "precision", "scenes", "errors", "max_scenes", "batch_size", "fronthaul", *_NEIGHBOUR_KEYS),
+    *("data", "noise_power", "noise_power_dbm", "axes.y", "axes.ap_positions"),
+    *(f"variables.{name}" for name in (*_FILE_VARIABLES, "messages", "code_seed")),
+    *(f"receiver.{key}" for key in CODED_KEYS),
+}
+"""The keys and groups of keys that bear on a run of the coded scheme. Any other is refused."""
 _USUAL_DETECTOR = "cad"
 
 
@@ -21,10 +28,8 @@ def _usual() -> Settings:
     return defaults_of("evaluate") | {"detector": named_defaults("detector", _USUAL_DETECTOR)}
 
 
-def _is_for_detectors(key: str) -> bool:
-    """Whether only the tree code and activity detectors use this key."""
-    group, _, name = key.partition(".")
-    return group in _DETECTOR_KEYS or (group == "receiver" and name not in CODED_KEYS)
+def _applies(key: str) -> bool:
+    return key in _APPLY or key.partition(".")[0] in _APPLY
 
 
 def stated_keys(config: Settings, typed: frozenset[str]) -> frozenset[str]:
@@ -46,15 +51,17 @@ def for_scheme(config: Settings, typed: frozenset[str], scheme: str) -> tuple[Se
     """The config of a run of both schemes, with the keys that only the other one uses at their defaults."""
     usual, coded = _usual(), scheme == "coded"
     own = {key: value for key, value in config["receiver"].items() if (key in CODED_KEYS) == coded}
-    config = config | {"receiver": usual["receiver"] | own} | {key: usual[key] for key in _DETECTOR_KEYS if coded}
-    return config, frozenset(key for key in typed if not (coded and _is_for_detectors(key)))
+    if coded:
+        config = {key: value if _applies(key) else usual[key] for key, value in config.items()}
+        typed = frozenset(filter(_applies, typed))
+    return config | {"receiver": usual["receiver"] | own}, typed
 
 
 def refuse_detector_keys(keys: frozenset[str]) -> None:
     """For a run in which no detector takes part."""
-    if stray := sorted(filter(_is_for_detectors, keys)):
+    if stray := [key for key in keys if not _applies(key)]:
         raise InputError(
-            f"{stray[0]} does not apply to the coded scheme, which has a receiver of its own. Its keys are "
+            f"{min(stray)} does not apply to the coded scheme, which has a receiver of its own. Its keys are "
             f"{', '.join(f'receiver.{key}' for key in CODED_KEYS)}."
         )
 
@@ -62,8 +69,6 @@ def refuse_detector_keys(keys: frozenset[str]) -> None:
 def coded_trials(config: Settings, typed: frozenset[str], code: CodedScheme) -> list[Trial]:
     """One for each of `receiver.modes`. Beside cooperation, the references take only the fronthaul's dead APs."""
     refuse_detector_keys(stated_keys(config, typed))
-    if allowed := sorted(key for key, value in allowances_of(config).items() if value):
-        raise InputError(f"{allowed[0]} does not apply to the coded receiver.")
     settings = {key: config["receiver"][key] for key in CODED_KEYS}
     named = settings.pop("modes")
     modes = ["cooperative"] if named is None else named

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 
 from cadtorch.evaluation.frontier import HIGHEST_DB
 from cadtorch.evaluation.rows import Row
-from cadtorch.report.names import quantity_name
+from cadtorch.report.names import DETECTOR_NAMES, quantity_name
 from cadtorch.report.options import FigureOptions
-from cadtorch.report.rate_plots import is_number, label_of
+from cadtorch.report.rate_plots import is_number
 from cadtorch.report.style import BLACK, COLORS, finish, literal, new_axes
 
 _MARKERS = "osDP"
@@ -16,16 +16,25 @@ _TOP = 0.96
 """Of the axes' height: where a receiver that never reaches the target is marked."""
 
 
-def _curve(axes: Axes, places: list[float], rows: list[Row], index: int, label: str) -> None:
+def _name(row: Row) -> str:
+    if row["label"] == "coded":
+        return "Coded scheme"
+    if row["label"] == f"tree ({row['detector']})":
+        return f"Tree code with {literal(DETECTOR_NAMES.get(row['detector'], row['detector']))}"
+    return literal(row["label"])
+
+
+def _curve(axes: Axes, places: list[float], rows: list[Row], index: int, name: str) -> None:
     color, place = COLORS[index % len(COLORS)], np.array(places)
     value, low, high = np.array(
         [[row["required_ebn0_db"], *(row["required_ebn0_db_interval"] or [None] * 2)] for row in rows], float
     ).T
     if not np.isnan(value).all():
+        label = f"{name}, told {rows[0]['told']}"
         axes.errorbar(place, value, [value - low, high - value], fmt="none", color=color, capsize=1.2, elinewidth=0.6)
         axes.plot(place, value, color=color, marker=_MARKERS[index % len(_MARKERS)], label=label)
     if never := [x for x, row in zip(places, rows, strict=True) if row["p_error"] > row["target_p_error"]]:
-        text, transform = f"{label}: not by {HIGHEST_DB:g} dB", axes.get_xaxis_transform()
+        text, transform = f"{name}: not reached by {HIGHEST_DB:g} dB", axes.get_xaxis_transform()
         axes.plot(never, [_TOP] * len(never), "^", color=color, markerfacecolor="w", transform=transform, label=text)
 
 
@@ -40,7 +49,7 @@ def frontier_plot(rows: list[Row], key: str, options: FigureOptions) -> Figure:
 
     for index, label in enumerate(dict.fromkeys(row["label"] for row in rows)):
         own = sorted((row for row in rows if row["label"] == label), key=place)
-        _curve(axes, list(map(place, own)), own, index, f"{label_of(own[0], options)}, told {own[0]['told']}")
+        _curve(axes, list(map(place, own)), own, index, options.own_text(label) or _name(own[0]))
     if published := {place(row): value for row in rows if (value := row.get("fasura_published_ebn0_db")) is not None}:
         x, y = zip(*sorted(published.items()), strict=True)
         axes.plot(x, y, ":x", color=BLACK, label="FASURA, told $K$ (published, not run here)")

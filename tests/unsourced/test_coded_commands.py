@@ -115,7 +115,9 @@ def test_the_search_rests_on_full_runs_and_reports_a_floor(cli, monkeypatch):
         misled = 2 * (messages < search.frontier.messages)
         floor = 0.2 * (search.scenario.active == 300)
         row = fake_row(ebn0_db, min(1, floor + 0.05 * math.exp(-(ebn0_db + 7.3 + misled))))
-        return row | search.columns | search.swept | {"label": search.trial.label, "knows": "nothing"}
+        return (
+            row | search.columns | search.swept | {"label": search.trial.label, "detector": "coded", "knows": "nothing"}
+        )
 
     monkeypatch.setattr(Search, "_run", run)
     reached, never = cli.evaluate("experiment=unsourced_frontier", "quick=true", "frontier.schemes=[coded]")
@@ -125,8 +127,8 @@ def test_the_search_rests_on_full_runs_and_reports_a_floor(cli, monkeypatch):
     figure = frontier_plot([reached, never], "scenario.active", FigureOptions())
     legend = [text.get_text() for text in figure.legends[0].get_texts()]
     assert legend == [
-        "coded, told nothing",
-        "coded, told nothing: not by 20 dB",
+        "Coded scheme, told nothing",
+        "Coded scheme: not reached by 20 dB",
         "FASURA, told $K$ (published, not run here)",
     ]
 

@@ -190,7 +190,7 @@ def test_a_round_reads_the_device_once(mode, monkeypatch):
     receiver = CodedReceiver(scenario.code, mode=mode, fronthaul=fronthaul, max_rounds=1, list_sizes=[2])
     with OneDevice():
         frame = scenario.sample(1, device="meta").observation
-        outcome, _ = receiver.run(frame, receiver.graph(frame))
+        outcome, _ = receiver._run(frame, receiver.graph(frame))
     assert outcome.ledger.payload.is_meta
     assert len(reads) == 2
 
@@ -201,6 +201,7 @@ def test_a_round_reads_the_device_once(mode, monkeypatch):
         ({"mode": "centre"}, {}, "Did you mean 'central'"),
         ({"list_sizes": []}, {}, "must be a list"),
         ({"fronthaul": Fronthaul(keep=0.5)}, {}, "fronthaul.keep does not apply"),
+        ({"fronthaul": Fronthaul(budget_kb=9)}, {}, "fronthaul.budget_kb does not apply"),
         ({"fronthaul": Fronthaul(bits=4), "mode": "central"}, {}, "'central' has none"),
         ({"fronthaul": Fronthaul(delay=1)}, {}, "only one AP"),
         ({}, {"max_delay": 2}, "max_delay does not apply"),

@@ -40,6 +40,28 @@ class Beliefs(NamedTuple):
     llrs: Float[Tensor, "processors open_slots code_length"]
 
 
+class _Waves(NamedTuple):
+    pilots: Complex[Tensor, "processors slots pilot_length"]
+    sequences: Complex[Tensor, "processors slots spreading"]
+
+
+class _Residual(NamedTuple):
+    """What the estimates leave of the signal, conjugated, and weighted at each AP by one over its power."""
+
+    pilot: Complex[Tensor, "processors pilot_length all_antennas"]
+    data: Complex[Tensor, "processors symbols spreading*all_antennas"]
+    pilot_weight: Float[Tensor, "processors 1 aps"]
+    data_weight: Float[Tensor, "processors 1 aps"]
+    spread_channels: Complex[Tensor, "processors slots spreading*all_antennas"]
+    """Each candidate's sequence ⊗ channel, as it was subtracted."""
+
+
+class _Channels(NamedTuple):
+    mean: Complex[Tensor, "processors slots aps antennas"]
+    variance: Float[Tensor, "processors slots aps"]
+    evidence: Float[Tensor, "processors slots"]
+
+
 class _Part:
     """The pilot or the data part of the frame, with what the estimates leave of it."""
 
@@ -84,6 +106,13 @@ class Estimator:
         parts = self.y.split([scheme.pilot_length, scheme.channel_uses - scheme.pilot_length], 1)
         self.pilot, self.data = (_Part(part, level > 0) for part in parts)
 
+    @property
+    def bytes_per_slot(self) -> int:
+        """The working set for one candidate at every processor."""
+        scheme, chip = self.scheme, self.y[:, 0]
+        values = len(chip) * (2 * scheme.pilot_length + 6 * scheme.code_length) + 4 * scheme.spreading * chip.numel()
+        return values * chip.element_size()
+
     def refine(
         self, table: Candidates, advice: Float[Tensor, "processors open_slots code_length"], vouched: Tensor
     ) -> tuple[Candidates, Beliefs]:
@@ -94,62 +123,68 @@ class Estimator:
             vouched: [processors, slots], the candidates that a neighbour hears.
         """
         signatures, dtype = self.scheme.signatures, self.y.dtype
-        pilots, sequences = signatures.pilots(table.signature, dtype), signatures.sequences(table.signature, dtype)
+        waves = _Waves(signatures.pilots(table.signature, dtype), signatures.sequences(table.signature, dtype))
         log_odds = torch.where(table.decoded | vouched, math.inf, _LOG_ODDS)
         log_odds = log_odds.masked_fill(table.signature == NONE, -math.inf)
         table = table._replace(symbols=table.symbols.clone(), symbol_echo=table.symbol_echo.clone())
         for _ in range(_STEPS):
-            table, beliefs = self._step(table, pilots, sequences[..., None], log_odds, advice)
+            table, beliefs = self._step(table, waves, log_odds, advice)
         return table, beliefs
 
-    def _step(
-        self, table: Candidates, pilots: Tensor, sequences: Tensor, log_odds: Tensor, advice: Tensor
-    ) -> tuple[Candidates, Beliefs]:
-        channels, symbols, front = table.channels, table.symbols, slice(advice.shape[1])
-        spreading, antennas, length = self.scheme.spreading, channels.shape[-1], symbols.shape[-1]
+    def _subtract(self, table: Candidates, waves: _Waves) -> _Residual:
+        spread_channels = (waves.sequences[..., None] * table.channels.flatten(2)[:, :, None]).flatten(2)
+        pilot_weight = self.pilot.subtract(waves.pilots.mT @ table.channels.flatten(2))
+        data_weight = self.data.subtract(table.symbols.mT @ spread_channels)
+        pilot = self.pilot.scaled(pilot_weight).flatten(2)
+        data = self.data.scaled(data_weight).view(len(self.y), table.symbols.shape[-1], -1)
+        return _Residual(pilot.conj_physical_(), data.conj_physical_(), pilot_weight, data_weight, spread_channels)
 
-        # What is left of the signal, weighted by one over its power.
-        spread_channels = (sequences * channels.flatten(2)[:, :, None]).flatten(2)
-        pilot_weight = self.pilot.subtract(pilots.mT @ channels.flatten(2))
-        data_weight = self.data.subtract(symbols.mT @ spread_channels)
-        pilot_left = self.pilot.scaled(pilot_weight).flatten(2).conj_physical_()
-        data_left = self.data.scaled(data_weight).view(len(symbols), length, -1).conj_physical_()
+    def _channels(self, table: Candidates, waves: _Waves, left: _Residual, log_odds: Tensor) -> _Channels:
+        """From a filter matched to each candidate's waveform, with the candidate's own part put back."""
+        old, pilot_precision = table.channels, self.scheme.pilot_length * left.pilot_weight
+        precision = pilot_precision + self.scheme.spreading * _energy(table.symbols)[..., None] * left.data_weight
+        on_pilot = (waves.pilots @ left.pilot).view_as(old)
+        on_data = (table.symbols @ left.data).unflatten(2, (self.scheme.spreading, -1))
+        on_data = on_data.mul_(waves.sequences[..., None]).sum(2).view_as(old)
+        output = (on_pilot + on_data).conj() + precision[..., None] * old - table.channel_echo
+        energy = _energy(output)
+        posterior = self.gain_law.posterior(energy, precision)
 
-        # Channels: a filter matched to each candidate's waveform, with its own part put back.
-        symbol_energy, channel_energy = _energy(symbols)[..., None], _energy(channels)
-        precision = self.scheme.pilot_length * pilot_weight + spreading * symbol_energy * data_weight
-        despread = (symbols @ data_left).unflatten(2, (spreading, -1)).mul_(sequences).sum(2)
-        on_pilot = (pilots @ pilot_left).view_as(channels)
-        output = (on_pilot + despread.view_as(channels)).conj()
-        output = output + precision[..., None] * channels - table.channel_echo
-        output_energy = _energy(output)
-        posterior = self.gain_law.posterior(output_energy, precision)
         # A false candidate can live on a loud device's data by copying its symbols, but not on its pilot.
-        pilot_fit = 2 * (on_pilot * channels).real.sum(-1) + self.scheme.pilot_length * pilot_weight * channel_energy
-        pilot_fit = pilot_fit.sum(-1)
+        pilot_fit = (2 * (on_pilot * old).real.sum(-1) + pilot_precision * _energy(old)).sum(-1)
         evidence = torch.where(pilot_fit < -_MISFIT, pilot_fit, posterior.evidence)
         presence = (evidence + log_odds).sigmoid()
         self.gain_law.learn(posterior, presence)
+
         shrinkage = presence[..., None] * posterior.shrinkage
         doubt = (presence[..., None] * posterior.shrinkage_square - shrinkage.square()).clamp_min(0)
-        channel_variance = shrinkage + doubt * output_energy / antennas
+        return _Channels(shrinkage[..., None] * output, shrinkage + doubt * energy / old.shape[-1], evidence)
 
-        # Symbols: a filter matched to each open candidate's sequence and channel, likewise.
-        strength = spreading * (channel_energy * data_weight)[:, front].sum(-1, keepdim=True)
-        soft = (spread_channels[:, front] @ data_left.mT).conj() + strength * symbols[:, front]
-        llrs = math.sqrt(8) * torch.view_as_real(soft.sub_(table.symbol_echo[:, front])).flatten(2)
-        is_open = table.is_open[:, front, None]
+    def _llrs(self, table: Candidates, left: _Residual, front: slice) -> Tensor:
+        """Likewise, from a filter matched to each open candidate's sequence and channel."""
+        strength = self.scheme.spreading * (_energy(table.channels[:, front]) * left.data_weight).sum(-1, keepdim=True)
+        output = (left.spread_channels[:, front] @ left.data.mT).conj() + strength * table.symbols[:, front]
+        return math.sqrt(8) * torch.view_as_real(output.sub_(table.symbol_echo[:, front])).flatten(2)
+
+    def _step(self, table: Candidates, waves: _Waves, log_odds: Tensor, advice: Tensor) -> tuple[Candidates, Beliefs]:
+        """The table's symbols and their echoes are changed in place."""
+        symbols, front, spreading = table.symbols, slice(advice.shape[1]), self.scheme.spreading
+        antennas, length, is_open = table.channels.shape[-1], symbols.shape[-1], table.is_open[:, front, None]
+        left = self._subtract(table, waves)
+        channels, llrs = self._channels(table, waves, left, log_odds), self._llrs(table, left, front)
         means = qpsk((llrs + advice).mul_(0.5).tanh_())
+        symbol_energy = _energy(symbols)[..., None]
         symbol_variance = torch.zeros_like(symbol_energy)
         symbol_variance[:, front] = is_open * (length - _energy(means)[..., None]).clamp_min(0)
 
-        # The echoes, from the old estimates and the new variances; and then the new estimates.
-        unsure = symbol_energy * channel_variance + symbol_variance * channel_energy / antennas
-        self.pilot.renew_echo(channel_variance.sum(1, keepdim=True) * pilot_weight)
-        self.data.renew_echo(unsure.sum(1, keepdim=True) * data_weight / length)
-        leak = spreading * antennas * (channel_variance * data_weight)[:, front].sum(-1, keepdim=True)
+        # The echoes come from the old estimates and the new variances.
+        unsure = symbol_energy * channels.variance + symbol_variance * _energy(table.channels) / antennas
+        self.pilot.renew_echo(channels.variance.sum(1, keepdim=True) * left.pilot_weight)
+        self.data.renew_echo(unsure.sum(1, keepdim=True) * left.data_weight / length)
+        leak = spreading * antennas * (channels.variance * left.data_weight)[:, front].sum(-1, keepdim=True)
         table.symbol_echo[:, front] = _damped(table.symbol_echo[:, front], leak * symbols[:, front])
+        echo = _damped(table.channel_echo, (spreading * symbol_variance * left.data_weight)[..., None] * table.channels)
+
         symbols[:, front] += _DAMPING * is_open * (means - symbols[:, front])
-        channel_echo = _damped(table.channel_echo, (spreading * symbol_variance * data_weight)[..., None] * channels)
-        table = table._replace(channels=_damped(channels, shrinkage[..., None] * output), channel_echo=channel_echo)
-        return table, Beliefs(evidence, llrs)
+        table = table._replace(channels=_damped(table.channels, channels.mean), channel_echo=echo)
+        return table, Beliefs(channels.evidence, llrs)

@@ -111,7 +111,6 @@ class Exchange:
         for hop in range(_HOPS):
             slots, filled = self._messages.choose((ledger.unsent | asked if hop == 0 else ledger.unsent).float())
             told = self._messages.send(take(ledger.signature, slots), take(ledger.payload, slots), filled)
-            ledger = ledger._replace(unsent=ledger.unsent & ~marked(slots, filled, ledger.unsent)).extended(
-                Split(*told)
-            )
+            unsent = ledger.unsent & ~marked(slots, filled, ledger.unsent)
+            ledger = ledger._replace(unsent=unsent).extended(Split(*told))
         return ledger

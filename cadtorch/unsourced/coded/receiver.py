@@ -39,6 +39,7 @@ class CodedResult:
     messages: list[list[list[bytes]]]
     """[frame][ap]: those that the AP decoded or was told. A central unit has the one list."""
     alive: Bool[np.ndarray, "frames aps"]
+    """For each list, whether its AP was up."""
     overloaded: Bool[np.ndarray, " frames"]
     """Where more devices were left undecoded than decoded, or the rounds or the room for candidates ran out."""
     rounds: Int[np.ndarray, " frames"]
@@ -98,7 +99,7 @@ class CodedReceiver:
             raise InputError(f"receiver.list_sizes must be a list such as [8,32,128], not {self.list_sizes!r}.")
         for size in self.list_sizes:
             check_count("Each of receiver.list_sizes", size, 1, _MAX_LIST_SIZE)
-        self._neighbourhood()
+        self._neighbourhood()  # which checks its two keys
         for key in self._fronthaul_keys():
             if key not in _LINK_KEYS:
                 raise InputError(
@@ -153,7 +154,7 @@ class CodedReceiver:
         messages, *columns = zip(*frames, strict=True)
         return CodedResult(list(messages), *map(np.array, columns))
 
-    def run(self, frame: Observation, graph: Graph) -> tuple[Outcome, Tensor]:
+    def _run(self, frame: Observation, graph: Graph) -> tuple[Outcome, Tensor]:
         """One frame's rounds, and the bytes that they sent, both left on the device."""
         assert frame.y is not None
         y, alive = frame.y.to(frame.precision.to_complex()), self.fronthaul.alive(frame)
@@ -170,7 +171,7 @@ class CodedReceiver:
         return outcome, uploads * alive.sum() * y[0, 0].numel() * y.element_size()
 
     def _frame(self, frame: Observation, graph: Graph) -> _Frame:
-        (ledger, undecoded, rounds, cut_short), sent_bytes = self.run(frame, graph)
+        (ledger, undecoded, rounds, cut_short), sent_bytes = self._run(frame, graph)
         signature, payload = ledger.signature.cpu(), ledger.payload.cpu()
         messages = [
             sorted(as_bytes(self.code.join(Split(own[own != NONE], bits[own != NONE].float())).numpy()))

@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from cadtorch.core.limits import require_memory
 from cadtorch.unsourced.coded.candidates import NONE, Candidates, distinct, matches
 from cadtorch.unsourced.coded.estimator import Estimator
 from cadtorch.unsourced.coded.exchange import Exchange, SoftWords
@@ -184,6 +185,7 @@ class Rounds:
         self.front = slice(max(1, counts.open_slots))
         new = new.sort(descending=True).values[:, self.front]
         slots = max(1, min(counts.slots, self.most_slots))
+        require_memory(slots * self.estimator.bytes_per_slot, f"Tracking {slots} devices", "Use a smaller frame.")
         table = self.table.joined(Candidates.new(new, self.scheme, self.estimator.y), slots)
         self.ledger, self.table = self.ledger.settle(table, self.scheme)
 

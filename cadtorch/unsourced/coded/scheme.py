@@ -28,6 +28,7 @@ SIZE_NAMES = (
 _LIST_BITS = 2**21
 """Code bits, over all words and paths, that are decoded at a time."""
 _LEAK_LOG_ODDS = -3.0
+"""That a candidate's soft bits are another signature's word, which then fails the check."""
 _SCORE_MARGIN = 5.0
 """How far below the log of the number of payloads a word's score may be."""
 
@@ -48,7 +49,7 @@ class CodedScheme:
     """Some bits of a message choose a signature. The rest, with a check, become a polar codeword in QPSK.
 
     A device sends the signature's pilot, and then each symbol times the signature's spreading sequence. Sizes left at
-    None are derived from the others.
+    None are derived from the others. `encode` and `observe` are for users; the other methods serve the receiver.
 
     Args:
         message_bits: the length of a message.
@@ -139,9 +140,10 @@ class CodedScheme:
     def decode(
         self, signature: Int[Tensor, " words"], llrs: Float[Tensor, "words code_length"], list_size: int
     ) -> tuple[Float[Tensor, "words payload_bits"], Float[Tensor, " words"]]:
-        """The likeliest listed payload that passes the check, and its log-odds against those that the list missed.
+        """The likeliest listed payload that passes the check, and its log-odds against its rivals.
 
-        They are -inf where no word passes, or where the LLRs fit no codeword better than they fit random bits.
+        Those are the words that the list missed, and far likelier ones that fail the check. The log-odds are -inf where
+        no word passes, or where the LLRs fit no codeword better than they fit random bits.
         """
         step = max(1, _LIST_BITS // (list_size * self.code_length))
         parts = [self._decode(*part, list_size) for part in zip(signature.split(step), llrs.split(step), strict=True)]
@@ -152,7 +154,6 @@ class CodedScheme:
         payloads, checks = self.polar.carried_by(words).split([self.payload_bits, self.check_bits], -1)
         fails = (checks != self._check_of(signature[:, None].expand_as(scores), payloads)).any(-1)
         score, best = scores.masked_fill(fails, -math.inf).max(1)
-        # A far likelier word that fails the check is a rival too: it may be another signature's, leaking into this one.
         rivals = unlisted.logaddexp(scores.masked_fill(~fails, -math.inf).logsumexp(1) + _LEAK_LOG_ODDS)
         log_odds = score - rivals + self.check_bits * math.log(2)
         log_odds = torch.where(score > self.payload_bits * math.log(2) - _SCORE_MARGIN, log_odds, -math.inf)
