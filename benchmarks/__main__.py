@@ -1,4 +1,4 @@
-"""python -m benchmarks [device=cuda] [only=iteration,training,race,growth,fourier]"""
+"""python -m benchmarks [device=cuda] [only=iteration,training,race,growth,fourier,signatures]"""
 
 import sys
 
@@ -9,11 +9,19 @@ from benchmarks.growth import growth
 from benchmarks.iteration import iteration, training
 from benchmarks.measure import Figure
 from benchmarks.race import race
+from benchmarks.signatures import signatures
 from cadtorch.cli.launch import keep_freed_memory
 from cadtorch.cli.machine import device_of
 from cadtorch.core.errors import InputError, check_choice
 
-PARTS = {"iteration": iteration, "training": training, "race": race, "growth": growth, "fourier": fourier}
+PARTS = {
+    "iteration": iteration,
+    "training": training,
+    "race": race,
+    "growth": growth,
+    "fourier": fourier,
+    "signatures": signatures,
+}
 
 
 def _line(figure: Figure) -> str:
