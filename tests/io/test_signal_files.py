@@ -170,6 +170,14 @@ def test_arrays_joined_ap_by_ap_do_not_pass_their_scenes_for_antennas(tmp_path, 
         np.testing.assert_array_equal(scene.observation.y, arrays["y"])
 
 
+def test_scenes_on_an_unusual_axis_are_warned_of(tmp_path):
+    arrays = without(clean(8), "gains", "active")
+    with pytest.warns(UserWarning, match="which axis has the scenes"):
+        read_scene(save(tmp_path, "npz", arrays | {"y": arrays["y"].transpose(1, 2, 0, 3)}))
+    with SignalFile(save(tmp_path, "npz", arrays | {"y": arrays["y"].transpose(1, 2, 3, 0)})) as file:
+        assert file.notes == ["y [5, 10, 6, 8] is read as [ap,pilot,antenna,scene]."]
+
+
 def test_cells_that_could_be_aps_or_scenes_are_asked_about(tmp_path):
     arrays = clean(1)
     path = save(tmp_path, "v7", {"y": cells(list(arrays["y"][0])), "pilots": arrays["pilots"], "noise_power": 1.0})
