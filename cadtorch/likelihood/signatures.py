@@ -28,8 +28,8 @@ _LEAN, _MOST_EVIDENCE = 0.4, 20.0
 device between two signatures would swing from one to the other."""
 _HEADROOM = 3.0
 """With no gains, signatures are compared at this multiple of γ."""
-_LEAST_SLACK = 0.4
-"""Of a signature's own 1 - γa, the least that the overlap with the device's other signatures may leave."""
+_LEAST_SLACK, _SMALLEST_SLACK = 0.4, 4e-6
+"""Of a signature's own 1 - γa, the least that the overlap with the device's other signatures may leave; and a floor."""
 _TONE_MARGIN, _TONE_MOMENTUM, _LEAST_LOG_TONE = 3.5, 0.6, -12.0
 """A tone grows only where q/a passes 1 + margin / √M. Free of that, tones would take up the devices' power."""
 STRONGEST_VOTE, _VOTE_WEIGHT = 40.0, 0.15
@@ -58,7 +58,21 @@ class Mix(NamedTuple):
 class Reading(NamedTuple):
     statistics: Statistics
     mix: Mix | None
-    evidence: Float[Tensor, "scenes aps devices"] | None = None
+    ratios: PerSignature | None = None
+    """With gains, the log-likelihood ratio of each signature against silence."""
+
+
+def _exp(values: Tensor) -> Tensor:
+    """For values up to 0. A floor keeps the result from denormal numbers, which are slow."""
+    return values.clamp_min(-STRONGEST_VOTE).exp()
+
+
+def _log_sum(values: Tensor) -> Tensor:
+    """logsumexp over the third axis."""
+    if values.shape[2] == 1:
+        return values[:, :, 0]
+    best = values.detach().amax(2)
+    return best + _exp(values - best[:, :, None]).sum(2).log()
 
 
 def floats_for_signatures(observation: Observation) -> int:
@@ -124,14 +138,16 @@ class Signatures:
 
     def evidence(self, gamma: Float[Tensor, "scenes aps devices"], gains: Tensor) -> Tensor:
         """The log-likelihood ratio of power `gains`, on any one signature, against silence; the shares take a step."""
-        statistics, self.mix, evidence = self.read(gamma, self.mix, gains=gains)
-        return statistics.without_self(gamma).evidence(gains, self._antennas) if evidence is None else evidence
+        statistics, self.mix, ratios = self.read(gamma, self.mix, gains=gains)
+        if ratios is None:
+            return statistics.without_self(gamma).evidence(gains, self._antennas)
+        return _log_sum(ratios) - math.log(ratios.shape[2])
 
     def agreement(self) -> Float[Tensor, "scenes aps devices"] | float:
         """What the sum of several APs' evidence lacks: that they must have seen the same offset. From `Mix.heard`."""
         if self.mix is None or self.mix.votes is None or self.mix.heard is None:
             return 0.0
-        return _TRUST * (self.mix.votes.log_softmax(2) + self.mix.heard).logsumexp(2)
+        return _TRUST * (_log_sum(self.mix.votes + self.mix.heard) - _log_sum(self.mix.votes))
 
     def read(
         self,
@@ -155,10 +171,9 @@ class Signatures:
         weighted = shares * a
         mean_a, mean_q = weighted.sum(2), (shares * q).sum(2)
 
-        evidence = None
+        ratios = None
         if gains is not None:
             ratios = self._ratios(columns, raw, gains)
-            evidence = ratios.logsumexp(2) - math.log(ratios.shape[2])
             new = self._step_with_gains(self._voted(new, ratios), q / a, ratios)
         elif shares.shape[2] > 1:
             new = self._voted(new, self._ratios(columns, raw, _HEADROOM * gamma)) if vote else new
@@ -167,7 +182,7 @@ class Signatures:
             new = _where_computed(aps, new, mix)
         # Spread over several signatures, a device's γa can pass 1. So scaled, `without_self` takes out just its own.
         scale = 1 + gamma * (mean_a - (weighted * shares).sum(2))
-        return Reading(Statistics(mean_a / scale, mean_q / scale), new, evidence)
+        return Reading(Statistics(mean_a / scale, mean_q / scale), new, ratios)
 
     def _measure(self, columns: Tensor, mix: Mix, aps: np.ndarray | None) -> tuple[Statistics, Mix]:
         """The statistics of the devices' columns, and the mix with its tones moved."""
@@ -194,8 +209,11 @@ class Signatures:
     def _step_with_gains(self, mix: Mix, factor: PerSignature, ratios: PerSignature) -> Mix:
         """Multiply each signature by its own q/a, and then move toward the posterior of the one true signature."""
         ratios, shares = self._with_votes(ratios, mix, _TRUST), mix.shares * factor
-        heat = (ratios.amax(2, keepdim=True) / _MOST_EVIDENCE).clamp_min(1)
-        shares = (shares / shares.sum(2, keepdim=True)).lerp((ratios / heat).softmax(2), _LEAN / heat)
+        best = ratios.amax(2, keepdim=True)
+        temper = _MOST_EVIDENCE / best.clamp_min(_MOST_EVIDENCE)
+        posterior, lean = _exp((ratios - best) * temper), _LEAN * temper
+        shares = shares * ((1 - lean) / shares.sum(2, keepdim=True))
+        shares = shares.addcmul(posterior, lean / posterior.sum(2, keepdim=True))
         return mix._replace(shares=shares.clamp_min(_LEAST_SHARE))
 
     def _ratios(self, columns: Tensor, statistics: Statistics, gains: Tensor) -> PerSignature:
@@ -205,9 +223,10 @@ class Signatures:
         """
         shape = (self.grid.delays, self.grid.ramps, -1)
         powers, a, q = (each.unflatten(-1, shape) for each in (columns, *statistics))
-        own, overlap = powers * a, self._overlap
-        slack = (1 - overlap @ own).maximum(_LEAST_SLACK * (1 - own).clamp_min(1e-5))
-        a, q = a + overlap @ (own * a / slack), q + overlap @ (own * q * (1 + slack) / slack.square())
+        own, overlap = powers * a, self._overlap.matmul if self.grid.ramps > 1 else lambda values: values
+        slack = (1 - overlap(own)).maximum((_LEAST_SLACK - _LEAST_SLACK * own).clamp_min(_SMALLEST_SLACK))
+        excess = own / slack
+        a, q = a + overlap(excess * a), q + overlap(excess.addcdiv(excess, slack) * q)
         alone = LeaveOneOut(a.flatten(2, 3), (q / a).flatten(2, 3))
         if self._beams is not None:
             return self._beams.evidence(alone, gains)
@@ -216,7 +235,7 @@ class Signatures:
     def _voted(self, mix: Mix, ratios: PerSignature) -> Mix:
         if self.grid.offsets == 1:
             return mix
-        votes = ratios.unflatten(2, (-1, self.grid.offsets)).logsumexp(2)
+        votes = _log_sum(ratios.unflatten(2, (-1, self.grid.offsets)))
         votes = (votes - votes.amax(2, keepdim=True)).clamp_min(-STRONGEST_VOTE)
         if self._central is None:
             return mix._replace(votes=votes)
