@@ -109,7 +109,9 @@ def _compose_and_run(name: str, run: Callable[[Job], None], arguments: list[str]
     def main(config: DictConfig) -> None:  # a launcher may call this in another process
         job = _job(config, command, file_keys)
         keep_freed_memory()
-        with _with_gpus(gpus), _as_input_errors(job.config):
+        # A job of a multirun hands its error to the launcher, and Hydra then says which job it was.
+        errors = plain_errors if job.multirun_folder is None else _as_input_errors
+        with errors(job.config), _with_gpus(gpus):
             run(job)
 
     OmegaConf.register_new_resolver("described_keys", help_lines, replace=True)

@@ -134,7 +134,7 @@ def test_a_signal_saves_and_resuming_is_exact(cli, monkeypatch, how, keys):
 def test_help_sweeps_multirun_and_experiment_files(cli, mine):
     with pytest.raises(SystemExit):
         cli.train("detector=mine.Mine", "detector.gain=3", "--help")
-    assert all(line in cli.printed for line in ("name: mine.Mine", "width: 8", "gain: 3", "checkpoint: null"))
+    assert all(line in cli.printed for line in ("detector.width=8", "detector.gain=3", "detector.checkpoint=null"))
 
     (cli.folder / "study.yaml").write_text("detector: {name: mine.Deeper, pretrained: true, iterations: 2}")
     keys = ["experiment=study.yaml", *QUICK, "trainer.max_steps=1", "trainer.learning_rate=1e-6"]
