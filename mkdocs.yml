@@ -6,7 +6,10 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-exclude_docs: generate/
+exclude_docs: |
+  generate/
+  __init__.py
+  __pycache__/
 hooks: [docs/generate/site.py]
 
 theme:

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from cadtorch.cli.schema import Settings
+from cadtorch.cli.schema import Settings, defaults_of
 
 _WHOLE = ("scenario.shares", "scenario.chances", "quick_form", "figure.labels")
 """Keys whose value is itself a set of keys."""
@@ -41,8 +41,8 @@ def typed(value: Any) -> str:
     return re.sub(r"([,:]) ", r"\1", text.strip()[1:-1])
 
 
-def _help_line(key: str, value: Any) -> str:
-    meaning = re.sub(r"\[([^]]+)]\([^)]+\)", r"\1", meanings().get(key, "")).replace("`", "")
+def _help_line(key: str, value: Any, markdown: str) -> str:
+    meaning = re.sub(r"\[([^]]+)]\([^)]+\)", r"\1", markdown).replace("`", "")
     setting = f"{key}={typed(value)}"
     gap = " " * (_SETTING_WIDTH - len(setting)) or "\n" + " " * (_SETTING_WIDTH + 2)
     return f"  {setting}{gap}{meaning}".rstrip()
@@ -52,6 +52,10 @@ def help_lines(*, _root_: DictConfig) -> str:
     """An OmegaConf resolver: every key of the composed config, with its value and its meaning."""
     plain: Any = OmegaConf.to_container(_root_)
     config: Settings = {key: value for key, value in plain.items() if key != "hydra"}
-    values = dict(keys_in(config))
+    values, described = dict(keys_in(config)), dict(meanings())
+    if "." in values["detector"]:  # a user's own argument may have the name of one of ours, and mean something else
+        everyones = {f"detector.{key}" for key in (*defaults_of("shared/detector"), "checkpoint")}
+        described = {key: line for key, line in described.items() if key in everyones or not key.startswith("detector.")}
     ordered = [key for key in dict.fromkeys([*meanings(), *values]) if key in values]
-    return "\n".join(_help_line(key, values[key]) for key in ordered).replace("$", "$$")  # Hydra fills in a template
+    lines = (_help_line(key, values[key], described.get(key, "")) for key in ordered)
+    return "\n".join(lines).replace("$", "$$")  # Hydra fills in a template

@@ -10,6 +10,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import DETECTORS, Detector
+from cadtorch.detectors.saving import name_of
 from cadtorch.evaluation import sweep as sweeps
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point
@@ -36,12 +37,6 @@ def measure(driver: MonteCarlo, command: str = "") -> Iterator[tuple[Results, fl
             yield Results(rows, curves, sweep, command, family), share
 
 
-def _name(detector: Detector) -> str:
-    """As a config would name it."""
-    kind = type(detector)
-    return next((name for name, each in DETECTORS.items() if each is kind), f"{kind.__module__}.{kind.__qualname__}")
-
-
 def _labelled(detectors: Detectors) -> dict[str, Detector]:
     listed = [detectors] if isinstance(detectors, Detector) else detectors
     members = list(listed.values() if isinstance(listed, Mapping) else listed if isinstance(listed, Iterable) else [])
@@ -49,7 +44,7 @@ def _labelled(detectors: Detectors) -> dict[str, Detector]:
         raise InputError(
             "compare takes detectors by label, such as {'CAD': cadtorch.CAD()}; each one built, not a class."
         )
-    labels = map(str, listed) if isinstance(listed, Mapping) else (_name(each).rpartition(".")[2] for each in members)
+    labels = map(str, listed) if isinstance(listed, Mapping) else (name_of(type(each)).rpartition(".")[2] for each in members)
     labelled = dict(zip(labels, members, strict=True))
     if len(labelled) < len(members):
         raise InputError("Two detectors are of one class. Give each a label: {'few': CAD(...), 'many': CAD(...)}.")
@@ -78,7 +73,7 @@ def _at(detector: Detector, swept: dict[str, Any]) -> tuple[Detector, list[Any]]
 
 def _trial(label: str, detector: Detector, source: Any, decision: Decision, swept: dict[str, Any]) -> Trial:
     detector, bearing = _at(detector, swept)
-    common: dict[str, Any] = {"name": _name(detector), "label": label, "detector": detector, "decision": decision}
+    common: dict[str, Any] = {"name": name_of(type(detector)), "label": label, "detector": detector, "decision": decision}
     common["signature"] = repr((label, bearing))
     if isinstance(source, UnsourcedScenario):
         receiver = Receiver(detector, source.code, threshold=decision.threshold, list_size=decision.top_k)

@@ -3,6 +3,7 @@
 import sys
 
 from docs.generate.pages import stale_pages
+from docs.generate.plots import draw, drawings, stale_plots
 from docs.generate.stored import store
 
 if len(sys.argv) not in (1, 3):
@@ -12,3 +13,6 @@ if len(sys.argv) == 3:
 for page, text in stale_pages():
     page.write_text(text, encoding="utf-8")
     print("Updated", page.name)
+for plot in list(stale_plots() if len(sys.argv) == 3 else drawings()):
+    draw(plot)
+    print("Drew", plot.name)

@@ -5,13 +5,16 @@ import shlex
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from docs.generate import reference
+from docs.generate import reference, tables
 from docs.generate.stored import DOCS
 
-KINDS: dict[str, Callable[..., reference.Table]] = {
+KINDS: dict[str, Callable[..., tables.Table]] = {
     "commands": reference.commands,
     "detector_keys": reference.detector_keys,
     "scenario_keys": reference.scenario_keys,
+    "leaderboard": tables.leaderboard,
+    "headline": tables.headline,
+    "pivot": tables.pivot,
 }
 _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 

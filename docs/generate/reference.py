@@ -5,8 +5,8 @@ from typing import Any
 
 from cadtorch.cli.keys import keys_in, meanings, typed
 from cadtorch.cli.schema import defaults_of, options_of
+from docs.generate.tables import Table
 
-Table = Iterator[list[str]]
 _CHOICES = {"detector": None, "scenario": None, "experiment": None}
 
 

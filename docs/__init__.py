@@ -1,0 +1,1 @@
+"""The manual. This file only lets `python -m docs.generate` be found."""
