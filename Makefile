@@ -4,7 +4,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c co
 SUPPORTED = -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 VERSION = -c 'import sys; print(sys.version_info[:2])'
 
-.PHONY: install demo test lint bench wheel always
+.PHONY: install demo test lint bench figures site wheel always
 
 install: .venv/.installed
 
@@ -39,6 +39,13 @@ lint: install
 # make bench device=cuda only=iteration,growth
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(if $(device),device=$(device)) $(if $(only),only=$(only))
+
+# The manual's plots and tables, from docs/results and the config keys' descriptions.
+figures: install
+	$(BIN)/python -m docs.generate
+
+site: install
+	$(BIN)/mkdocs build --strict
 
 wheel: install
 	$(BIN)/python -m build --wheel

@@ -1,0 +1,50 @@
+"""The manual agrees with the stored results, the config keys and the public names."""
+
+import importlib
+import inspect
+import re
+
+from docs.generate import pages, plots, stored
+
+from helpers import ROOT
+
+MODULES = ("cadtorch", "cadtorch.scenarios", "cadtorch.training", "cadtorch.unsourced", "cadtorch.io")
+
+
+def test_the_tables_and_plots_are_those_of_their_sources():
+    assert [page.name for page, _ in pages.stale_pages()] == [], "Run: make figures"
+    assert [plot.name for plot in plots.stale_plots()] == [], "Run: make figures"
+
+
+def test_every_plot_is_drawn_from_stored_results_and_is_shown():
+    text = "".join(page.read_text() for page in [ROOT / "README.md", *stored.DOCS.glob("*.md")])
+    files = {path.name for path in (stored.DOCS / "figures").iterdir()}
+    assert files == {path.name for path in plots.drawings()} == set(re.findall(r"figures/([\w.]+\.png)", text))
+
+
+def test_a_changed_number_or_result_is_noticed(tmp_path, monkeypatch):
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "README.md").write_text((ROOT / "README.md").read_text().replace("| 0.0", "| 0.9", 1))
+    monkeypatch.setattr(pages, "DOCS", tmp_path / "docs")
+    assert [page.name for page, _ in pages.stale_pages()] == ["README.md"]
+    monkeypatch.setattr(plots, "files_of", lambda name: [tmp_path / "README.md"])
+    assert set(plots.stale_plots()) == set(plots.drawings())
+
+
+def test_every_public_name_has_a_docstring_and_stands_in_the_reference():
+    listed = re.findall(
+        r"^::: ([\w.]+)\.(\w+)\n(?:.*members: \[(.*)])?", (stored.DOCS / "api.md").read_text(), re.MULTILINE
+    )
+    shown = {getattr(importlib.import_module(module), name): members for module, name, members in listed}
+    public = {getattr(module, name) for module in map(importlib.import_module, MODULES) for name in module.__all__}
+    assert shown.keys() == {each for each in public if not inspect.ismodule(each)}
+    parts = {each.__name__: each for each in shown}
+    for owner, members in shown.items():
+        found = {name: getattr(owner, name, None) for name in members.split(", ")}
+        parts |= {
+            f"{owner.__name__}.{name}": each
+            for name, each in found.items()
+            if inspect.isroutine(each) or isinstance(each, property)
+        }
+    # A dataclass with no docstring is given its signature as one.
+    assert [name for name, each in parts.items() if not each.__doc__ or each.__doc__.startswith(f"{name}(")] == []
