@@ -29,9 +29,11 @@ def equal_share(budget_kb: float, senders: int) -> int:
     return math.floor(round(1000 * budget_kb / senders, 6))
 
 
-def speaking_rounds(updates: int, rounds: int, first: float) -> set[int]:
-    """`updates` different rounds, evenly spaced; a lone one comes after the share `first` of them."""
-    return {int((index + first) * rounds / updates) for index in range(updates)}
+def speaking_rounds(updates: int, rounds: int, window: tuple[float, float]) -> set[int]:
+    """`updates` different rounds, evenly spaced in the window. If too narrow, it widens, first toward the start."""
+    end = max(window[1] * rounds, updates)
+    start = min(window[0] * rounds, end - updates)
+    return {int(start + (index + 0.5) * (end - start) / updates + 1e-9) for index in range(updates)}
 
 
 class Allowance:
@@ -82,7 +84,7 @@ class Allowance:
     def _planned(self, round_: int, rounds: int, smallest: Layout, whole: int) -> float:
         """The bytes for this round. A budget first buys more updates, and then larger ones."""
         updates = int(min(rounds, max(1, self.total / min(whole, self._usual_size(smallest)))))
-        return self.total / updates if round_ in speaking_rounds(updates, rounds, self.coding.first) else 0
+        return self.total / updates if round_ in speaking_rounds(updates, rounds, self.coding.window) else 0
 
     def _layout(self, size: int, smallest: Layout) -> Layout:
         """A value gains a bit each time that the size doubles, and all that are left once every device is named."""

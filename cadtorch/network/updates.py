@@ -46,7 +46,7 @@ class Coding:
     Args:
         bits: per value, while the budget is tight. None sends short floats, which need no range and may be infinite.
         share: of the devices, which an update must be able to name before the budget is split into more updates.
-        first: the share of the rounds that pass before a lone update is sent. More updates spread around it.
+        window: the part of the rounds, from 0 to 1, in which a few updates do most good.
         rest: from the message, the one value that stands for all devices never named.
         clip: takes off what is not worth a quantiser's levels. Only the sender needs it.
         urgency: from the values now and those that the neighbours hold, how much each device needs an update.
@@ -54,7 +54,7 @@ class Coding:
 
     bits: int | None = 4
     share: float = 0.2
-    first: float = 0.5
+    window: tuple[float, float] = (0.0, 1.0)
     rest: Callable[[Tensor], Tensor] = lambda message: message.median(-1, keepdim=True).values
     clip: Callable[[Tensor], Tensor] = lambda message: message
     urgency: Callable[[Tensor, Tensor], Tensor] = relative_change

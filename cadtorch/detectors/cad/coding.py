@@ -1,4 +1,4 @@
-"""What the cooperative detectors send first when the fronthaul has a budget. Tuned on `urban` and `near_far`."""
+"""What the cooperative detectors send first when the fronthaul has a budget. Tuned on simulated gains."""
 
 import torch
 from torch import Tensor
@@ -9,8 +9,10 @@ from cadtorch.network.updates import Coding, constant, relative_change
 
 PULL_FADE = 0.6
 """What is left, after each round, of the similarity term's pull toward a value that is not sent again."""
-_NEGLIGIBLE = 0.045
+_NEGLIGIBLE = 0.025
 """Of the power that an AP can resolve. It sends nothing smaller, and this stands for the powers that it leaves out."""
+_POWER_WINDOW = (0.35, 0.85)
+"""Earlier, silent devices still hold much of their first power, and later there is no time to use what is heard."""
 _OTHER_CHANNELS = 0.05
 """The weight of a change in a rule's own channels, beside one in the estimate."""
 _EVIDENCE_RANGE = (-6.0, 9.0)
@@ -32,11 +34,11 @@ def power_coding(form: Form, pilot_length: int) -> Coding:
         return torch.cat([form.point(_NEGLIGIBLE * resolution(message))[None], others])
 
     def urgency(now: Tensor, held: Tensor) -> Tensor:
-        unit = resolution(now)
+        unit = resolution(now) / 2
         change = ((form.gamma(now[0]) + unit) / (form.gamma(held[0]) + unit)).log().square()
         return change if len(now) == 1 else change + _OTHER_CHANNELS * relative_change(now[1:], held[1:])
 
-    return Coding(bits=3, share=0.1, first=0.45, clip=clip, rest=rest, urgency=urgency)
+    return Coding(bits=3, share=0.04, window=_POWER_WINDOW, clip=clip, rest=rest, urgency=urgency)
 
 
 def _change_of_belief(now: Tensor, held: Tensor) -> Tensor:
@@ -46,7 +48,7 @@ def _change_of_belief(now: Tensor, held: Tensor) -> Tensor:
 EVIDENCE_CODING = Coding(
     bits=3,
     share=0.07,
-    first=0.6,
+    window=(0.05, 1.0),
     clip=lambda evidence: evidence.clamp(*_EVIDENCE_RANGE),
     rest=constant(0.0),
     urgency=_change_of_belief,
