@@ -49,7 +49,7 @@ def gemm(device: torch.device) -> tuple[Callable[[], object], float]:
     return lambda: matrix @ matrix, 2.0 * size**3
 
 
-def _peak_bytes(device: torch.device) -> float:
+def peak_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     if sys.platform == "linux":  # ru_maxrss would start from the parent's size
@@ -59,9 +59,9 @@ def _peak_bytes(device: torch.device) -> float:
 
 
 def _watched(work: Callable[..., object], device: torch.device, *arguments: Any) -> tuple[float, float]:
-    before = _peak_bytes(device)
+    before = peak_bytes(device)
     work(device, *arguments)
-    return _peak_bytes(device) - before, _peak_bytes(device)
+    return peak_bytes(device) - before, peak_bytes(device)
 
 
 def peak_memory(work: Callable[..., object], device: torch.device, *arguments: Any) -> tuple[float, float]:

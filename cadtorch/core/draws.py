@@ -6,11 +6,13 @@ SplitMix64's. A complex normal takes 24 bits for its radius, so its power is cut
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
+
+from cadtorch.core.shard import WHOLE, Part, Shard
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST = 0xBF58476D1CE4E5B9 - 2**64
@@ -47,13 +49,26 @@ class Draws:
     device: torch.device | str = "cpu"
     numbers: Tensor | None = None
     """The scenes' indices, where they are not consecutive."""
+    shard: Shard = WHOLE
+    """With a part of a network, every shape starts with its APs, and gets their rows of the whole network's array."""
+
+    def common(self) -> "Draws":
+        """For arrays that have no axis of APs, and so are the same on every rank."""
+        return replace(self, shard=WHOLE)
+
+    def _positions(self, shape: tuple[int, ...]) -> Tensor:
+        if not isinstance(self.shard, Part):
+            return torch.arange(1, math.prod(shape) + 1, device=self.device)
+        assert shape[0] == len(self.shard.aps), "An array with no axis of APs is drawn from `common`."
+        size = math.prod(shape[1:])
+        return (size * self.shard.numbers(self.device)[:, None] + torch.arange(1, size + 1, device=self.device)).ravel()
 
     def words(self, name: str, *shape: int) -> Int[Tensor, "scenes ..."]:
         scenes = self.numbers
         if scenes is None:
             scenes = torch.arange(self.start, self.start + self.count, device=self.device)
         keys = _mix(scenes * _GOLDEN + derive_seed(self.seed, self.stream, name))
-        positions = torch.arange(1, math.prod(shape) + 1, device=self.device) * _GOLDEN
+        positions = self._positions(shape) * _GOLDEN
         return _mix(keys[:, None] + positions).reshape(self.count, *shape)
 
     def uniform(self, name: str, *shape: int) -> Float[Tensor, "scenes ..."]:
