@@ -92,9 +92,10 @@ def _next_move(move: Tensor, ascent: Tensor) -> Tensor:
 
 
 def _quietest(observation: Observation, count: int) -> Observation:
-    """Scenes that hold nothing at all are gaps in a recording, and come last."""
+    """Scenes that hold nothing at all are gaps in a recording. The quietest of the others stands in for them."""
     power = observation.received_snr().sum(1)
-    return observation.select(torch.where(power > 0, power, torch.inf).topk(count, largest=False).indices)
+    power, scenes = torch.where(power > 0, power, torch.inf).topk(count, largest=False)
+    return observation.select(torch.where(power.isinf(), scenes[:1], scenes))
 
 
 @full_precision

@@ -87,6 +87,17 @@ def test_the_other_solvers_cure_a_delay(detector):
     assert least_aer(detector, signal) < 0.1 < 0.5 < least_aer(detector, signal, ignoring(signal.observation))
 
 
+def test_a_rule_of_ones_own_sees_one_value_for_each_device():
+    class Timid(cadtorch.CAD):
+        def decide(self, t, now, around, memory):
+            assert now.gamma.shape == now.statistics.a.shape == now.descent.shape == (SCENES, APS, DEVICES)
+            parameters, memory = super().decide(t, now, around, memory)
+            return parameters._replace(step_size=0.5, combiner=around.combiner(3.0)), memory
+
+    observation = received(**EFFECTS["all"]).observation
+    assert torch.equal(Timid()(observation).gamma, cadtorch.CAD(step_size=0.5, combiner_rate=3.0)(observation).gamma)
+
+
 def test_a_tone_on_subcarriers_is_a_sinusoid_in_time():
     signal = received(subcarrier_spacing_hz=SPACING, tones=True)
     in_time = signal.observation.replace(allowances=received(tones=True).observation.allowances)
@@ -255,6 +266,12 @@ def test_a_light_load_gives_each_aps_noise(senders, effect):
     found, warnings = with_noise(unknown)
     np.testing.assert_allclose(found.noise_power, noise, rtol=0.25)
     assert not warnings
+
+
+def test_a_gap_in_the_recording_is_not_taken_for_quiet():
+    observation = received(senders=2).observation
+    gapped = cadtorch.Observation(torch.cat([0 * observation.y[:1], observation.y]), observation.pilots, "auto")
+    np.testing.assert_allclose(with_noise(gapped).observation.noise_power, 1, rtol=0.25)
 
 
 def test_a_heavy_load_is_not_passed_off_as_noise():

@@ -118,7 +118,7 @@ class CAD(Detector):
                 state.gamma,
                 state.gamma,
                 rounds * sent,
-                astray(state.gamma, step.likelihood.power, links.alive, or_empty=True),
+                astray(state.gamma, step.likelihood.power, links.alive, or_empty=not observation.allowances.tones),
                 shares=state.shares,
             )
 
