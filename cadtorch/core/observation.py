@@ -13,6 +13,7 @@ from torch import Tensor
 from cadtorch.core.allowances import Allowances
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError, check_number
+from cadtorch.core.shard import WHOLE, Shard
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
 """What a detector may be told beside the signals, from least to most."""
@@ -153,6 +154,8 @@ class Observation:
     """Each scene's index in its run, which keys its lost messages."""
     frame_index: Int[Tensor, " scenes"]
     """Each scene's frame, which keys its dead APs. The sub-slots of a frame share one."""
+    shard: Shard = WHOLE
+    """Which of the network's APs these are. `ap_positions`, `adjacency` and `serving_ap` speak of all of them."""
     is_normalized: bool = False
     precision: torch.dtype
     """The real dtype that detectors work in. It follows `y` until `to` sets it."""
@@ -213,7 +216,7 @@ class Observation:
             received = self.received_power().detach().mean(0)
             self.noise_power = torch.where(received > 0, received, 1.0)
             return
-        self.noise_power = _per_ap("noise_power", noise_power, self.aps, self.device)
+        self.noise_power = self.shard.own(_per_ap("noise_power", noise_power, self.network_aps, self.device), 0)
         _require(
             self.received_snr() < 10 ** (MAX_SNR_DB / 10),
             f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
@@ -256,14 +259,14 @@ class Observation:
 
     def _set_network(self, ap_positions: Any, adjacency: Any, wrap_m: float | None) -> None:
         self.ap_positions: np.ndarray | None = None
+        aps = self.network_aps
         if ap_positions is not None:
             self.ap_positions = _on_host("ap_positions", ap_positions)
-            if self.ap_positions.shape not in ((self.aps, 2), (self.aps, 3)):
+            if self.ap_positions.shape not in ((aps, 2), (aps, 3)):
                 raise InputError(
-                    f"ap_positions has shape {list(self.ap_positions.shape)}, "
-                    f"but it must be [aps = {self.aps}, 2 or 3]."
+                    f"ap_positions has shape {list(self.ap_positions.shape)}, but it must be [aps = {aps}, 2 or 3]."
                 )
-        self.adjacency = None if adjacency is None else _adjacency(adjacency, self.aps)
+        self.adjacency = None if adjacency is None else _adjacency(adjacency, aps)
         if wrap_m is not None:
             check_number("wrap_m", wrap_m, 0, above=True)
         self.wrap_m = wrap_m
@@ -277,13 +280,13 @@ class Observation:
         if serving_ap is not None:
             serving = _real("serving_ap", serving_ap, self.device).double()
             _require(
-                (serving % 1 == 0) & (serving >= 0) & (serving < self.aps),
-                f"serving_ap must hold whole numbers that each name one of the {self.aps} APs "
+                (serving % 1 == 0) & (serving >= 0) & (serving < self.network_aps),
+                f"serving_ap must hold whole numbers that each name one of the {self.network_aps} APs "
                 "(from 0, or from 1 in a .mat file).",
             )
             self.serving_ap = _per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
         elif self.gains is not None:
-            self.serving_ap = self.gains.argmax(1)
+            self.serving_ap = self.shard.best(self.gains)
 
     @property
     def _signal(self) -> Tensor:
@@ -310,6 +313,11 @@ class Observation:
     @property
     def aps(self) -> int:
         return self._signal.shape[1]
+
+    @property
+    def network_aps(self) -> int:
+        """`aps`, with those that other ranks hold."""
+        return self.shard.network_aps(self.aps)
 
     @property
     def pilot_length(self) -> int:
@@ -362,9 +370,16 @@ class Observation:
             other.is_normalized = False
         return other
 
+    def within(self, shard: Shard, ap_positions: Any, adjacency: Any, gains: Any, serving_ap: Any) -> Self:
+        """These APs as the `shard` of a network, with their own `gains`. The rest describes the whole network."""
+        other = self.replace(shard=shard)
+        other._set_network(ap_positions, adjacency, self.wrap_m)
+        other._set_side_knowledge(gains, serving_ap)
+        return other
+
     def replace(self, **fields: Any) -> Self:
         """A copy with these attributes replaced. Their values are not checked, so the device is not read."""
-        if unknown := fields.keys() - vars(self).keys() - {"is_normalized", "pilots"}:
+        if unknown := fields.keys() - vars(self).keys() - {"is_normalized", "pilots", "shard"}:
             raise InputError(f"An observation has no {min(unknown)}.")
         other = copy.copy(self)
         for name, value in fields.items():
