@@ -49,11 +49,12 @@ class MLLocal(Detector):
         else:
             steps = coordinate_descent(likelihood, observation, self.iterations, tied, self.seed)
         for gamma in steps:
-            own, shares = gamma[..., : grid.size * devices], None
-            if several:
-                shares = own.unflatten(-1, (grid.size, devices))
-                own = shares.sum(2)
-            yield Estimate(own, own, diverged=astray(gamma, likelihood.power, links.alive), shares=shares)
+            own = scores = gamma[..., : grid.size * devices]
+            shares = own.unflatten(-1, (grid.size, devices)) if several else None
+            if shares is not None:  # a link has one delay, so the power at the others is noise
+                by_delay = shares.unflatten(2, (grid.delays, grid.ramps)).sum(3)
+                own, scores = by_delay.sum(2), by_delay.amax(2)
+            yield Estimate(scores, own, diverged=astray(gamma, likelihood.power, links.alive), shares=shares)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         return self._solve(observation, links)
