@@ -35,6 +35,7 @@ from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
 
 _RECEIVER = {"rank_paths": bool, "restrict": bool, "max_paths": int, "list_power": float | None}
+_UNTRAINED = "No detector.checkpoint was given, so its weights are as its constructor made them."
 
 
 def settled(config: Settings, typed: frozenset[str]) -> Settings:
@@ -86,6 +87,11 @@ def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
     return json.dumps([rest, settings, links], default=str)
 
 
+def _is_untrained(detector: Detector, settings: Settings) -> bool:
+    """Loaded weights are frozen."""
+    return not settings.get("checkpoint") and any(weight.requires_grad for weight in detector.parameters())
+
+
 def make_trials(
     config: Settings, typed: frozenset[str], code: TreeCode | CodedScheme | None, powers: Any = None
 ) -> list[Trial]:
@@ -101,6 +107,7 @@ def make_trials(
         own = {key: value for key, value in settings.items() if key not in ALLOWANCES}
         detector = make_detector(own, config).to(device_of(config["device"]))
         common: Settings = {"name": settings["name"], "label": label, "detector": detector, "decision": decision}
+        common["warnings"] = (_UNTRAINED,) if _is_untrained(detector, settings) else ()
         common["signature"] = _signature(config, settings, detector)
         common["allow"], common["channels"] = allowances_of(config, settings), config["channels"]
         if code is None:

@@ -77,7 +77,8 @@ def rows_of(
         if index and (difference := paired_difference([row, rows[0]], [curves[index], curves[0]], "aer")):
             row |= {"aer_difference": difference.value, "aer_difference_interval": difference.interval}
         row["warnings"] = [note for note in dict.fromkeys(notes) if note.startswith(WARNING)]
-        row["warnings"] += [f"{WARNING}{subject(row, keys)}: {each.removeprefix(WARNING)}" for each in tally.warnings]
+        own = trial.warnings + tally.warnings
+        row["warnings"] += [f"{WARNING}{subject(row, keys)}: {each.removeprefix(WARNING)}" for each in own]
         row["warnings"] += warnings_in(row, keys)
         rows.append(row)
     return rows, curves

@@ -26,6 +26,7 @@ class Trial:
         label: its name in tables and plots.
         signature: equal for trials that must give equal counts, so that a sweep runs a constant baseline once.
         history: keep the AER of every iteration.
+        warnings: what is known against it before it runs.
         allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
         channels: also estimate the detected devices' channels.
     """
@@ -36,6 +37,7 @@ class Trial:
     decision: Decision = field(default_factory=Decision)
     signature: str = ""
     history: bool = False
+    warnings: tuple[str, ...] = ()
     allow: dict[str, Any] = field(default_factory=dict)
     channels: bool = False
 

@@ -166,3 +166,9 @@ def test_the_example_of_a_users_own_detector(cli, monkeypatch):
     classical, own = cli.evaluate(*command, *SMALL)
     assert classical["aer_best"] < own["aer_best"] < 0.7
     assert own["fronthaul_bytes_per_scene"] == 4 * 3 * 60 * 4
+
+
+def test_untrained_weights_are_warned_of(cli):
+    shipped, untrained = cli.evaluate(*SMALL, "scenes=1", "detectors=[unrolled,{name:unrolled,pretrained:false}]")
+    assert not any("checkpoint" in each for each in shipped["warnings"])
+    assert "No detector.checkpoint" in untrained["warnings"][0]
