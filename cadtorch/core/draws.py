@@ -35,7 +35,13 @@ def _mix(words: Tensor) -> Tensor:
 
 def _unit(words: Tensor) -> Tensor:
     """The low 24 bits as a number in [0, 1)."""
-    return (words & 0xFFFFFF).float().mul_(2.0**-24)
+    return words.int().bitwise_and_(0xFFFFFF).float().mul_(2.0**-24)
+
+
+def _polar(words: Tensor) -> tuple[Tensor, Tensor]:
+    """The radius and the angle of a CN(0, 1). `words` is used up."""
+    angle = _unit(words).mul_(2 * math.pi)
+    return (1 - _unit(words.bitwise_right_shift_(32))).log_().neg_().sqrt_(), angle
 
 
 @dataclass(frozen=True)
@@ -76,13 +82,13 @@ class Draws:
 
     def complex_normal(self, name: str, *shape: int) -> Complex[Tensor, "scenes ..."]:
         """CN(0, 1)."""
-        words = self.words(name, *shape)
-        radius = _unit(words >> 32).neg_().add_(1).log_().neg_().sqrt_()
-        angle = _unit(words).mul_(2 * math.pi)
-        return torch.complex(radius * angle.cos(), radius * angle.sin())
+        radius, angle = _polar(self.words(name, *shape))
+        return torch.complex(angle.cos().mul_(radius), angle.sin_().mul_(radius))
 
     def normal(self, name: str, *shape: int) -> Float[Tensor, "scenes ..."]:
-        return self.complex_normal(name, *shape).real * math.sqrt(2)
+        """N(0, 1), from the real part of `complex_normal`."""
+        radius, angle = _polar(self.words(name, *shape))
+        return angle.cos_().mul_(radius).mul_(math.sqrt(2))
 
     def choose(self, name: str, population: int, size: int) -> Int[Tensor, "scenes size"]:
         """`size` distinct indices below `population`."""
