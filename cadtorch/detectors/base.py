@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
+from cadtorch.core.batches import Batches, free_memory
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import KNOWLEDGE, Observation
@@ -30,6 +31,9 @@ from cadtorch.network.graph import Graph
 
 _CACHE_BYTES = 2**27
 """On the CPU, larger chunks are slower."""
+_DEFAULT_MEMORY_MB = 512.0
+_SHARE_OF_FREE = 0.5
+"""Of a GPU's free memory, the most that a chunk takes."""
 _PERFECT_LINKS = Fronthaul()
 """A default of the class itself, so that it holds in a subclass that never calls `super().__init__`."""
 
@@ -57,7 +61,7 @@ class Detector(_ReadyModule):
         fronthaul: faults and compression on the links.
         consensus_rounds: rounds of max-consensus at the end, which spread the decisions to every AP.
         tolerance: stop a scene once an iteration changes its estimate by less than this share.
-        memory_mb: working memory; larger batches run in chunks.
+        memory_mb: working memory; larger batches run in chunks. On a GPU, the default means half of what is free.
     """
 
     neighbors: int = 5
@@ -65,7 +69,7 @@ class Detector(_ReadyModule):
     fronthaul: Fronthaul = _PERFECT_LINKS
     consensus_rounds: int = 0
     tolerance: float | None = None
-    memory_mb: float = 512.0
+    memory_mb: float = _DEFAULT_MEMORY_MB
 
     knows = "nothing"
     """`nothing`, `association`, `gains` or `truth`. What a detector does not declare, it does not get."""
@@ -192,8 +196,13 @@ class Detector(_ReadyModule):
             what += f", with a grid of {count:,} signatures for each of {observation.devices:,} devices,"
             cure += f" Or allow for less than {observation.allowances.describe()}."
         require_memory(size, what, cure)
-        budget = self.memory_mb * 1e6
-        return max(1, int((min(budget, _CACHE_BYTES) if observation.device.type == "cpu" else budget) // size))
+        return max(1, int(self._chunk_bytes(observation.device) // size))
+
+    def _chunk_bytes(self, device: torch.device) -> float:
+        stated, free = self.memory_mb * 1e6, free_memory(device)
+        if free is None:
+            return min(stated, _CACHE_BYTES) if device.type == "cpu" else stated
+        return _SHARE_OF_FREE * free if self.memory_mb == _DEFAULT_MEMORY_MB else min(stated, _SHARE_OF_FREE * free)
 
     def forward(self, observation: Observation, history: bool = False) -> Result:
         """`history` keeps the scores of every iteration."""
@@ -203,14 +212,15 @@ class Detector(_ReadyModule):
     def _run(self, observation: Observation, history: bool, **per_scene: Tensor) -> Result:
         self.check(observation)
         graph = self.graph(observation)
-        chunks = -(-observation.scenes // self.chunk_size(observation, graph))
+        chunks = Batches(self.chunk_size(observation, graph))
         observation, warnings = with_noise(observation)
-        size = -(-observation.scenes // chunks)
-        slices = [slice(start, start + size) for start in range(0, observation.scenes, size)]
-        parts = [
-            self._run_chunk(observation[part], graph, history, {name: value[part] for name, value in per_scene.items()})
-            for part in slices
-        ]
+
+        def run(scenes: range) -> Result:
+            part = slice(scenes.start, scenes.stop)
+            own = {name: value[part] for name, value in per_scene.items()}
+            return self._run_chunk(observation[part], graph, history, own)
+
+        parts = chunks.map(run, range(observation.scenes))
         if observation.allowances.angular_spread_deg and not self.takes_directions:
             name = type(self).__name__
             warnings += (f"{name} cannot allow for angular_spread_deg, and took the antennas as independent.",)

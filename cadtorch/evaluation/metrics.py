@@ -45,7 +45,7 @@ def timed(detector: Detector, scene: Scene, history: bool = False) -> tuple[Resu
     return result, time.perf_counter() - start
 
 
-def _channel_errors(result: Result, scene: Scene) -> dict[str, float]:
+def _channel_errors(result: Result, scene: Scene) -> dict[str, Tensor]:
     """Over the links from each active device to its serving AP, which every AMP detector estimates."""
     if result.channels is None or scene.channels is None or scene.transmitters is None:
         return {}
@@ -54,35 +54,36 @@ def _channel_errors(result: Result, scene: Scene) -> dict[str, float]:
     truth = scene.channels[scenes, ap, torch.arange(ap.shape[1], device=ap.device)]
     error = (result.channels[scenes, ap, scene.transmitters] - truth) * (truth != 0)
     return {
-        "channel_error": float(error.to(torch.complex128).abs().square().sum()),
-        "channel_power": float(truth.abs().square().sum()),
+        "channel_error": error.to(torch.complex128).abs().square().sum(),
+        "channel_power": truth.abs().square().sum().double(),
     }
 
 
-def _reliability(scores: Tensor, active: Tensor) -> np.ndarray:
+def _reliability(scores: Tensor, active: Tensor) -> Tensor:
     """For each bin of probability: the devices, the sum of their scores, and how many were active."""
     values = scores.flatten().double()
-    bins = torch.bucketize(values, values.new_tensor(RELIABILITY_EDGES[1:-1]), right=True)
+    edges = torch.from_numpy(RELIABILITY_EDGES[1:-1]).to(values.device, non_blocking=True)
+    bins = torch.bucketize(values, edges, right=True)
     weights = torch.stack([torch.ones_like(values), values, active.flatten().double()])
-    return values.new_zeros(3, len(RELIABILITY_EDGES) - 1).index_add_(1, bins, weights).cpu().numpy()
+    return values.new_zeros(3, len(RELIABILITY_EDGES) - 1).index_add_(1, bins, weights)
 
 
-def _counts(active: Tensor, decisions: Decisions, alive: Tensor) -> np.ndarray:
+def _counts(active: Tensor, decisions: Decisions, alive: Tensor) -> Tensor:
     """For each scene: misses, active devices, false alarms and silent devices; then the same over all live APs."""
     votes = (decisions.at_aps & alive[..., None]).sum(1, dtype=torch.int32)
     sent, silent, aps = active.sum(1), (~active).sum(1), alive.sum(1)
     at_readout = [(active & ~decisions.detected).sum(1), sent, (~active & decisions.detected).sum(1), silent]
     at_aps = [aps * sent - (votes * active).sum(1), aps * sent, (votes * ~active).sum(1), aps * silent]
-    return torch.stack(at_readout + at_aps, 1).cpu().numpy()
+    return torch.stack(at_readout + at_aps, 1)
 
 
-def _blind_sums(detector: Detector, result: Result, active: Tensor) -> dict[str, Any]:
+def _blind_sums(detector: Detector, result: Result, active: Tensor) -> dict[str, Tensor]:
     """What a user with only signals gets: the errors at the automatic threshold, and the reliability."""
     if result.blind_scores is None or result.blind_threshold is None:
         return {}
     detected = result.blind_scores > result.blind_threshold[:, None]
-    counts = torch.stack([active & ~detected, active, ~active & detected, ~active], 1).sum(2).cpu().numpy()
-    sums: dict[str, Any] = {f"blind {name}": value for name, value in moments(counts).items()}
+    counts = torch.stack([active & ~detected, active, ~active & detected, ~active], 1).sum(2)
+    sums = {f"blind {name}": value for name, value in moments(counts).items()}
     if detector.gives_probabilities:
         sums["reliability_blind"] = _reliability(result.blind_scores, active)
     return sums
@@ -101,28 +102,36 @@ def _histograms(detector: Detector, result: Result, active: Tensor, group: Tenso
     return histograms
 
 
-def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisions, seconds: float) -> Tally:
-    sums: dict[str, Any] = {
-        "scenes": len(result.scores),
-        "seconds": seconds,
-        "bytes": int(result.fronthaul_bytes.sum()),
-        "iterations": int(result.iterations.sum()),
-        "diverged": int(result.diverged.sum()),
-        "threshold": float(decisions.threshold.double().sum()),
-        "detections": int(decisions.detected.sum()),
-        f"read at {result.read_at}": len(result.scores),
+def _on_host(sums: dict[str, Tensor]) -> dict[str, Any]:
+    """All in one read from the device. Float64 holds every count exactly."""
+    flat = torch.cat([each.detach().flatten().double() for each in sums.values()]).cpu().numpy()
+    parts = np.split(flat, np.cumsum([each.numel() for each in sums.values()])[:-1])
+    return {
+        name: part.reshape(each.shape).astype(float if each.is_floating_point() else np.int64)[()]
+        for (name, each), part in zip(sums.items(), parts, strict=True)
     }
-    warnings = result.warnings
+
+
+def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisions, seconds: float) -> Tally:
+    """Counted on the result's device, with a single read from it."""
+    known = {"scenes": len(result.scores), "seconds": seconds, f"read at {result.read_at}": len(result.scores)}
+    sums = {
+        "bytes": result.fronthaul_bytes.sum().long(),
+        "iterations": result.iterations.sum(),
+        "diverged": result.diverged.sum(),
+        "threshold": decisions.threshold.double().sum(),
+        "detections": decisions.detected.sum(),
+    }
     if scene.active is None:
-        return Tally(sums, warnings=warnings)
+        return Tally(known | _on_host(sums), warnings=result.warnings)
     active, group = scene.active.to(result.scores.device), scene.observation.scene_index % GROUPS
     counts = _counts(active, decisions, result.alive)
-    sums |= moments(counts) | {"errors": int(counts[:, [0, 2]].sum())} | _channel_errors(result, scene)
+    sums |= moments(counts) | {"errors": counts[:, 0:3:2].sum()} | _channel_errors(result, scene)
     sums |= _blind_sums(detector, result, active)
-    sums["by group"] = (group.cpu().numpy() == np.arange(GROUPS)[:, None]) @ counts[:, :4]
+    sums["by group"] = counts.new_zeros(GROUPS, 4).index_add_(0, group, counts[:, :4])
     if detector.gives_probabilities:
         sums["reliability"] = _reliability(result.scores, active)
-    return Tally(sums, _histograms(detector, result, active, group), warnings)
+    return Tally(known | _on_host(sums), _histograms(detector, result, active, group), result.warnings)
 
 
 def error_rates(result: Result, active: Any, threshold: float | str = "auto") -> dict[str, float]:

@@ -1,9 +1,11 @@
 """The Monte-Carlo driver.
 
 Scenes are taken in blocks of a fixed size, added up in order, with the stopping rule checked after each. So the counts
-depend neither on the number of ranks nor on where a run was broken off.
+depend neither on the number of ranks, nor on the batches into which a device's memory splits a block, nor on where a
+run was broken off.
 """
 
+import copy
 import math
 import operator
 import time
@@ -14,6 +16,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from cadtorch.core.batches import Batches
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.evaluation.progress import Progress
@@ -60,11 +63,12 @@ class Point:
 
     Args:
         draw: (stream, start, count) to scenes.
-        block: scenes drawn at a time.
+        block: scenes between two checks of `stop`.
         calibration_scenes: separate scenes, on which each detector's threshold is set.
         columns: added to every row.
         swept: the values that tell this point from the others in a sweep.
         notes: what was said of the input; warnings among them stand in every row.
+        batch: the most scenes that are drawn at a time; None is a whole block.
     """
 
     trials: list[Trial]
@@ -75,6 +79,7 @@ class Point:
     columns: dict[str, Any] = field(default_factory=dict)
     swept: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    batch: int | None = None
 
     def rows(self, progress: Progress) -> tuple[list[Row], list[Row]]:
         stop = {"stop": self.stop.reason(progress.tallies) or "unfinished"}
@@ -114,7 +119,7 @@ class MonteCarlo:
             return work(*arguments)
         key = (trial.signature, *key)
         if key not in self._known:
-            self._known[key] = work(*arguments)
+            self._known[key] = copy.deepcopy(work(*arguments))  # a copy holds nothing on the device
         return self._known[key]
 
     def _blocks(
@@ -122,13 +127,18 @@ class MonteCarlo:
     ) -> Iterator[list[Tally]]:
         """The tallies of each block in order. Ranks take a block each, or share one where too few are left."""
         ranks = self.ranks
+        batches = Batches(point.batch or point.block)
+
+        def tallies(scenes: range) -> list[Tally]:
+            return reduce(_sum, batches.map(lambda batch: work(batch.start, len(batch)), scenes))
+
         for first in range(start, end, point.block * ranks.size):
             blocks = min(ranks.size, math.ceil((end - first) / point.block))
             sharing = ranks.size // blocks
             block, part = divmod(ranks.rank, sharing)
             own = range(first, end)[block * point.block :][: point.block]
             own = own[len(own) * part // sharing : len(own) * (part + 1) // sharing]
-            parts = ranks.gather(work(own.start, len(own)) if own else None)
+            parts = ranks.gather(tallies(own) if own else None)
             for index in range(blocks):
                 yield reduce(_sum, filter(None, parts[index * sharing : (index + 1) * sharing]))
 

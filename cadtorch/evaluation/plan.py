@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 
+from cadtorch.core.batches import free_memory
 from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.limits import memory_limit
 from cadtorch.core.scene import Scene
 from cadtorch.evaluation.montecarlo import Point, Stop
 from cadtorch.evaluation.trials import Trial
@@ -15,6 +17,8 @@ from cadtorch.scenarios import Scenario
 _BLOCK_LINKS = 320_000
 """Devices times APs times scenes that keep a CPU busy, and yet report often."""
 _GPU_BLOCKS = 16
+_SHARE_FOR_SCENES = 0.25
+"""Of a GPU's free memory. The rest is for the detectors."""
 _MOST_BLOCK_SCENES, _MOST_BLOCK_BYTES = 256, 2**29
 _BLOCK_LISTS, _MOST_BLOCK_FRAMES = 128, 4
 _MOST_SCENES, _MOST_FRAMES = 500, 10
@@ -42,13 +46,21 @@ class Sampling:
 
 def _scenes_at_once(links: int, scene_bytes: int, device: torch.device | str) -> int:
     scale = _GPU_BLOCKS if torch.device(device).type == "cuda" else 1
-    return max(1, min(scale * min(_MOST_BLOCK_SCENES, _BLOCK_LINKS // links), _MOST_BLOCK_BYTES // scene_bytes))
+    return max(1, scale * min(_MOST_BLOCK_SCENES, _BLOCK_LINKS // links, _MOST_BLOCK_BYTES // scene_bytes))
 
 
 def _block(scenario: Any, device: torch.device | str) -> int:
     if isinstance(scenario, Scenario):
         return _scenes_at_once(scenario.aps * scenario.devices, scenario.bytes_per_scene(), device)
     return max(1, min(_MOST_BLOCK_FRAMES, _BLOCK_LISTS // (scenario.code.sub_slots * scenario.aps)))
+
+
+def _batch(scenario: Any, sampling: Sampling) -> int | None:
+    """The scenes that a GPU has room to draw. Blocks do not follow its memory, since they decide where a run stops."""
+    free = free_memory(sampling.device)
+    if free is None or sampling.batch_size or not isinstance(scenario, Scenario):
+        return None
+    return max(1, int(min(_SHARE_FOR_SCENES * free, memory_limit()) // scenario.bytes_per_scene()))
 
 
 def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int) -> Any:
@@ -62,7 +74,7 @@ def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **de
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
     block = sampling.batch_size or _block(scenario, sampling.device)
-    draw = partial(_draw, scenario, sampling)
+    draw, details = partial(_draw, scenario, sampling), details | {"batch": _batch(scenario, sampling)}
     return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, **details)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from cadtorch.evaluation.histogram import Histogram
 
@@ -62,7 +63,7 @@ class Tally:
         return cls(under("sum"), histograms, tuple(map(str, arrays.get(f"{prefix}/warnings", ()))))
 
 
-def moments(counts: np.ndarray) -> dict[str, np.ndarray]:
+def moments(counts: np.ndarray | Tensor) -> dict[str, Any]:
     """The sums that an interval needs, from a row of counts per scene."""
-    counts = counts.astype(float)
-    return {"totals": counts.sum(0), "products": counts.T @ counts}
+    real: Any = counts.double() if isinstance(counts, Tensor) else counts.astype(float)
+    return {"totals": real.sum(0), "products": real.T @ real}
