@@ -14,11 +14,13 @@ from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import KNOWLEDGE, Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
+from cadtorch.core.shard import Part
 from cadtorch.decision.conclusion import Inputs, conclude
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import power_threshold, probability_threshold
 from cadtorch.detectors.coverage import Ranges, beyond, conditions
 from cadtorch.detectors.metering import within_budget
+from cadtorch.detectors.shareable import check_shareable
 from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
 from cadtorch.likelihood.beams import sectors_of
@@ -120,10 +122,10 @@ class Detector(_ReadyModule):
     def graph(self, observation: Observation) -> Graph:
         if self.topology == "decentralised" or self.consensus_rounds:
             return self._neighbor_graph(observation)
-        return Graph.isolated(observation.aps)
+        return Graph.isolated(observation.network_aps)
 
     def _neighbor_graph(self, observation: Observation) -> Graph:
-        aps, positions, radius = observation.aps, observation.ap_positions, self.neighbor_radius_m
+        aps, positions, radius = observation.network_aps, observation.ap_positions, self.neighbor_radius_m
         if aps == 1 or (self.neighbors == 1 and radius is None):
             return Graph.isolated(aps)
         if observation.adjacency is not None and radius is None:
@@ -156,15 +158,16 @@ class Detector(_ReadyModule):
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
             raise InputError(f"{name} needs gains, and this data has none. Add them, or use a detector such as cad.")
-        if self.knows == "association" and observation.serving_ap is None and observation.aps > 1:
+        if self.knows == "association" and observation.serving_ap is None and observation.network_aps > 1:
             raise InputError(f"{name} needs the association: give serving_ap or gains, or use a detector such as cad.")
+        check_shareable(self, observation)
 
     def prepare(self, observation: Observation, graph: Graph) -> Inputs:
         links = Links(graph, self.fronthaul, observation)
         observation = with_noise(observation).observation.normalized()
         if observation.allowances.angular_spread_deg and not self.takes_directions:
             observation = observation.replace(allowances=observation.allowances.changed(angular_spread_deg=0))
-        if observation.aps == 1 and observation.serving_ap is None:
+        if observation.network_aps == 1 and observation.serving_ap is None:
             shape = (observation.scenes, observation.devices)
             observation = observation.replace(
                 serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device)
@@ -172,7 +175,10 @@ class Detector(_ReadyModule):
         if self.fronthaul.dead_aps:
             observation = hand_over(observation, links.alive)
         hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(self.knows, ())
-        return Inputs(observation.replace(**dict.fromkeys(hidden)), observation.serving_ap, links)
+        serving = observation.serving_ap
+        if serving is not None:  # a detector counts only the APs that it is given
+            observation = observation.replace(serving_ap=observation.shard.row_of(serving))
+        return Inputs(observation.replace(**dict.fromkeys(hidden)), serving, links)
 
     @full_precision
     def iterate(self, observation: Observation) -> Iterator[Estimate]:
@@ -212,7 +218,8 @@ class Detector(_ReadyModule):
     def _run(self, observation: Observation, history: bool, **per_scene: Tensor) -> Result:
         self.check(observation)
         graph = self.graph(observation)
-        chunks = Batches(self.chunk_size(observation, graph))
+        size = observation.shard.least(self.chunk_size(observation, graph), observation.device)
+        chunks = Batches(size, halves=not isinstance(observation.shard, Part))
         observation, warnings = with_noise(observation)
 
         def run(scenes: range) -> Result:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene, activity_mask
+from cadtorch.core.shard import Shard
 from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.halves import GROUPS
@@ -50,12 +51,13 @@ def _channel_errors(result: Result, scene: Scene) -> dict[str, Tensor]:
     if result.channels is None or scene.channels is None or scene.transmitters is None:
         return {}
     scenes = torch.arange(len(result.ap), device=result.ap.device)[:, None]
-    ap = result.ap.gather(1, scene.transmitters)
-    truth = scene.channels[scenes, ap, torch.arange(ap.shape[1], device=ap.device)]
-    error = (result.channels[scenes, ap, scene.transmitters] - truth) * (truth != 0)
+    shard, ap = scene.observation.shard, result.ap.gather(1, scene.transmitters)
+    row = shard.nearest_row(ap)
+    truth = shard.where_held(ap[..., None], scene.channels[scenes, row, torch.arange(ap.shape[1], device=ap.device)], 0)
+    error = (result.channels[scenes, row, scene.transmitters] - truth) * (truth != 0)
     return {
-        "channel_error": error.to(torch.complex128).abs().square().sum(),
-        "channel_power": truth.abs().square().sum().double(),
+        "channel_error": shard.total(error.to(torch.complex128).abs().square().sum()),
+        "channel_power": shard.total(truth.abs().square().sum()),
     }
 
 
@@ -68,10 +70,10 @@ def _reliability(scores: Tensor, active: Tensor) -> Tensor:
     return values.new_zeros(3, len(RELIABILITY_EDGES) - 1).index_add_(1, bins, weights)
 
 
-def _counts(active: Tensor, decisions: Decisions, alive: Tensor) -> Tensor:
+def _counts(active: Tensor, decisions: Decisions, alive: Tensor, shard: Shard) -> Tensor:
     """For each scene: misses, active devices, false alarms and silent devices; then the same over all live APs."""
-    votes = (decisions.at_aps & alive[..., None]).sum(1, dtype=torch.int32)
-    sent, silent, aps = active.sum(1), (~active).sum(1), alive.sum(1)
+    votes = shard.total((decisions.at_aps & alive[..., None]).sum(1, dtype=torch.int32))
+    sent, silent, aps = active.sum(1), (~active).sum(1), shard.total(alive.sum(1))
     at_readout = [(active & ~decisions.detected).sum(1), sent, (~active & decisions.detected).sum(1), silent]
     at_aps = [aps * sent - (votes * active).sum(1), aps * sent, (votes * ~active).sum(1), aps * silent]
     return torch.stack(at_readout + at_aps, 1)
@@ -125,7 +127,7 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     if scene.active is None:
         return Tally(known | _on_host(sums), warnings=result.warnings)
     active, group = scene.active.to(result.scores.device), scene.observation.scene_index % GROUPS
-    counts = _counts(active, decisions, result.alive)
+    counts = _counts(active, decisions, result.alive, scene.observation.shard)
     sums |= moments(counts) | {"errors": counts[:, 0:3:2].sum()} | _channel_errors(result, scene)
     sums |= _blind_sums(detector, result, active)
     sums["by group"] = counts.new_zeros(GROUPS, 4).index_add_(0, group, counts[:, :4])

@@ -65,6 +65,7 @@ class Point:
         draw: (stream, start, count) to scenes.
         block: scenes between two checks of `stop`.
         calibration_scenes: separate scenes, on which each detector's threshold is set.
+        shares_aps: every rank draws its own APs of every scene, and gets the whole tally.
         columns: added to every row.
         swept: the values that tell this point from the others in a sweep.
         notes: what was said of the input; warnings among them stand in every row.
@@ -76,6 +77,7 @@ class Point:
     block: int
     stop: Stop
     calibration_scenes: int = 0
+    shares_aps: bool = False
     columns: dict[str, Any] = field(default_factory=dict)
     swept: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -126,8 +128,8 @@ class MonteCarlo:
         self, point: Point, start: int, end: int, work: Callable[[int, int], list[Tally]]
     ) -> Iterator[list[Tally]]:
         """The tallies of each block in order. Ranks take a block each, or share one where too few are left."""
-        ranks = self.ranks
-        batches = Batches(point.batch or point.block)
+        ranks = Ranks() if point.shares_aps else self.ranks
+        batches = Batches(point.batch or point.block, halves=not point.shares_aps)
 
         def tallies(scenes: range) -> list[Tally]:
             return reduce(_sum, batches.map(lambda batch: work(batch.start, len(batch)), scenes))

@@ -37,6 +37,7 @@ class Sampling:
     batch_size: int | None = None
     device: torch.device | str = "cpu"
     precision: torch.dtype | None = None
+    share_aps: bool = False
 
     def __post_init__(self) -> None:
         for name in ("scenes", "errors", "max_scenes", "calibration_scenes", "batch_size"):
@@ -58,24 +59,27 @@ def _block(scenario: Any, device: torch.device | str) -> int:
 def _batch(scenario: Any, sampling: Sampling) -> int | None:
     """The scenes that a GPU has room to draw. Blocks do not follow its memory, since they decide where a run stops."""
     free = free_memory(sampling.device)
-    if free is None or sampling.batch_size or not isinstance(scenario, Scenario):
+    if free is None or sampling.batch_size or sampling.share_aps or not isinstance(scenario, Scenario):
         return None
     return max(1, int(min(_SHARE_FOR_SCENES * free, memory_limit()) // scenario.bytes_per_scene()))
 
 
 def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int) -> Any:
-    scene = scenario.sample(count, sampling.seed, start=start, stream=stream, device=sampling.device)
+    sharing = {"share_aps": True} if sampling.share_aps else {}
+    scene = scenario.sample(count, sampling.seed, start=start, stream=stream, device=sampling.device, **sharing)
     return replace(scene, observation=scene.observation.to(precision=sampling.precision))
 
 
 def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
     """`scenario` draws scenes or frames. `details` are further fields of the `Point`."""
+    if sampling.share_aps and not isinstance(scenario, Scenario):
+        raise InputError("share_aps does not apply to unsourced access.")
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
     block = sampling.batch_size or _block(scenario, sampling.device)
     draw, details = partial(_draw, scenario, sampling), details | {"batch": _batch(scenario, sampling)}
-    return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, **details)
+    return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, sampling.share_aps, **details)
 
 
 def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details: Any) -> Point:
@@ -86,7 +90,7 @@ def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details
     def draw(stream: str, start: int, count: int) -> Scene:
         return scene[start : start + count].to(sampling.device, sampling.precision)
 
-    links = scene.observation.aps * scene.observation.devices
+    links = scene.observation.network_aps * scene.observation.devices
     block = sampling.batch_size or _scenes_at_once(links, 1, sampling.device)
     return Point(
         [trial.uncalibrated() for trial in trials], draw, block, Stop(sampling.scenes or len(scene)), **details
