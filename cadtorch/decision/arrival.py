@@ -48,7 +48,7 @@ def arrivals(estimate: Estimate, observation: Observation, alive: Bool[Tensor, "
         return found
     shares, cycles = shares.sum(2), grid.cycles(shares.device).to(shares.dtype)
     if grid.offsets > 1:
-        return found._replace(cfo=_peak(_pooled(shares, gamma.detach(), alive), cycles)[:, 0])
+        return found._replace(cfo=_peak(observation.shard.total(_pooled(shares, gamma.detach(), alive)), cycles)[:, 0])
     assert allowed.subcarrier_spacing_hz is not None
     bandwidth = allowed.subcarrier_spacing_hz * observation.pilot_length
     return found._replace(delay_s=(-_peak(shares, cycles) / bandwidth).clamp_min(0))

@@ -10,8 +10,8 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.arrival import arrival_warnings, arrivals
-from cadtorch.decision.readout import Readout, as_read, deciding_ap, max_consensus, strongest_ap
-from cadtorch.network.association import at
+from cadtorch.decision.history import History
+from cadtorch.decision.readout import Readout, as_read, max_consensus, merit_of
 from cadtorch.network.fronthaul import Links
 
 
@@ -63,39 +63,41 @@ def conclude(
     `one_score` says that a central unit gave every AP the same scores.
     """
     visible, serving, links = inputs
-    earlier = []
+    shard = visible.shard
+    earlier = History(serving, links.alive, shard)
     for estimate, iterations in steps:  # noqa: B007
         if history:
-            ap = deciding_ap(estimate, serving, links.alive)
-            earlier.append(at(as_read(estimate, ap, serving is None).ap_scores, ap).nan_to_num(0, 0, 0))
+            earlier.add(estimate)
     estimate = _finite(estimate, links.alive)
-    strongest = strongest_ap(estimate, links.alive)
-    blind = as_read(estimate, strongest, True)
-    blind_scores = at(blind.ap_scores, strongest)
+    strongest = shard.best(merit_of(estimate, links.alive))
+    blind = as_read(estimate, strongest, True, shard)
+    blind_scores = shard.at(blind.ap_scores, strongest)
     ap = strongest if serving is None else serving
-    estimate = as_read(estimate, ap, serving is None)
-    scores = at(estimate.ap_scores, ap)
+    estimate = as_read(estimate, ap, serving is None, shard)
+    scores = shard.at(estimate.ap_scores, ap)
     with torch.no_grad():
         threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
         blind_threshold = threshold
         if serving is not None:
             blind_threshold = threshold_of(Readout(blind_scores, strongest, True, blind, visible)).nan_to_num(0, 0, 0)
     if consensus_rounds:
-        estimate = max_consensus(estimate, serving, links, consensus_rounds)
+        estimate = max_consensus(estimate, None if serving is None else shard.row_of(serving), links, consensus_rounds)
     zero = torch.zeros_like(ap[:, 0])
+    shard.require_same(threshold, "auto_threshold")
+    shard.require_same(zero + estimate.fronthaul_bytes, "fronthaul_bytes, as the links count them")
     assert estimate.diverged is not None
     return Result(
         scores=scores,
         ap_scores=estimate.ap_scores,
         gamma=estimate.gamma,
         threshold=threshold,
-        diverged=estimate.diverged,
+        diverged=shard.total(estimate.diverged),
         fronthaul_bytes=zero + estimate.fronthaul_bytes,
         iterations=zero + iterations,
         alive=links.alive,
         ap=ap,
         channels=_in_units(estimate.channels, original),
-        history=torch.stack(earlier, 1) if history else None,
+        history=earlier.scores() if history else None,
         blind_scores=blind_scores,
         blind_threshold=blind_threshold,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",

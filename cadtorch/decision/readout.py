@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.core.shard import WHOLE, Shard
 from cadtorch.network.association import at, served
 from cadtorch.network.fronthaul import Links
 
@@ -24,19 +25,25 @@ class Readout(NamedTuple):
     observation: Observation
 
 
-def as_read(estimate: Estimate, ap: Int[Tensor, "scenes devices"], blind: bool) -> Estimate:
+def as_read(estimate: Estimate, ap: Int[Tensor, "scenes devices"], blind: bool, shard: Shard = WHOLE) -> Estimate:
     """Put in the scores that hold at `ap`, the serving AP or else the strongest, for a detector that has such."""
     logits = estimate.blind_logits if blind else estimate.serving_logits
     if logits is None:
         return estimate
-    own = at(logits, ap).sigmoid().nan_to_num(0)
-    return estimate._replace(ap_scores=estimate.ap_scores.scatter(1, ap[:, None], own[:, None]))
+    row = shard.nearest_row(ap)
+    own = shard.where_held(ap, at(logits, row).sigmoid().nan_to_num(0), at(estimate.ap_scores, row))
+    return estimate._replace(ap_scores=estimate.ap_scores.scatter(1, row[:, None], own[:, None]))
+
+
+def merit_of(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Float[Tensor, "scenes aps devices"]:
+    """The power that each live AP finds."""
+    merit = estimate.ap_scores if estimate.gamma is None else estimate.gamma
+    return torch.where(alive[..., None], merit, -torch.inf)
 
 
 def strongest_ap(estimate: Estimate, alive: Bool[Tensor, "scenes aps"]) -> Int[Tensor, "scenes devices"]:
     """The live AP that finds the most power."""
-    merit = estimate.ap_scores if estimate.gamma is None else estimate.gamma
-    return torch.where(alive[..., None], merit, -torch.inf).argmax(1)
+    return merit_of(estimate, alive).argmax(1)
 
 
 def deciding_ap(estimate: Estimate, serving_ap: Tensor | None, alive: Tensor) -> Int[Tensor, "scenes devices"]:

@@ -43,7 +43,7 @@ def anything_heard(observation: Observation, gamma: Tensor | None = None) -> Boo
     excess = observation.received_snr() - 1
     if observation.allowances.tones and gamma is not None:
         excess = excess.minimum(gamma.sum(-1) / 2)
-    return (excess * (observation.samples * observation.antennas).sqrt()).amax(1) > 5
+    return observation.shard.joined(excess * (observation.samples * observation.antennas).sqrt()).amax(1) > 5
 
 
 def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
@@ -71,7 +71,8 @@ def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     level = interference((estimate.ap_scores if estimate.gamma is None else estimate.gamma).clamp_min(0), length)
     if observation.floor is not None:  # under too low a noise power, silent devices take up the rest of the noise
         level = level.maximum(observation.floor.to(level) / 2)
-    unit = (1.0 if readout.fused else 0.15) * (level * noise).gather(1, readout.ap).log().mean(1, keepdim=True).exp()
+    error, noise = map(observation.shard.joined, (level * noise, noise))
+    unit = (1.0 if readout.fused else 0.15) * error.gather(1, readout.ap).log().mean(1, keepdim=True).exp()
     values = (readout.scores.clamp_min(0) / unit).log1p()
     upper = values > two_means_split(values)[:, None]
     (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)

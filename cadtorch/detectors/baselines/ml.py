@@ -73,7 +73,7 @@ class MLCell(MLLocal):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         assert observation.serving_ap is not None
-        if observation.aps == 1:
+        if observation.network_aps == 1:
             return self._solve(observation, links)
         own = served(observation.serving_ap, observation.aps)
         return self._solve(observation.replace(candidates=own), links, white=True)
