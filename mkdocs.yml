@@ -49,6 +49,7 @@ nav:
       - Deployment: deployment.md
       - Unsourced access: unsourced.md
       - Clusters: clusters.md
+      - One network on several machines: large-networks.md
   - Learning:
       - The shipped networks: networks.md
       - Training: training.md

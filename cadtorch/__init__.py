@@ -38,6 +38,7 @@ from cadtorch.evaluation.fit import check_fit
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.network.sharing import share_aps
 from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
 from cadtorch.training.losses import detection_loss
@@ -83,6 +84,7 @@ __all__ = [
     "load_detector",
     "save_detector",
     "scenarios",
+    "share_aps",
     "training",
     "unsourced",
 ]

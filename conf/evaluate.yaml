@@ -24,6 +24,7 @@ errors: 2000
 max_scenes: 500
 calibration_scenes: null
 batch_size: null # scenes drawn at a time
+share_aps: false # under torchrun, each rank holds one region's APs of every scene
 
 detectors: null # several at once, such as [cad,ml_local]
 sweep:

@@ -11,6 +11,7 @@ from cadtorch.cli.machine import device_of
 from cadtorch.cli.plan import figure_of, make_points, settled
 from cadtorch.cli.recorded import run_on_file
 from cadtorch.cli.schema import Settings
+from cadtorch.cli.sharing import check_sharing
 from cadtorch.cli.signal_file import refuse_file_keys
 from cadtorch.core.errors import InputError
 from cadtorch.decision.rule import Decision
@@ -53,7 +54,7 @@ def _export(config: Settings, points: list[Point], display: Display) -> None:
 
 def _map(point: Point, threshold: float | None, folder: Path) -> list[Path]:
     trial = point.trials[0]
-    if isinstance(trial, MessageTrial):
+    if isinstance(trial, MessageTrial) or point.shares_aps:
         return []
     scene = point.draw("test", 0, 1)
     result, _ = trial.run(scene)
@@ -99,6 +100,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
 
 def run(job: Job) -> None:
     config = settled(job.config, job.typed)
+    check_sharing(config)
     with joined(device_of(config["device"])) as ranks:
         if wants_frontier(config):
             run_frontier(job, config, ranks)

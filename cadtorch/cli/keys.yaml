@@ -41,6 +41,7 @@ errors: Stop when every detector has made this many errors
 max_scenes: Or at this many scenes. Unsourced runs stop at 10 frames unless you set it
 calibration_scenes: Separate scenes for the threshold; null is half of the run, from 4 up to two batches
 batch_size: Scenes drawn or read at a time; null follows their size
+share_aps: Under `torchrun`, [each rank holds one region's APs](large-networks.md) of every scene, in place of whole scenes
 detectors: "Several detectors, as names or as `{name: ..., label: ..., KEY: VALUE}`"
 sweep.key: The key [to vary](figures.md#sweeps), or `scenario`, or a list of two
 sweep.values: Its values, or a list of values for each of the two

@@ -20,6 +20,7 @@ from cadtorch.cli.schema import (
     flattened,
     named_defaults,
 )
+from cadtorch.cli.sharing import check_sharing
 from cadtorch.cli.signal_file import allowances_of
 from cadtorch.cli.sweep import assign, changes_in, swept_configs, without_keys
 from cadtorch.core.errors import InputError, check_number
@@ -139,7 +140,7 @@ def figure_of(config: Settings) -> FigureOptions:
 
 def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
     """Unsourced runs have a lower `max_scenes` of their own, unless it is set."""
-    plain = {key: config[key] for key in ("seed", "scenes", "errors", "calibration_scenes", "batch_size")}
+    plain = {key: config[key] for key in ("seed", "scenes", "errors", "calibration_scenes", "batch_size", "share_aps")}
     stated = "max_scenes" in typed or config["max_scenes"] != defaults_of("evaluate")["max_scenes"]
     return Sampling(
         **plain,
@@ -150,6 +151,7 @@ def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
 
 
 def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]) -> Point:
+    check_sharing(config)
     notes: list[str] = []
     scenario = make_scenario(config["scenario"], notes.append)
     for note in notes:

@@ -153,6 +153,7 @@ EVALUATE = COMMON | {
     "max_scenes": int,
     "calibration_scenes": int | None,
     "batch_size": int | None,
+    "share_aps": bool,
     "detectors": list[str | dict] | None,
     "sweep": dict,
     "bregman": bool,

@@ -32,6 +32,7 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedScheme | None = None) -> None:
     """Write a .npz or .mat file in the documented layout. Frames need their `code`."""
     path, observation = Path(path).expanduser(), scene.observation
+    observation.shard.refuse("write_scene", "needs every AP")
     names = ("y", "covariance", "noise_power", "antennas", "gains", "serving_ap")
     tensors = {name: getattr(observation, name) for name in names} | {"active": getattr(scene, "active", None)}
     arrays: dict[str, Any] = {name: value.numpy(force=True) for name, value in tensors.items() if value is not None}
