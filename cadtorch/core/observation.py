@@ -5,12 +5,22 @@ import dataclasses
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from cadtorch.core.allowances import Allowances
+from cadtorch.core.arrays import (
+    adjacency_matrix,
+    complex_tensor,
+    covariance_tensor,
+    on_host,
+    per_ap,
+    per_scene,
+    real_tensor,
+    require,
+    signal_tensor,
+)
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.core.shard import WHOLE, Shard
@@ -19,96 +29,6 @@ KNOWLEDGE = ("nothing", "association", "gains", "truth")
 """What a detector may be told beside the signals, from least to most."""
 MAX_SNR_DB = 130
 """Past this received power over the noise, float64 can no longer tell the noise from rounding."""
-
-
-def _tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """`value` as a tensor of finite numbers."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers, not {array.dtype}.")
-        native = array.dtype.newbyteorder("=") if array.dtype.kind != "u" else np.dtype(np.int64)
-        value = torch.from_numpy(np.require(array, native, ["C", "W"]))
-    if value.numel() == 0:
-        raise InputError(f"{name} is empty: its shape is {list(value.shape)}.")
-    if not value.is_meta and not bool(value.isfinite().all()):
-        first = (~value.isfinite()).nonzero()[0].tolist()
-        raise InputError(f"{name} holds NaN or infinite values, the first at index {first} (counting from 0).")
-    return value.to(device)
-
-
-def _real(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    tensor = _tensor(name, value, device)
-    if tensor.is_complex():
-        raise InputError(f"{name} must be real, but it is complex.")
-    return tensor
-
-
-def _on_host(name: str, value: Any) -> np.ndarray:
-    """Through a list, since NumPy cannot read a tensor that is on a GPU, needs gradients or is inside `torch.func`."""
-    return np.array(_real(name, value).tolist(), float)
-
-
-def _complex(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    tensor = _tensor(name, value, device)
-    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
-
-
-def _require(condition: Tensor, message: str) -> None:
-    if not condition.is_meta and not bool(condition.all()):
-        raise InputError(message)
-
-
-def _per_scene(name: str, value: Tensor, scenes: int, **sizes: int) -> Tensor:
-    """Check the shape, and add the scenes axis where it was left out."""
-    shape = tuple(sizes.values())
-    if value.shape not in (shape, (1, *shape), (scenes, *shape)):
-        raise InputError(
-            f"{name} has shape {list(value.shape)}, but it must be [{', '.join(sizes)}] = {list(shape)}, "
-            f"or have {scenes} scenes in front."
-        )
-    return value.expand(scenes, *shape)
-
-
-def _per_ap(name: str, value: Any, aps: int, device: torch.device) -> Tensor:
-    tensor = _real(name, value).reshape(-1)
-    if len(tensor) not in (1, aps):
-        raise InputError(f"{name} has {len(tensor)} values, but it must be one number or one for each of {aps} APs.")
-    _require(tensor > 0, f"{name} must be above 0 (in linear units, not dB).")
-    return tensor.to(device, torch.float64).expand(aps)
-
-
-def _signal(name: str, value: Any, last_axis: str) -> Tensor:
-    signal = _complex(name, value)
-    if signal.ndim not in (3, 4):
-        raise InputError(
-            f"{name} has shape {list(signal.shape)}, but it must be [scenes, aps, pilot_length, {last_axis}]; "
-            "only scenes may be left out."
-        )
-    if signal.device.type == "mps":
-        raise InputError("Apple MPS is not supported, as its complex Cholesky factor can be wrong. Use the CPU.")
-    return signal if signal.ndim == 4 else signal[None]
-
-
-def _covariance(value: Any) -> Tensor:
-    covariance = _signal("covariance", value, "pilot_length")
-    if covariance.shape[-1] != covariance.shape[-2]:
-        raise InputError(f"covariance must be square in its last two axes, not {list(covariance.shape)}.")
-    scale = covariance.abs().amax((-1, -2), keepdim=True)
-    _require((covariance - covariance.mH).abs() <= 1e-3 * scale, "covariance must be Hermitian: Y Y^H / antennas.")
-    _require(covariance.diagonal(0, -1, -2).real >= 0, "covariance has a negative diagonal entry.")
-    return covariance
-
-
-def _adjacency(value: Any, aps: int) -> scipy.sparse.csr_array:
-    if not scipy.sparse.issparse(value):
-        value = _on_host("adjacency", value)
-    if value.shape != (aps, aps):
-        raise InputError(f"adjacency has shape {list(value.shape)}, but it must be [aps, aps] = {[aps, aps]}.")
-    matrix = scipy.sparse.csr_array(value, dtype=float)
-    if not (matrix.data >= 0).all():
-        raise InputError("adjacency must hold 0 for no link and a positive number for a link.")
-    return matrix != 0
 
 
 class Observation:
@@ -187,8 +107,8 @@ class Observation:
             raise InputError(f"{'pilots' if pilots is None else 'noise_power'} is missing.")
         if y is None and antennas is None:
             raise InputError("covariance needs antennas, the number of antennas that it was averaged over.")
-        self.y = None if y is None else _signal("y", y, "antennas")
-        self.covariance = None if covariance is None else _covariance(covariance)
+        self.y = None if y is None else signal_tensor("y", y, "antennas")
+        self.covariance = None if covariance is None else covariance_tensor(covariance)
         self.precision = self._signal.real.dtype
         self.scene_index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
         self.frame_index = self.scene_index
@@ -216,24 +136,26 @@ class Observation:
             received = self.received_power().detach().mean(0)
             self.noise_power = torch.where(received > 0, received, 1.0)
             return
-        self.noise_power = self.shard.own(_per_ap("noise_power", noise_power, self.network_aps, self.device), 0)
-        _require(
+        self.noise_power = self.shard.own(per_ap("noise_power", noise_power, self.network_aps, self.device), 0)
+        require(
             self.received_snr() < 10 ** (MAX_SNR_DB / 10),
             f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
         )
 
     def _set_antennas(self, antennas: Any) -> None:
         columns = self._signal.shape[-1]
-        self.antennas = _per_ap("antennas", columns if antennas is None else antennas, self.aps, self.device)
-        _require(self.antennas % 1 == 0, "antennas must be a whole number.")
+        self.antennas = per_ap("antennas", columns if antennas is None else antennas, self.aps, self.device)
+        require(self.antennas % 1 == 0, "antennas must be a whole number.")
         if self.y is not None and antennas is not None:
             padding = torch.arange(columns, device=self.device) >= self.antennas[:, None, None]
             message = f"antennas disagrees with y, which has {columns} columns; those past an AP's count must be 0."
-            _require(self.antennas <= columns, message)
-            _require(~padding | (self.y == 0), message)
+            require(self.antennas <= columns, message)
+            require(~padding | (self.y == 0), message)
 
     def _set_pilots(self, pilots: Any) -> None:
-        pilots = pilots.to(self.device) if isinstance(pilots, DFTPilots) else _complex("pilots", pilots, self.device)
+        pilots = (
+            pilots.to(self.device) if isinstance(pilots, DFTPilots) else complex_tensor("pilots", pilots, self.device)
+        )
         self.compact_pilots = pilots = pilots[0] if pilots.ndim == 3 and len(pilots) == 1 else pilots
         fits = pilots.ndim > 1 and pilots.shape[:-2] in ((), (self.scenes,))
         extra = self.samples - self.pilot_length if fits else -1
@@ -244,13 +166,13 @@ class Observation:
                 f"so pilots must be [pilot_length = {self.samples}, devices].{hint}"
             )
         if isinstance(pilots, Tensor):
-            _require((pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
+            require((pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
 
     def _check_allowances(self) -> None:
         if self.allowances.angular_spread_deg:
             if self.y is None:
                 raise InputError("angular_spread_deg needs the raw signals y; a covariance holds no directions.")
-            _require(self.antennas == self.y.shape[-1], "angular_spread_deg needs as many antennas at every AP.")
+            require(self.antennas == self.y.shape[-1], "angular_spread_deg needs as many antennas at every AP.")
         if self.allowances.max_delay >= self.samples:
             raise InputError(
                 f"max_delay is {self.allowances.max_delay}, but the signal has only {self.samples} rows, "
@@ -261,12 +183,12 @@ class Observation:
         self.ap_positions: np.ndarray | None = None
         aps = self.network_aps
         if ap_positions is not None:
-            self.ap_positions = _on_host("ap_positions", ap_positions)
+            self.ap_positions = on_host("ap_positions", ap_positions)
             if self.ap_positions.shape not in ((aps, 2), (aps, 3)):
                 raise InputError(
                     f"ap_positions has shape {list(self.ap_positions.shape)}, but it must be [aps = {aps}, 2 or 3]."
                 )
-        self.adjacency = None if adjacency is None else _adjacency(adjacency, aps)
+        self.adjacency = None if adjacency is None else adjacency_matrix(adjacency, aps)
         if wrap_m is not None:
             check_number("wrap_m", wrap_m, 0, above=True)
         self.wrap_m = wrap_m
@@ -275,16 +197,16 @@ class Observation:
         links = {"aps": self.aps, "devices": self.devices}
         self.gains = self.serving_ap = self.candidates = None
         if gains is not None:
-            self.gains = _per_scene("gains", _real("gains", gains, self.device), self.scenes, **links)
-            _require(self.gains >= 0, "gains has negative values: it must be linear power, not dB.")
+            self.gains = per_scene("gains", real_tensor("gains", gains, self.device), self.scenes, **links)
+            require(self.gains >= 0, "gains has negative values: it must be linear power, not dB.")
         if serving_ap is not None:
-            serving = _real("serving_ap", serving_ap, self.device).double()
-            _require(
+            serving = real_tensor("serving_ap", serving_ap, self.device).double()
+            require(
                 (serving % 1 == 0) & (serving >= 0) & (serving < self.network_aps),
                 f"serving_ap must hold whole numbers that each name one of the {self.network_aps} APs "
                 "(from 0, or from 1 in a .mat file).",
             )
-            self.serving_ap = _per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
+            self.serving_ap = per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
         elif self.gains is not None:
             self.serving_ap = self.shard.best(self.gains)
 
@@ -308,10 +230,12 @@ class Observation:
 
     @property
     def scenes(self) -> int:
+        """How many there are in this batch."""
         return self._signal.shape[0]
 
     @property
     def aps(self) -> int:
+        """B."""
         return self._signal.shape[1]
 
     @property
@@ -321,6 +245,7 @@ class Observation:
 
     @property
     def pilot_length(self) -> int:
+        """L, in symbols."""
         return self.compact_pilots.shape[-2]
 
     @property
@@ -330,10 +255,12 @@ class Observation:
 
     @property
     def devices(self) -> int:
+        """N."""
         return self.compact_pilots.shape[-1]
 
     @property
     def device(self) -> torch.device:
+        """Where its tensors are."""
         return self._signal.device
 
     def __repr__(self) -> str:

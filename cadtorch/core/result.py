@@ -36,6 +36,7 @@ class Result:
     scores: Float[Tensor, "scenes devices"]
     """The serving AP's score where the association is known, otherwise a fusion of `ap_scores`."""
     ap_scores: Float[Tensor, "scenes aps devices"]
+    """Each AP's own score for each device."""
     gamma: Float[Tensor, "scenes aps devices"] | None
     """γ, each device's estimated SNR per symbol at each AP."""
     threshold: Float[Tensor, " scenes"]
@@ -43,8 +44,11 @@ class Result:
     diverged: Bool[Tensor, " scenes"]
     """Scenes whose scores cannot be trusted. They are finite all the same."""
     fronthaul_bytes: Int[Tensor, " scenes"]
+    """Sent over all links."""
     iterations: Int[Tensor, " scenes"]
+    """Those that each scene took."""
     alive: Bool[Tensor, "scenes aps"]
+    """False for APs that were down."""
     ap: Int[Tensor, "scenes devices"]
     """The AP whose score each device got."""
     channels: Complex[Tensor, "scenes aps devices antennas"] | None = None
@@ -69,6 +73,7 @@ class Result:
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:
+        """The devices that are taken to be active."""
         return self.scores > self.threshold[:, None]
 
     @classmethod
