@@ -27,13 +27,19 @@ _FIRST_ROUND = 0.45
 _SET_UP = 4
 """What a run costs before its first signal, in signals: pairs of a scene and an AP."""
 _MOST_SCENES, _FEWEST_SCENES, _MOST_SIGNALS, _FEWEST_DECOYS = 32, 4, 64, 40
+_MOST_SETS = 3
+"""Of decoys. A sample too small to use up the budget is run with several."""
 _ALLOWED_DECOY_POWER = 0.1
 """Added to the decoys' power before models are compared. Less does no harm, and varies wildly."""
 _CLEARLY, _DEVIATIONS = 1.2, 3.0
 """A model is clearly better if it lowers that sum by this factor, and by this many standard errors."""
 _PROMISING = 1.08
 """A cause that lowers it by this factor is tried with a second one."""
-_LEAST_CONTRAST, _MOST_CONTRAST, _NOISE_EXCESS_DB = 1.2, 1000.0, 1.0
+_LEAST_CONTRAST, _AMPLE_CONTRAST = 1.2, 1.6
+"""Between these, a contrast beats guessing only if it does so by as many standard errors."""
+_NOISE_SHARE = 0.01
+"""Of the received power. It stands for an unknown noise in every model, since one too low does little harm."""
+_MOST_CONTRAST, _NOISE_EXCESS_DB = 1000.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -73,15 +79,17 @@ class _Finding(NamedTuple):
 
     def beats_guessing(self) -> bool:
         error = self.decoy_powers.std(ddof=1) / math.sqrt(len(self.decoy_powers))
-        return self.contrast > _LEAST_CONTRAST and 1 - self.decoy_powers.mean() > _DEVIATIONS * error
+        certain = 1 - self.decoy_powers.mean() > _DEVIATIONS * error
+        return self.contrast > (_LEAST_CONTRAST if certain else _AMPLE_CONTRAST)
 
 
 class _Search:
     """Tries models on one sample, for as long as the budget lasts."""
 
-    def __init__(self, detect: Detect, sample: Observation) -> None:
+    def __init__(self, detect: Detect, sample: Observation, sets: int) -> None:
         self.detect, self.devices, self.left = detect, sample.devices, BUDGET
-        self.sample = with_decoys(sample, max(decoy_count(self.devices), min(self.devices, _FEWEST_DECOYS), 2), 0)
+        count = max(decoy_count(self.devices), min(self.devices, _FEWEST_DECOYS), 2)
+        self.sample, self._decoyed = sample, [with_decoys(sample, count, index) for index in range(sets)]
         self.tried: dict[frozenset[tuple[str, object]], _Finding | None] = {}
 
     def measure(self, model: Model) -> _Finding | None:
@@ -92,14 +100,19 @@ class _Search:
         return self.tried[key]
 
     def _run(self, model: Model) -> _Finding | None:
-        observation = under(self.sample, model)
-        cost = work(observation) * (observation.scenes * observation.aps + _SET_UP)
+        observations = [under(each, model) for each in self._decoyed]
+        cost = sum(work(each) * (each.scenes * each.aps + _SET_UP) for each in observations)
         if cost > self.left:
             return None
         self.left -= cost
-        power = self.detect(observation).ap_scores.double()
+        return _Finding(model, np.concatenate([self._decoy_powers(each) for each in observations]))
+
+    def _decoy_powers(self, observation: Observation) -> Float[np.ndarray, " decoys"]:
+        gamma = self.detect(observation).gamma
+        assert gamma is not None
+        power = gamma.double()
         shares = (power / power.sum(-1, keepdim=True)).nan_to_num(1 / power.shape[-1]).mean((0, 1)).cpu().numpy()
-        return _Finding(model, shares[self.devices :] / shares[: self.devices].mean())
+        return shares[self.devices :] / shares[: self.devices].mean()
 
     def widened(self, best: _Finding) -> _Finding:
         """With each of its causes made wider for as long as that gains."""
@@ -152,7 +165,10 @@ def _sample(parts: list[Observation], signals: int) -> Observation:
     sample = _joined([parts[start] for start, _ in spread_over(len(parts), scenes)])
     aps = sample.received_snr().mean(0).argsort(descending=True, stable=True)[: signals // scenes]
     signal = {name: each[:, aps] for name in ("y", "covariance") if (each := getattr(sample, name)) is not None}
-    return sample.replace(**signal, noise_power=sample.noise_power[aps], antennas=sample.antennas[aps])
+    sample = sample.replace(**signal, noise_power=sample.noise_power[aps], antennas=sample.antennas[aps])
+    if not sample.allowances.unknown_noise:
+        return sample
+    return sample.allowing(noise_power=_NOISE_SHARE * sample.allowing(noise_power="auto").noise_power)
 
 
 def _noise_warning(observation: Observation) -> str | None:
@@ -189,7 +205,7 @@ def _verdict(search: _Search, given: _Finding) -> Fit:
 
 @torch.no_grad()
 def fit_of(detect: Detect, read_all: Read, scenes: int) -> Fit:
-    """Check a few of `scenes` scenes. `detect` must give each AP's own estimate of the powers as its `ap_scores`."""
+    """Check a few of `scenes` scenes. `detect` must give each AP's own estimate of the powers as its `gamma`."""
 
     def read(start: int, count: int) -> Observation:
         return read_all(start, count).allowing(angular_spread_deg=0)
@@ -202,8 +218,10 @@ def fit_of(detect: Detect, read_all: Read, scenes: int) -> Fit:
     parts = [read(*span) for span in spread_over(scenes, min(_MOST_SCENES, 4 * signals))]
     if warning := _noise_warning(_joined(parts)):
         return Fit((warning,))
+    sample = _sample(parts, signals)
+    sets = min(_MOST_SETS, (signals + _SET_UP) // (sample.scenes * sample.aps + _SET_UP))
     try:
-        search = _Search(detect, _sample(parts, signals))
+        search = _Search(detect, sample, sets)
     except NoDecoysError as error:
         return Fit(notes=(f"The check of fit was left out. {error}",))
     given = search.measure({})

@@ -13,6 +13,11 @@ LENGTH, DEVICES, SCENES, NOISE = 16, 100, 8, 1e-13
 TIME = np.arange(LENGTH)
 
 
+@pytest.fixture(autouse=True)
+def one_set_of_decoys(monkeypatch):
+    monkeypatch.setattr(fit, "_MOST_SETS", 1)
+
+
 def capture(delay=0, cfo=0.0, slope=0.0, tone=0.0, active=10, seed=0):
     """y, the pilots and the truth of one AP with 8 antennas, at 10 dB."""
     generator = np.random.default_rng(seed)
@@ -49,6 +54,10 @@ def warning_for(y, pilots, noise=NOISE, **keys):
 )
 def test_the_cure_is_named(effect, cure):
     assert warning_for(*capture(**effect)[:2]).endswith(cure)
+
+
+def test_the_cure_is_named_when_the_noise_is_unknown():
+    assert warning_for(*capture(delay=1)[:2], "auto").endswith(": set max_delay=1.")
 
 
 def test_a_conjugated_covariance_is_named_with_the_cause_that_it_hides():
