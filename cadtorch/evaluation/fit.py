@@ -53,6 +53,7 @@ def check_fit(observation: Observation, detector: Detector | None = None, thresh
     power. With a `detector`, it also estimates that detector's false-alarm rate at `threshold`.
     """
     read = reader_of(observation)
+    observation.shard.refuse("check_fit", "needs every AP")
     fit = model_fit(read, observation.scenes)
     if detector is None:
         return fit

@@ -92,7 +92,7 @@ class UMiScenario(Scenario):
             losses.append((parameters.pathloss - 10 * parameters.sf.log10())[..., 0].T)
         # The model's loss with no line of sight, at the distance that has the stated SNR without power control.
         reference = 22.4 + 35.3 * math.log10(self.reference_m) + 21.3 * math.log10(self.carrier_hz / 1e9)
-        return self._controlled(torch.stack(losses).to(draws.device) - reference, snr_db, positions)
+        return self._controlled(torch.stack(losses).to(draws.device) - reference, snr_db, positions, draws)
 
     def _paths(self, placement: Placement, transmitters: Int[Tensor, "scenes most"], draws: Draws) -> Iterator[Path]:
         assert placement.positions is not None

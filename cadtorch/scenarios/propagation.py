@@ -117,19 +117,19 @@ class Propagation(Block):
         if self.gains_db is not None:
             return self._from_table(devices, snr_db, draws)
         positions = self._positions(devices, draws)
-        distance = distances(self._ap_sites(draws), positions, self.wrap_m)
+        distance = distances(draws.shard.own(self._ap_sites(draws), 0), positions, self.wrap_m)
         if self.gain_law == "equal":
-            return Placement(torch.full_like(distance, snr_db), distance.argmin(1), positions)
+            return Placement(torch.full_like(distance, snr_db), draws.shard.best(-distance), positions)
         if self.gain_law == "uniform":
-            gains_db = snr_db - self.spread_db * draws.uniform("gains", self.aps, devices)
-            return Placement(gains_db, gains_db.argmax(1), positions)
+            gains_db = snr_db - self.spread_db * draws.uniform("gains", *distance.shape[1:])
+            return Placement(gains_db, draws.shard.best(gains_db), positions)
         if self.path_loss is None:
             loss = 10 * self.path_loss_exponent * (distance.clamp_min(self.min_distance_m) / self.reference_m).log10()
         else:
             loss = self._own_loss(self.path_loss, positions, draws)
         if self.shadowing_db:
-            loss += self.shadowing_db * draws.normal("shadowing", self.aps, devices)
-        return self._controlled(loss, snr_db, positions)
+            loss += self.shadowing_db * draws.normal("shadowing", *distance.shape[1:])
+        return self._controlled(loss, snr_db, positions, draws)
 
     def _ap_sites(self, draws: Draws) -> Float[Tensor, "aps 2"]:
         return torch.as_tensor(self.place_aps(draws.seed), dtype=torch.float32)[:, :2].to(draws.device)
@@ -139,7 +139,7 @@ class Propagation(Block):
             seeds, shape = scene_seeds(draws, "positions"), {"devices": devices, "xy": 2}
             own = [call_own(function, devices, seed, "device_positions", **shape) for seed in seeds]
             return torch.stack(own).to(draws.device)
-        positions = scatter(draws.uniform("positions", devices, 2), self.radius_m, self.wrap_m)
+        positions = scatter(draws.common().uniform("positions", devices, 2), self.radius_m, self.wrap_m)
         if self.ap_positions is not None and self.wrap_m is None:
             positions = positions + self._ap_sites(draws).mean(0)
         return positions
@@ -166,10 +166,12 @@ class Propagation(Block):
             )
         return loss.to(draws.device)
 
-    def _controlled(self, loss: Float[Tensor, "scenes aps devices"], snr_db: float, positions: Tensor) -> Placement:
+    def _controlled(
+        self, loss: Float[Tensor, "scenes aps devices"], snr_db: float, positions: Tensor, draws: Draws
+    ) -> Placement:
         """The gains after power control towards the AP of least loss."""
-        least, serving = loss.min(1, keepdim=True)
-        return Placement(snr_db - loss + self.power_control * least.nan_to_num(posinf=0), serving[:, 0], positions)
+        best, serving = draws.shard.winner(*(-loss).max(1, keepdim=True))
+        return Placement(snr_db - loss - self.power_control * best.nan_to_num(neginf=0), serving[:, 0], positions)
 
     def _from_table(self, devices: int, snr_db: float, draws: Draws) -> Placement:
         """Each device has its own row, or, when the counts differ, draws one in every scene."""

@@ -16,7 +16,9 @@ from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.scene import Scene
+from cadtorch.core.shard import WHOLE, Shard, world_size
 from cadtorch.network.geometry import bearings
+from cadtorch.network.sharing import shard_by_region
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
 from cadtorch.scenarios.pilots import PILOT_KINDS, deployed_pilots, holds_matrix, own_pilots
@@ -74,7 +76,8 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
                 raise InputError(f"scenario.active is {self.active}, more than scenario.devices = {self.devices}.")
         elif self.activity is None:
             raise InputError("Give scenario.active, a count, or scenario.activity, a probability.")
-        require_memory(self.bytes_per_scene(), "One scene", "Use fewer devices, APs or antennas, or shorter pilots.")
+        least = self.bytes_per_scene() / world_size()  # ranks may share its APs
+        require_memory(least, "One scene", "Use fewer devices, APs or antennas, or shorter pilots.")
 
     @property
     def activity_rate(self) -> float:
@@ -97,23 +100,32 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
 
     @full_precision
     def sample(
-        self, scenes: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
+        self,
+        scenes: int,
+        seed: int = 0,
+        *,
+        start: int = 0,
+        stream: str = "test",
+        device: torch.device | str = "cpu",
+        share_aps: bool = False,
     ) -> Scene:
         """Scenes `start` to `start + scenes`. Each depends on the seed, the stream and its index, and not on its batch.
 
-        The seed alone fixes the pilots and a random layout, so streams are separate scenes of one deployment.
+        The seed alone fixes the pilots and a random layout, so streams are separate scenes of one deployment. With
+        `share_aps`, every rank of torch.distributed calls this, and draws one region's APs of the same scenes.
         """
         check_count("scenes", scenes)
-        require_memory(scenes * self.bytes_per_scene(), f"{scenes:,} scenes at once", "Draw fewer, and step `start`.")
-        draws = Draws(seed, stream, start, scenes, device)
+        needed = scenes * self.bytes_per_scene() / (world_size() if share_aps else 1)
+        require_memory(needed, f"{scenes:,} scenes at once", "Draw fewer, and step `start`.")
+        draws = Draws(seed, stream, start, scenes, device, shard=self._shard(seed) if share_aps else WHOLE)
         pilots = deployed_pilots(self.pilots, self.pilot_length, self.devices, seed, device)
         placement = self._place(draws)
         gains = (placement.gains_db * (math.log(10) / 10)).exp()
-        transmitters, sends = self._transmitters(draws)
+        transmitters, sends = self._transmitters(draws.common())
         active = torch.zeros(scenes, self.devices, dtype=torch.bool, device=device).scatter(1, transmitters, sends)
 
         amplitude = (_of(gains, transmitters) * sends[:, None]).sqrt()[..., None]
-        sent = self._arrive(columns_of(pilots, transmitters)[:, None], self.aps, draws)
+        sent = self._arrive(columns_of(pilots, transmitters)[:, None], gains.shape[1], draws)
         y = sent.new_zeros(())
         for fading, delay_s in self._paths(placement, transmitters, draws):
             channels = fading * amplitude
@@ -123,11 +135,7 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
             self._receive(y, self.subcarrier_spacing_hz is not None, draws),
             pilots,
             1.0,
-            ap_positions=self.place_aps(seed),
-            adjacency=self.adjacency,
             wrap_m=self.wrap_m,
-            gains=gains,
-            serving_ap=placement.serving_ap,
             first_scene=start,
             max_delay=self.max_delay,
             max_cfo=self.max_cfo,
@@ -135,12 +143,26 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
             max_delay_s=self.max_delay_s,
             tones=self.tone_db is not None,
             angular_spread_deg=0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1),  # 0 is off
-        )
+        ).within(draws.shard, self.place_aps(seed), self.adjacency, gains, placement.serving_ap)
         return Scene(observation, active, placement.positions, transmitters, channels if delay_s is None else None)
+
+    def _shard(self, seed: int) -> Shard:
+        """This rank's APs, if it can draw them without the others."""
+        whole = {
+            type(self).__name__: type(self).place_devices is not Scenario.place_devices,
+            "scenario.gains_db": self.gains_db is not None,
+            "scenario.path_loss": self.path_loss is not None,
+            "scenario.fading": callable(self.fading),
+        }
+        positions = self.place_aps(seed)
+        if positions is None or any(whole.values()):
+            name = next(name for name, given in whole.items() if given)
+            raise InputError(f"{name} gives the links of all APs at once, so it cannot go with share_aps.")
+        return shard_by_region(positions)
 
     def _large_scale(self, draws: Draws) -> Draws:
         """The draws for places and gains: with `static`, those of a single scene that serves every stream."""
-        return Draws(draws.seed, "static", device=draws.device) if self.static else draws
+        return Draws(draws.seed, "static", device=draws.device, shard=draws.shard) if self.static else draws
 
     def _place(self, draws: Draws) -> Placement:
         placement = self.place_devices(self.devices, self.snr_db, self._large_scale(draws))
@@ -159,14 +181,14 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         if self.rician_k_db is None and self.angular_spread_deg is None:
             return placement.gains_db.new_zeros(()).expand_as(placement.gains_db)
         if placement.positions is not None:
-            return bearings(self._ap_sites(draws), placement.positions, self.wrap_m)
+            return bearings(draws.shard.own(self._ap_sites(draws), 0), placement.positions, self.wrap_m)
         turns = self._large_scale(draws).uniform("angles", self.aps, self.devices)
         return 2 * math.pi * turns.expand_as(placement.gains_db)
 
     def _paths(self, placement: Placement, transmitters: Int[Tensor, "scenes most"], draws: Draws) -> Iterator[Path]:
         """The paths of the transmitters' links, whose mean powers add up to 1."""
         angles = _of(self._angles(placement, draws), transmitters)
-        delays = self._path_delays(self.aps, transmitters.shape[1], draws)
+        delays = self._path_delays(angles.shape[1], transmitters.shape[1], draws)
         for path, share in enumerate(self._path_shares()):
             own = replace(draws, stream=f"{draws.stream}/path {path}") if path else draws
             if callable(self.fading):

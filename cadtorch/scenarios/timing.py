@@ -89,7 +89,7 @@ class Timing(Block):
         """The pilots with their offsets and delays in time: [scenes, 1 or aps, rows, most]."""
         most = pilots.shape[-1]
         if self.max_cfo:
-            pilots = detuned(pilots, self.max_cfo * (2 * draws.uniform("offsets", 1, most) - 1))
+            pilots = detuned(pilots, self.max_cfo * (2 * draws.common().uniform("offsets", 1, most) - 1))
         if self.max_delay:
             pilots = delayed(pilots, (draws.words("delays", aps, most) >> 1) % (self.max_delay + 1), self.max_delay)
         return pilots
