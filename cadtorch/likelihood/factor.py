@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-_SMALLEST_BLOCK = 16
+_SMALLEST_BLOCK = 14
 _SMALLEST_BATCH = 24
 
 

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch.core.clipping import clip
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
@@ -33,7 +34,7 @@ class Statistics(NamedTuple):
 
     def without_self(self, gamma: Tensor, least_slack: float | None = None) -> "LeaveOneOut":
         """Take each device's own term out of Σ. 1 - γa cancels for a strong device, so it has a floor."""
-        slack = (1 - gamma * self.a).clamp_min(least_slack or (1e-5 if gamma.dtype == torch.float32 else 1e-12))
+        slack = clip(1 - gamma * self.a, least_slack or (1e-5 if gamma.dtype == torch.float32 else 1e-12))
         return LeaveOneOut(self.a / slack, self.q / (self.a * slack))
 
 
@@ -162,7 +163,7 @@ class Likelihood:
     def __call__(self, gamma: Float[Tensor, "scenes aps devices"], aps: np.ndarray | None = None) -> Statistics:
         """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
         a, q = self._by_group(gamma, aps, packed_statistics)
-        return Statistics(a, q.clamp_min(_TINY))
+        return Statistics(a, clip(q, _TINY))
 
     def rough(self, gamma: Float[Tensor, "scenes aps devices"], at_start: bool = False) -> Statistics:
         """Cheaper statistics for a solver's first steps, with long pilots. `at_start` says that γ is `start()`."""
@@ -180,7 +181,7 @@ class Likelihood:
                 if len(chosen):
                     rows = self._send(group.rows[chosen])
                     a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen), packed)
-        return Statistics(a.clamp_min(_TINY).view_as(gamma), q.view_as(gamma))
+        return Statistics(clip(a, _TINY).view_as(gamma), q.view_as(gamma))
 
     def start(self) -> Float[Tensor, "scenes aps devices"]:
         """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.core.clipping import clip
 from cadtorch.likelihood import Statistics
 
 LEAST_GAMMA = 1e-9
@@ -80,12 +81,12 @@ class RelativeForm:
 
     def descend(self, now: Situation, step: StepParameters) -> Tensor:
         """ln z."""
-        shrink = (step.sparsity * now.gamma / (now.row_norm + step.sparsity_scale)).log1p()
+        shrink = (step.sparsity * now.gamma / (now.row_norm + step.sparsity_scale)).add_(1).log()  # log1p is slow
         gradient = now.descent - (shrink if now.computes is None else shrink * now.computes)
         gradient = gradient if step.device_step is None else gradient * step.device_step
         move = step.step_size * _add(gradient, -step.similarity, now.pull)
         move = _add(move, step.momentum, now.point - now.previous)
-        return now.point + (move if step.correction is None else move + step.correction).clamp(-8, 8)
+        return now.point + clip(move if step.correction is None else move + step.correction, -8, 8, in_place=True)
 
     def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
         return point.clamp(torch.full_like(ceiling, self.floor), ceiling.log())

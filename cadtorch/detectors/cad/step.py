@@ -7,7 +7,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.core.clipping import clip
 from cadtorch.core.draws import derive_seed
+from cadtorch.core.fusion import fused
 from cadtorch.core.observation import Observation
 from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import PULL_FADE
@@ -69,7 +71,65 @@ class State(NamedTuple):
 
 def similarity_prox(offset: Tensor, weight: Tensor, link_pulls: Tensor) -> Tensor:
     """x_l⁺, from z - γ_l and λ. Then z + λ (x_l - x_l⁺) is the prox of λ|γ - γ_l| at z + λ x_l."""
-    return link_pulls.addcmul(offset, weight.clamp_min(1e-10).reciprocal()).clamp_(-1, 1)
+    return clip(link_pulls.addcmul(offset, clip(weight, 1e-10).reciprocal()), -1, 1, in_place=True)
+
+
+@fused
+def _survey(
+    form: Form, statistics: Statistics, gamma: Tensor, held: Inbox, *, mirrors: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The descent, ‖R‖, and each link's distance. `held` has the neighbours' points; if it `mirrors`, those of γ."""
+    table = gamma if mirrors else form.gamma(held.table)
+    theirs = held.spread(table)
+    row_norm = clip(weighted_sum(held.heard, theirs * theirs).addcmul(gamma, gamma), 1e-30, in_place=True).sqrt()
+    gap = torch.linalg.vector_norm(theirs - gamma[:, :, None], dim=-1)
+    own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
+    their_norm = held.spread(own_norm if mirrors else torch.linalg.vector_norm(table, dim=-1, keepdim=True))[..., 0]
+    return form.descent(statistics), row_norm, form.distance(gap, own_norm, their_norm)
+
+
+def _attract(
+    z: Tensor, parameters: StepParameters, held: Inbox, last_pulls: Tensor, chosen: Tensor | None, faulty: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The similarity prox against the chosen neighbour or, with none chosen, its mean over the choice.
+
+    Returns the point, x, its change, and each x_l.
+    """
+    combiner, strength = parameters.combiner, parameters.similarity * parameters.step_size
+    choices = held.heard.sum(-1, keepdim=True) + 1  # 1/p_l
+    offset = z[:, :, None] - held.spread(held.table)
+    link_pulls = similarity_prox(offset, (strength * choices * combiner)[..., None], last_pulls)
+    if held.age is not None:  # under a budget, an old value would hold the estimate back, so its pull fades
+        link_pulls = link_pulls * held.spread(PULL_FADE**held.age)
+    if chosen is not None or faulty:
+        moves = held.heard if chosen is None else held.heard * chosen
+        link_pulls = torch.lerp(last_pulls, link_pulls, moves[..., None])
+    pull = weighted_sum(combiner, link_pulls)
+    change = pull - weighted_sum(combiner, last_pulls)
+    return z - (strength if chosen is None else strength * choices) * change, pull, change, link_pulls
+
+
+@fused
+def _move(
+    form: Form,
+    now: Situation,
+    parameters: StepParameters,
+    held: Inbox,
+    link_pulls: Tensor,
+    chosen: Tensor | None,
+    faulty: bool,
+    ceiling: Tensor,
+    candidates: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The next γ, point, x and x_l."""
+    point, pull = form.descend(now, parameters), now.pull
+    if held.heard.shape[-1]:
+        point, pull, change, link_pulls = _attract(point, parameters, held, link_pulls, chosen, faulty)
+        pull = now.pull + change if form.recursive_pull else pull
+    point = form.confine(point, ceiling)
+    if candidates is not None:
+        point = torch.where(candidates, point, form.floor)
+    return form.gamma(point), point, pull, link_pulls
 
 
 class Step:
@@ -102,8 +162,10 @@ class Step:
         gamma = self.likelihood.start()
         point = self.form.point(gamma * 0 if zero else gamma)
         slots = self.links.graph.senders.shape[1]
-        link_pulls = point.new_zeros(()).expand(*point.shape[:2], slots, point.shape[2])
-        return State(self.form.gamma(point), point, point, torch.zeros_like(point), link_pulls, mix=self.likelihood.mix)
+        link_pulls = point.new_zeros(*point.shape[:2], slots, point.shape[2])
+        return State(
+            self.form.gamma(point), point, point.clone(), torch.zeros_like(point), link_pulls, mix=self.likelihood.mix
+        )
 
     def __call__(self, t: int, state: State) -> State:
         form = self.form
@@ -123,19 +185,18 @@ class Step:
             sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
             message = sent[None] if channels is None else torch.cat([sent[None], channels])
             inbox = self.links.exchange(t, message, state.inbox)
-        row_norm, around = self._compare(state.gamma, inbox, stale)
+        faulty = self.links.fronthaul.alters_messages
+        held = Inbox(inbox.table[0], inbox.rows, inbox.heard, age=inbox.age)
+        descent, row_norm, distance = _survey(form, statistics, state.gamma, held, mirrors=not (stale or faulty))
 
-        descent = form.descent(statistics)
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
-        parameters, memory = self.rule.decide(t, now, around, memory)
+        parameters, memory = self.rule.decide(t, now, Neighborhood(inbox, distance), memory)
         if mix is not None and mix.shares.shape[2] > 1:
             parameters = parameters._replace(sparsity=parameters.sparsity * _SPARSITY_WITH_SIGNATURES)
-        point, pull, link_pulls = self._attract(form.descend(now, parameters), state, inbox, parameters, chosen)
-
-        point = form.confine(point, self.ceiling)
-        if self.observation.candidates is not None:
-            point = torch.where(self.observation.candidates, point, form.floor)
-        return State(form.gamma(point), point, state.point, pull, link_pulls, inbox, memory, parameters, mix)
+        choice = None if chosen is None else self._tensor(chosen)
+        bounds = (self.ceiling, self.observation.candidates)
+        gamma, point, pull, link_pulls = _move(form, now, parameters, held, state.link_pulls, choice, faulty, *bounds)
+        return State(gamma, point, state.point, pull, link_pulls, inbox, memory, parameters, mix)
 
     def draw(self, t: int) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The APs that compute their gradient, and [aps, slots] marking each one's chosen neighbour. None is all."""
@@ -150,33 +211,3 @@ class Step:
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.observation.device, self.observation.precision, non_blocking=True)
-
-    def _compare(self, gamma: Tensor, inbox: Inbox, stale: bool) -> tuple[Tensor, Neighborhood]:
-        """‖R‖, and each link's distance."""
-        table = self.form.gamma(inbox.table[0]) if stale or self.links.fronthaul.alters_messages else gamma
-        row_norm = inbox.total(table.square()).addcmul(gamma, gamma).clamp_min_(1e-30).sqrt_()
-        gap = torch.linalg.vector_norm(inbox.spread(table) - gamma[:, :, None], dim=-1)
-        own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
-        their_norm = inbox.spread(torch.linalg.vector_norm(table, dim=-1, keepdim=True))[..., 0]
-        return row_norm, Neighborhood(inbox, self.form.distance(gap, own_norm, their_norm))
-
-    def _attract(
-        self, z: Tensor, state: State, inbox: Inbox, parameters: StepParameters, chosen: np.ndarray | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The similarity prox against the chosen neighbour or, with none chosen, its mean over the choice."""
-        if inbox.heard.shape[-1] == 0:
-            return z, state.pull, state.link_pulls
-        combiner, strength = parameters.combiner, parameters.similarity * parameters.step_size
-        choices = inbox.heard.sum(-1, keepdim=True) + 1  # 1/p_l
-        offset = z[:, :, None] - inbox.spread(inbox.table[0])
-        weight = (strength * choices * combiner)[..., None]
-        link_pulls = similarity_prox(offset, weight, state.link_pulls)
-        if inbox.age is not None:  # under a budget, an old value would hold the estimate back, so its pull fades
-            link_pulls = link_pulls * inbox.spread(PULL_FADE**inbox.age)
-        if chosen is not None or self.links.fronthaul.alters_messages:
-            moves = inbox.heard if chosen is None else inbox.heard * self._tensor(chosen)
-            link_pulls = torch.lerp(state.link_pulls, link_pulls, moves[..., None])
-        pull = weighted_sum(combiner, link_pulls)
-        change = pull - weighted_sum(combiner, state.link_pulls)
-        point = z - (strength if chosen is None else strength * choices) * change
-        return point, state.pull + change if self.form.recursive_pull else pull, link_pulls
