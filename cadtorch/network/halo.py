@@ -46,7 +46,7 @@ class Halo:
         """Trade rows of [..., aps, devices] with the neighbouring ranks, and append theirs."""
         if not self._owed and not self._owing:
             return own
-        wire = for_sending(own[..., :0, :])
+        wire = for_sending(own[..., :0, :])  # no rows, in the type that travels
         theirs = {peer: wire.new_empty(*own.shape[:-2], rows, own.shape[-1]) for peer, rows in self._owed.items()}
         ours = {peer: for_sending(own.index_select(-2, rows)) for peer, rows in self._owing.items()}
         transfers = [distributed.P2POp(distributed.irecv, values, peer) for peer, values in theirs.items()]

@@ -112,7 +112,8 @@ def share_aps(
         stated is None or (gains is not None and stated.equal(gains.argmax(1)))
     ):
         raise InputError("adjacency and serving_ap speak of the whole network. Give them to share_aps instead.")
-    own = (_common(observation), None if aps is None else np.array(torch.as_tensor(aps).tolist()), observation.aps)
+    listed = None if aps is None else np.array(aps.tolist() if isinstance(aps, torch.Tensor) else aps)
+    own = (_common(observation), listed, observation.aps)
     commons, numbers, counts = map(list, zip(*_gathered(own), strict=True))
     for name, value in commons[0].items():
         if differing := [rank for rank, common in enumerate(commons) if common[name] != value]:
