@@ -33,10 +33,11 @@ def _applies(key: str) -> bool:
 
 
 def stated_keys(config: Settings, typed: frozenset[str]) -> frozenset[str]:
-    """Those that were typed, or that an experiment moved from their defaults."""
-    usual = flattened(_usual())
-    changed = {key for key, value in flattened(config).items() if value != usual.get(key)}
-    return typed | {"detector" if key.startswith("detector.") else key for key in changed}
+    """Those that were typed, or that an experiment moved from their defaults. What is switched off asks for nothing."""
+    usual, values = flattened(_usual()), flattened(config)
+    changed = {key for key, value in values.items() if value != usual.get(key)}
+    stated = typed | {"detector" if key.startswith("detector.") else key for key in changed}
+    return frozenset(key for key in stated if values.get(key) is not False)
 
 
 def tree_receiver(config: Settings) -> Settings:

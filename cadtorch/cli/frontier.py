@@ -46,7 +46,7 @@ def _searches(config: Settings, typed: frozenset[str], swept: Settings, say: Cal
         raise InputError("A frontier sweeps one key at most, and not scenario.ebn0_db, which it searches.")
     check_count("scenario.active", coded.active)
     if "tree" not in frontier.schemes:
-        refuse_detector_keys(typed)
+        refuse_detector_keys(typed & stated_keys(config, typed))
     if "coded" not in frontier.schemes:
         tree_receiver(config)
     for scheme in frontier.schemes:

@@ -58,7 +58,7 @@ def tally_of_frames(frames: Frames, decoded: Decoded, seconds: float) -> Tally:
         "capped": int(decoded.capped.sum()),
         "empty": sum(not each for lists in _live_lists(decoded) for each in lists),
     }
-    return tally_of_messages(frames, decoded, seconds) + Tally(sums)
+    return tally_of_messages(frames, decoded, seconds) + Tally(sums, warnings=decoded.warnings)
 
 
 def error_columns(tally: Tally) -> dict[str, Any]:

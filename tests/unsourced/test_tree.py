@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -161,3 +163,12 @@ def test_recorded_frames_decode_as_simulated_ones(cli, suffix):
 def test_impossible_codes_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         UnsourcedScenario(**changes)
+
+
+def test_the_inner_detectors_warnings_reach_the_tally(monkeypatch):
+    scenario, detector = UnsourcedScenario(**TINY), cadtorch.CAD(iterations=1)
+    forward = detector.forward
+    monkeypatch.setattr(detector, "forward", lambda *given: replace(forward(*given), warnings=("Mind this.",)))
+    frames = scenario.sample(1)
+    decoded = Receiver(detector, scenario.code, list_size=2)(frames.observation)
+    assert tally_of_frames(frames, decoded, 0.0).warnings == ("Mind this.",)

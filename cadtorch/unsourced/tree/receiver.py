@@ -35,6 +35,8 @@ def _entries(scores: Float[Tensor, "lists codewords"], listed: Bool[Tensor, "lis
 
 @dataclass(frozen=True)
 class Decoded:
+    """What the tree code's `Receiver` found in a batch of frames."""
+
     messages: list[list[list[bytes]]]
     """[frame][ap], the likeliest first."""
     capped: Bool[np.ndarray, "frames aps"]
@@ -43,6 +45,8 @@ class Decoded:
     diverged: Bool[np.ndarray, " frames"]
     fronthaul_bytes: np.ndarray
     stitching_seconds: float
+    warnings: tuple[str, ...] = ()
+    """Those of the inner detector."""
 
     @property
     def union(self) -> list[list[bytes]]:
@@ -99,6 +103,7 @@ class Receiver:
         return min(2**self.code.block_bits, round(self.code.longest_list() * (_RANKED_LIST if self.rank_paths else 1)))
 
     def check(self, observation: Observation) -> None:
+        """Raise if these frames cannot be decoded."""
         code = self.code
         self.detector.check(observation)
         if observation.devices != 2**code.block_bits:
@@ -140,15 +145,18 @@ class Receiver:
 
     @torch.no_grad()
     def __call__(self, observation: Observation) -> Decoded:
+        """Decode every frame at every AP."""
         self.check(observation)
         aps, frames = observation.aps, observation.scenes // self.code.sub_slots
         observation = observation.replace(frame_index=observation.scene_index // self.code.sub_slots)
         stitcher = Stitcher(self.code, frames * aps, self.max_paths)
         sent, diverged, seconds = np.zeros(frames, int), np.zeros(frames, bool), 0.0
         bar, usual = None, 0 if self.restrict else self.code.longest_list()
+        warnings: dict[str, None] = {}
         for slot, (result, scenes, candidates) in enumerate(self._detect(observation, stitcher)):
             sent += result.fronthaul_bytes[scenes].cpu().numpy()
             diverged |= result.diverged[scenes].cpu().numpy()
+            warnings |= dict.fromkeys(result.warnings)
             start = time.perf_counter()
             alive = result.alive[scenes].reshape(-1, 1)
             auto = result.threshold[scenes].repeat_interleave(aps)[:, None]
@@ -163,7 +171,5 @@ class Receiver:
         for owner, message in zip(owners.tolist(), self.code.messages(indices), strict=True):
             messages[owner // aps][owner % aps].append(message)
         seconds += time.perf_counter() - start
-        shape = (frames, aps)
-        return Decoded(
-            messages, stitcher.capped.reshape(shape), alive.view(shape).cpu().numpy(), diverged, sent, seconds
-        )
+        capped, up = stitcher.capped.reshape(frames, aps), alive.view(frames, aps).cpu().numpy()
+        return Decoded(messages, capped, up, diverged, sent, seconds, tuple(warnings))

@@ -23,8 +23,10 @@ from cadtorch.unsourced.tree.code import PAPER_PARITY, TreeCode
 
 @dataclass(frozen=True)
 class Frames:
+    """The signals of a batch of frames, and beside them the messages, where those are known."""
+
     observation: Observation
-    """Its scenes are the sub-slots, frame after frame."""
+    """Its scenes are the sub-slots, frame after frame. A frame of the coded scheme is one scene."""
     messages: list[list[bytes]] | None = None
     """[frame]: what was sent, where that is known."""
 
@@ -83,6 +85,7 @@ class UnsourcedScenario(Propagation):
 
     @cached_property
     def code(self) -> TreeCode:
+        """The outer code."""
         return TreeCode(self.message_bits, self.block_bits, self.parity_bits, self.code_seed)
 
     def bytes_per_scene(self) -> int:
@@ -99,6 +102,7 @@ class UnsourcedScenario(Propagation):
         return 10 ** (self.ebn0_db / 10) * self.message_bits / self.pilot_length * profile / profile.sum()
 
     def codebook(self, seed: int = 0, device: torch.device | str = "cpu") -> Complex[Tensor, "pilot_length codewords"]:
+        """The columns that the frames of this seed are made of."""
         codebook = deployed_pilots(self.pilots, self.pilot_length, 2**self.block_bits, seed, device)
         return codebook.matrix() if isinstance(codebook, DFTPilots) else codebook
 
