@@ -69,10 +69,11 @@ def conditions(detector: "Detector", observation: Observation, graph: Graph, act
         "gradient_probability": getattr(detector, "gradient_probability", 1),
     }
     if not allowances.unknown_noise:
-        values["received_db"] = 10 * math.log10(max(1, observation.received_snr().detach().median().item()))
+        received = observation.shard.joined(observation.received_snr().detach())
+        values["received_db"] = 10 * math.log10(max(1, received.median().item()))
     if activity is not None:
         values["activity"] = activity.detach().double().mean().item()
-    antennas = observation.antennas.tolist()
+    antennas = observation.shard.joined(observation.antennas).tolist()
     return {name: [float(value)] * 2 for name, value in values.items()} | {"antennas": [min(antennas), max(antennas)]}
 
 

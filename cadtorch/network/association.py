@@ -9,18 +9,18 @@ from cadtorch.core.observation import Observation
 
 def hand_over(observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> Observation:
     """Silence the dead APs' gains, and pass their devices to the live AP of the largest gain, or else the nearest."""
-    serving, gains = observation.serving_ap, observation.gains
+    serving, gains, shard = observation.serving_ap, observation.gains, observation.shard
     if serving is None:
         return observation
     if gains is not None:
         merit, gains = gains, gains * alive[..., None]
     elif observation.ap_positions is not None:
         places = torch.from_numpy(observation.ap_positions).to(observation.device)
-        merit = -torch.cdist(places[None], places[serving])
+        merit = -torch.cdist(shard.own(places[None]), places[serving])
     else:
         merit = torch.zeros(1, 1, observation.devices, device=observation.device)
-    best = torch.where(alive[..., None], merit, -torch.inf).argmax(1)
-    return observation.replace(gains=gains, serving_ap=torch.where(alive.gather(1, serving), serving, best))
+    best, stays = shard.best(torch.where(alive[..., None], merit, -torch.inf)), shard.joined(alive).gather(1, serving)
+    return observation.replace(gains=gains, serving_ap=torch.where(stays, serving, best))
 
 
 def served(serving_ap: Int[Tensor, "scenes devices"], aps: int) -> Bool[Tensor, "scenes aps devices"]:

@@ -16,7 +16,8 @@ class Metropolis:
 
     def __init__(self, links: Links, like: Tensor) -> None:
         degree = links.graph.mask.sum(1)
-        self._weights = torch.from_numpy(1 / (1 + np.maximum(degree[:, None], degree[links.graph.senders]))).to(like)
+        weights = 1 / (1 + np.maximum(degree[:, None], degree[links.graph.senders]))
+        self._weights = torch.from_numpy(links.shard.own(weights, 0)).to(like)
 
     def average(self, own: Float[Tensor, "*channels scenes aps devices"], table: Tensor, inbox: Inbox) -> Tensor:
         """`table` is laid out as the inbox's own. A link that has delivered nothing leaves its weight to the AP."""

@@ -14,6 +14,7 @@ from cadtorch.core.observation import Observation
 from cadtorch.network.budget import Allowance
 from cadtorch.network.codec import compress, message_bytes
 from cadtorch.network.graph import Graph
+from cadtorch.network.halo import Halo
 from cadtorch.network.updates import Coding, Layout, Message, Update, compose, constant, short_float
 
 
@@ -67,7 +68,8 @@ class Fronthaul:
         return Draws(self.seed, "fronthaul", 0, len(numbers), numbers.device, numbers)
 
     def alive(self, observation: Observation) -> Bool[Tensor, "scenes aps"]:
-        aps = observation.aps
+        """Over the whole network, wherever its APs are held."""
+        aps = observation.network_aps
         alive = torch.ones(observation.scenes, aps, dtype=torch.bool, device=observation.device)
         if not self.dead_aps:
             return alive
@@ -140,16 +142,25 @@ _DECISIONS = Coding(bits=None, share=1e-9, rest=constant(-torch.inf), clip=short
 
 
 class Links:
-    """A graph and its fronthaul, for one batch of scenes."""
+    """A graph and its fronthaul, for one batch of scenes.
+
+    Where ranks share the APs, `graph` and the counts of bytes are the whole network's, and all else is this rank's.
+    """
 
     def __init__(self, graph: Graph, fronthaul: Fronthaul, observation: Observation, name: str = "estimates") -> None:
         self.graph, self.fronthaul, self._observation, self._name = graph, fronthaul, observation, name
-        self.alive = fronthaul.alive(observation)
-        self._senders = torch.from_numpy(graph.senders).to(observation.device)
-        sending = torch.from_numpy(graph.mask).to(observation.device) & self.alive[:, self._senders]
+        self.shard, device, alive = observation.shard, observation.device, fronthaul.alive(observation)
+        self.alive, self._halo = self.shard.own(alive), Halo(graph, self.shard, device)
+        self._senders = torch.from_numpy(self._halo.senders).to(device)
+        sending = torch.from_numpy(graph.mask).to(device) & alive[:, torch.from_numpy(graph.senders).to(device)]
         self._sent = sending.sum((1, 2))
-        self._open = (sending & self.alive[..., None]).to(observation.precision)
+        self._open = (self.shard.own(sending) & self.alive[..., None]).to(observation.precision)
         self.limit_to(1.0)
+
+    @property
+    def mirrors(self) -> bool:
+        """Whether an inbox's table is just the message that was sent, so that work on that serves for both."""
+        return not self.fronthaul.alters_messages and not self._halo.size
 
     def limit_to(self, share: float) -> None:
         """Open a new account, with this share of the budget. The remainder is for `for_decisions`."""
@@ -191,11 +202,15 @@ class Links:
     def exchange(self, round_: int, message: Message, last: Inbox | None) -> Inbox:
         """Every AP sends `message` to those that hear it. `last` is what the round before returned."""
         if last is None:
-            never = None if self._allowance is None else message.new_full(message.shape[-3:], torch.inf)
-            last = Inbox(torch.zeros_like(message), self._senders, torch.zeros_like(self._open), age=never)
+            shape = self._halo.table_shape(message)
+            never = None if self._allowance is None else message.new_full(shape[-3:], torch.inf)
+            last = Inbox(message.new_zeros(shape), self._senders, torch.zeros_like(self._open), age=never)
         elif last.age is not None:
             last = last._replace(age=last.age + 1)
         update, believed = self._send(round_, message, last.believed)
+        if update is not None:
+            named = update.named
+            update = Update(self._halo.extend(update.values), None if named is None else self._halo.extend(named))
         queue = (*last.in_flight, update)
         arrived, queue = (None, queue) if len(queue) <= self.fronthaul.delay else (queue[0], queue[1:])
         inbox = last if arrived is None else self._receive(round_, arrived, last)
@@ -219,7 +234,8 @@ class Links:
         if self.fronthaul.link_loss == 0:
             return _laid_over(new, last)
         draws = self.fronthaul._draws(self._observation.scene_index)
-        heard = self._open * (draws.uniform(f"{self._name}/{round_}", *self._senders.shape) >= self.fronthaul.link_loss)
+        luck = self.shard.own(draws.uniform(f"{self._name}/{round_}", *self.graph.senders.shape))
+        heard = self._open * (luck >= self.fronthaul.link_loss)
         last, arrived = last.per_link(), heard.flatten(1)[..., None] > 0
         new = _laid_over(new.per_link(), last)
         age = None if new.age is None or last.age is None else torch.where(arrived, new.age, last.age)

@@ -114,6 +114,7 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     """
     if not isinstance(scene, Scene) or scene.active is None:
         raise InputError("The loss needs labelled scenes: a cadtorch.Scene(observation, active).")
+    scene.observation.shard.refuse("detection_loss", "needs every AP")
     estimates = [_with_logits(each, detector) for each in detector.iterate(scene.observation)]
     observation, active = scene.observation, scene.active.to(scene.observation.device)
     alive = detector.fronthaul.alive(observation)

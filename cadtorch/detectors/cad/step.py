@@ -187,7 +187,8 @@ class Step:
             inbox = self.links.exchange(t, message, state.inbox)
         faulty = self.links.fronthaul.alters_messages
         held = Inbox(inbox.table[0], inbox.rows, inbox.heard, age=inbox.age)
-        descent, row_norm, distance = _survey(form, statistics, state.gamma, held, mirrors=not (stale or faulty))
+        mirrors = self.links.mirrors and not stale
+        descent, row_norm, distance = _survey(form, statistics, state.gamma, held, mirrors=mirrors)
 
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
         parameters, memory = self.rule.decide(t, now, Neighborhood(inbox, distance), memory)
@@ -202,8 +203,9 @@ class Step:
         """The APs that compute their gradient, and [aps, slots] marking each one's chosen neighbour. None is all."""
         if self.gradient_probability == 1 and not self.random_neighbor:
             return None, None
-        mask = self.links.graph.mask
-        gradient, neighbor = np.random.default_rng(derive_seed(self.seed, "step", t)).random((2, len(mask)))
+        mask, own = self.links.graph.mask, self.links.shard.own
+        gradient, neighbor = own(np.random.default_rng(derive_seed(self.seed, "step", t)).random((2, len(mask))))
+        mask = own(mask, 0)
         slot = np.floor(neighbor * (mask.sum(1) + 1))  # one past the last neighbour is the AP itself
         chosen = mask & (np.arange(mask.shape[1]) == slot[:, None])
         computing = None if self.gradient_probability == 1 else gradient < self.gradient_probability

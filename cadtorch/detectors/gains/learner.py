@@ -173,6 +173,7 @@ class GainLearner:
             raise InputError(
                 f"Gains are learned from an Observation, such as scene.observation, not a {type(observation).__name__}."
             )
+        observation.shard.refuse("Learning gains", "needs every AP")
         if observation.allowances.unknown_noise:
             raise InputError(
                 "Gains cannot be learned with noise_power=auto, since weak gains look like noise. State it."

@@ -43,7 +43,7 @@ def relay(
     values = _summable(message)
     for hop, last in enumerate(inboxes, 1):
         inbox = links.exchange(t + hop * _ROUNDS_APART, message, last)
-        theirs = _summable(inbox.table) if links.fronthaul.alters_messages else values
+        theirs = values if links.mirrors else _summable(inbox.table)
         values = (values + inbox.total(theirs)) / (1 + inbox.heard.sum(-1, keepdim=True))
         weight, ratio, level, evidence = values
         message = torch.stack([weight.log(), (ratio / weight).log(), level / weight, evidence])
