@@ -36,9 +36,9 @@ lint: install
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 
-# make bench device=cuda only=iteration,growth
+# make bench device=cuda only=iteration,growth page=docs/performance.md
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks $(if $(device),device=$(device)) $(if $(only),only=$(only))
+	$(BIN)/python -m benchmarks $(if $(device),device=$(device)) $(if $(only),only=$(only)) $(if $(page),page=$(page))
 
 # The manual's plots and tables, from docs/results and the config keys' descriptions.
 figures: install

@@ -1,49 +1,56 @@
-"""python -m benchmarks [device=cuda] [only=iteration,training,race,growth,fourier,signatures]"""
+"""python -m benchmarks [device=cuda] [only=PART,PART] [page=docs/performance.md]"""
 
+import os
 import sys
+import time
+from pathlib import Path
 
-import torch
-
+from benchmarks import page
+from benchmarks.coded import coded
+from benchmarks.evaluation import evaluation
 from benchmarks.fourier import fourier
 from benchmarks.growth import growth
-from benchmarks.iteration import iteration, training
+from benchmarks.iteration import iteration
 from benchmarks.measure import Figure
 from benchmarks.race import race
 from benchmarks.signatures import signatures
+from benchmarks.training import training
 from cadtorch.cli.launch import keep_freed_memory
 from cadtorch.cli.machine import device_of
+from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 
-PARTS = {
-    "iteration": iteration,
-    "training": training,
-    "race": race,
-    "growth": growth,
-    "fourier": fourier,
-    "signatures": signatures,
-}
+PARTS = {part.__name__: part for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded)}
 
 
 def _line(figure: Figure) -> str:
     target = f"≥ {figure.at_least}" if figure.at_most is None else f"≤ {figure.at_most}"
     bound = "" if figure.met is None else f"{target}, {'met' if figure.met else 'missed'}"
-    value = f"{figure.value:,.{2 if figure.value < 20 else 0}f} {figure.unit}"
-    return f"| {figure.what} | {value} | {bound} | {figure.detail} |"
+    return f"{page.row(figure)} {bound} |"
 
 
 def main() -> None:
     options = dict(argument.partition("=")[::2] for argument in sys.argv[1:])
     for key in options:
-        check_choice("An option", key, ("device", "only"))
+        check_choice("An option", key, ("device", "only", "page"))
     device, parts = device_of(options.get("device", "cpu")), options.get("only", ",".join(PARTS)).split(",")
     for part in parts:
         check_choice("only", part, PARTS)
+    if "page" in options and not page.has_table(Path(options["page"])):
+        raise InputError(f"{options['page']} has no table of figures, as docs/performance.md has.")
     keep_freed_memory()
-    where = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{torch.get_num_threads()} CPU threads"
-    print(f"torch {torch.__version__} on {where}\n\n| Measure | Result | Target | Detail |\n|---|---|---|---|")
+    os.environ.pop(fusion.VARIABLE, None)  # only the row that names it is compiled
+    print(f"{page.machine(device)}\n\n| Measure | Result | Detail | Target |\n|---|---|---|---|")
+    figures, durations = [], []
     for part in parts:
+        start = time.perf_counter()
         for figure in PARTS[part](device):
             print(_line(figure), flush=True)
+            figures.append(figure)
+        durations.append(f"{part} {time.perf_counter() - start:.0f}")
+    print(f"\nSeconds taken: {', '.join(durations)}")
+    if "page" in options:
+        page.write(Path(options["page"]), figures, device, keep_others="only" in options)
 
 
 if __name__ == "__main__":

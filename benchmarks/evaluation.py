@@ -19,7 +19,7 @@ from cadtorch.evaluation.plan import Sampling, simulated_point
 from cadtorch.evaluation.trials import Trial
 from cadtorch.network.fronthaul import Links
 
-_BLOCKS, _READY_RESULTS = 64, 8
+_BLOCKS, _READY_RESULTS = 48, 8
 
 
 class _Guess(cadtorch.Detector):

@@ -35,7 +35,7 @@ def growth(device: torch.device) -> Iterator[Figure]:
     runs = [
         partial(cadtorch.CAD(), each.sample(_SCENES, device=device).observation) for each in (usual, *larger.values())
     ]
-    base_time, *times = fastest(runs, device, 4)
+    base_time, *times = fastest(runs, device, 3)
     base_memory = peak_memory(_detect, device, usual, _SCENES)[0]
     for (name, scenario), time in zip(larger.items(), times, strict=True):
         memory = peak_memory(_detect, device, scenario, _SCENES)[0]
@@ -44,8 +44,8 @@ def growth(device: torch.device) -> Iterator[Figure]:
         )
         yield Figure(f"Memory at ten times {name}", memory / base_memory, "x", 12, detail=f"{memory / 1e6:.0f} MB")
 
-    few, many = (peak_memory(_monte_carlo, device, scenes)[1] for scenes in (160, 1600))
-    detail = f"{many / 1e6:.0f} MB for 1,600 scenes; the allocator alone varies by a few per cent"
+    few, many = (peak_memory(_monte_carlo, device, scenes)[1] for scenes in (96, 960))
+    detail = f"{many / 1e6:.0f} MB for 960 scenes; the allocator alone varies by a few per cent"
     yield Figure("Memory at ten times the scenes", many / few, "x", 1.05, detail=detail)
 
     huge, peak = _urban(10_000, 200, active=1000, pilot_length=100, antennas=32), []

@@ -44,7 +44,7 @@ def _race(name: str, scenario: scenarios.Scenario, scenes: int, device: torch.de
     compiled = partial(with_numba, y, pilots, orders[:sweeps])
     np.testing.assert_allclose(plain(), compiled()[:_NUMPY_SCENES], atol=2e-3)
     ours, numba_time, numpy_time = fastest(
-        [partial(cadtorch.MLLocal(iterations=steps), observation), compiled, plain], device
+        [partial(cadtorch.MLLocal(iterations=steps), observation), compiled, plain], device, 3
     )
     ours, numba_time, numpy_time = ours / scenes, numba_time / scenes, numpy_time / _NUMPY_SCENES
     detail = f"{1e3 * ours:.2f} ms a scene in {steps} steps, against {1e3 * numba_time:.2f} in {sweeps} sweeps"
@@ -60,4 +60,4 @@ def race(device: torch.device) -> Iterator[Figure]:
     codebook = scenarios.single_cell(**sizes, gain_law="equal", pilots="unit_modulus", snr_db=-15.2)  # Eb/N0 = 0 dB
     with threadpool_limits(1, "blas"):  # NumPy's products are too small for threads, and faster without
         yield from _race("single_cell", scenarios.single_cell(), 256, device)
-        yield from _race("4,096 codewords", codebook, 64, device)
+        yield from _race("4,096 codewords", codebook, 32, device)

@@ -31,9 +31,9 @@ def signatures(device: torch.device) -> Iterator[Figure]:
     """Whole runs on `urban`, each beside the same signal read with no allowances."""
     for kind, effect in _CASES:
         detector = kind().to(device)
-        allowed = scenarios.urban(**effect).sample(256 if device.type == "cuda" else 24, device=device).observation
+        allowed = scenarios.urban(**effect).sample(256 if device.type == "cuda" else 16, device=device).observation
         plain = allowed.allowing(max_delay=0, max_cfo=0, max_delay_s=0, angular_spread_deg=0)
         count = Grid.of(allowed).size * sectors_of(allowed)
-        one, several = fastest([partial(detector, plain), partial(detector, allowed)], device, 3)
+        one, several = fastest([partial(detector, plain), partial(detector, allowed)], device, 2)
         what = f"{kind.__name__} with {allowed.allowances.describe()}, over Q runs with one signature"
         yield Figure(what, several / (count * one), "x", _TARGET, detail=f"Q = {count}")

@@ -123,6 +123,8 @@ class Inbox(NamedTuple):
 
 
 def weighted_sum(weights: Float[Tensor, "scenes aps slots"], values: Float[Tensor, "... slots devices"]) -> Tensor:
+    if torch.compiler.is_compiling():  # the compiler fuses a sum with its neighbours, but not a matrix product
+        return (weights[..., None] * values).sum(-2)
     return (weights[..., None, :] @ values).squeeze(-2)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from cadtorch.core.clipping import clip
 from cadtorch.core.observation import Observation
 from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.step import Neighborhood, State
@@ -78,8 +79,8 @@ class Memory(NamedTuple):
 
 def _squash(values: Tensor) -> Tensor:
     """Linear near 0 and logarithmic far from it."""
-    bounded = values * (values * values + 1).rsqrt()
-    return bounded.addcmul(bounded, values.abs().log1p())
+    bounded = values * (values * values).add_(1).rsqrt_()
+    return bounded.addcmul(bounded, values.abs().add_(1).log())  # log1p is slow
 
 
 def _channels(*planes: Tensor) -> Rows:
@@ -196,7 +197,7 @@ class NetworkRule:
             usual = length / (1 + state.gamma.sum(-1, keepdim=True))
             statistics = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
         alone = statistics.without_self(state.gamma, _LEAST_SLACK)
-        share = (state.gamma * statistics.a).clamp(1e-8, 1)
+        share = clip(state.gamma * statistics.a, 1e-8, 1)
         typical, sizes, conditions = self._about_itself(state, memory, share)
         log_a, excess = alone.a.log(), alone.ratio - 1
         fitted = (excess.relu() + 1 / root).log() - log_a
@@ -205,22 +206,22 @@ class NetworkRule:
         gradient, surplus, ratio = _squash(
             torch.stack([root * (statistics.q / statistics.a).log(), root * excess, ratio])
         )
-        features = _channels(
+        inputs = _channels(
             gradient,  # in standard deviations
             surplus,  # the same with the device left out
-            (point + log_resolution).clamp_min(-12),  # the estimate over the least power that can be told from 0
+            clip(point + log_resolution, -12),  # the estimate over the least power that can be told from 0
             share,
             fitted - typical,
             log_a - math.log(length),  # minus the interference
             point - state.previous,
             _squash(2 * ratio),
-            (log_gain + log_resolution).clamp_min(-8),  # how plain the device would be, were it active
-            (log_gain - point).clamp(-12, 12),
+            clip(log_gain + log_resolution, -8),  # how plain the device would be, were it active
+            clip(log_gain - point, -12, 12),
+            *_planes(memory.hidden, point),
         )
         situation = torch.cat([sizes, conditions], 1)
         bias = networks.sizes(situation, self.biases[t][0])
         gates = _gates(networks.own_gates_out(situation)) * self.own_scales
-        inputs = torch.cat([features, memory.hidden], 1)
         encoded = networks.own(inputs, bias if self.side is None else bias + self.side, gates).relu_()
         to_send, to_sum = networks.send.weight.to(encoded).split([SENT, SUMMARY])
         extra, view = _planes(torch.bmm(to_send.expand(len(encoded), -1, -1), encoded), point)
@@ -243,7 +244,7 @@ class NetworkRule:
         """How the APs within reach differ from this one in step, level and weight; then their evidence and step."""
         assert memory.found is not None
         log_gain = self._log_gain(memory, memory.found.fitted)
-        level = (now.point - log_gain).clamp(*_LEVELS)
+        level = clip(now.point - log_gain, *_LEVELS)
         own = Relayed(log_gain + now.statistics.a.log(), now.descent, level, memory.found.evidence)
         mean, inboxes = relay(self.links, t, own, memory.inboxes)
         differences = [mean.ascent - own.ascent, mean.level - own.level, mean.log_weight - own.log_weight]
@@ -261,7 +262,7 @@ class NetworkRule:
 
         top_point, top_view = inbox.largest(inbox.table[::2], _UNHEARD)
         apart = (inbox.heard * around.distance).sum(-1, keepdim=True) / count
-        peak = (top_point.detach().amax(-1, keepdim=True) - found.typical).clamp(-8, 8) * linked / 4
+        peak = clip(top_point.detach().amax(-1, keepdim=True) - found.typical, -8, 8) * (linked / 4)
         unnamed = self.zero  # the share of values that a budget has left out so far
         if inbox.age is not None:
             unnamed = inbox.total(inbox.age.isinf().to(degree).mean(-1, keepdim=True)) / count
@@ -278,17 +279,17 @@ class NetworkRule:
             their_point.addcmul(trust.sum(-1, keepdim=True), now.point, value=-1) / count,
             their_view / count,
             *_squash(torch.stack([support, evidence]) / 2),
-            (top_point - fitted).clamp(-8, 8),
+            clip(top_point - fitted, -8, 8),
             top_view * linked,
-            (now.row_norm.log() - fitted).clamp(-8, 8),
+            clip(now.row_norm.log() - fitted, -8, 8),
         ]
         if self.rounds:
             (ascent_gap, level_gap, weight_gap, far_evidence, ascent), memory = self._relayed(t, now, memory)
             ascent, squashed = _squash(torch.stack([4 * self.root_antennas * ascent, 2 * far_evidence]))
-            heard += [ascent, level_gap, weight_gap.clamp(-6, 6), squashed]
+            heard += [ascent, level_gap, clip(weight_gap, -6, 6), squashed]
         on_heard = (on_heard * self.heard_scales)[..., : HEARD + (RELAYED if self.rounds else 0)]
         mixed = networks.mix(found.encoded, networks.pool_out(context, biases[2]), on_own)
-        mixed = networks.heard(_channels(*heard), mixed, on_heard).relu_()
+        mixed = networks.heard.add_to(mixed, _channels(*heard), on_heard).relu_()
         deep = networks.deep(mixed, biases[3], on_mixed).relu_()
         out = networks.out(deep, networks.shift_out(context, self.output_biases[layer]), on_deep)
         controls, hidden, late = out.split([CONTROLS, HIDDEN, out.shape[1] - CONTROLS - HIDDEN], 1)
@@ -297,11 +298,11 @@ class NetworkRule:
 
         logits = (self.evidence_weights[layer] * evidence).add(odds, alpha=2) + _PRIOR_LOGIT
         if self.rounds:
-            shift = shift.addcmul(follow[0], ascent_gap.clamp(-4, 4)).addcmul(follow[1], level_gap)
+            shift = shift.addcmul(follow[0], clip(ascent_gap, -4, 4)).addcmul(follow[1], level_gap)
             logits = logits.addcmul(follow[2], far_evidence)
         log_gain = self.log_gains
         if log_gain is None:
-            log_gain = (fitted.lerp(found.typical, gain_blend.sigmoid()) + gain_shift).clamp(*_LOG_GAINS)
+            log_gain = clip(fitted.lerp(found.typical, gain_blend.sigmoid()) + gain_shift, *_LOG_GAINS)
         # ln of a mix of the estimate and the posterior mean power, over the estimate.
         toward = logsigmoid(-reach) - logsigmoid(now.point - reach - logsigmoid(logits) - log_gain)
         correction = shift.addcmul(lean, toward)
@@ -312,4 +313,4 @@ class NetworkRule:
         )
         heads = (logits.add(serving, alpha=_HEAD_GAIN), logits.add(strongest, alpha=_HEAD_GAIN))
         kept = None if now.computes is None else found
-        return parameters, Memory(hidden.clamp(*_HIDDEN_RANGE), log_gain, logits, heads, descent, kept, memory.inboxes)
+        return parameters, Memory(clip(hidden, *_HIDDEN_RANGE), log_gain, logits, heads, descent, kept, memory.inboxes)

@@ -47,14 +47,21 @@ class Dense(nn.Module):
         normal = torch.randn(outputs, inputs, generator=generator, device=generator.device)
         self.weight = nn.Parameter(normal.to(torch.get_default_device()) * gain / math.sqrt(inputs))
 
-    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None) -> Rows:
-        """`gates`, [rows, 1, channels], scales the input. It is applied to the weights, which costs next to nothing."""
+    def _weights(self, values: Rows, bias: Rows | None, gates: Rows | None) -> Tensor:
         weight = self.weight.to(values)
         shape = (len(weight) if bias is None else bias.shape[-2], values.shape[1])
         if weight.shape != shape:
             weight = weight[: shape[0], : shape[1]]
-        weight = weight.expand(len(values), -1, -1) if gates is None else weight * gates
+        return weight.expand(len(values), -1, -1) if gates is None else weight * gates
+
+    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None) -> Rows:
+        """`gates`, [rows, 1, channels], scales the input. It is applied to the weights, which costs next to nothing."""
+        weight = self._weights(values, bias, gates)
         return torch.bmm(weight, values) if bias is None else torch.baddbmm(bias, weight, values)
+
+    def add_to(self, total: Rows, values: Rows, gates: Rows) -> Rows:
+        """The same with `total` as the bias, in place."""
+        return total.baddbmm_(self._weights(values, total, gates), values)
 
 
 class Networks(nn.Module):

@@ -141,15 +141,16 @@ class Unrolled(CAD, metaclass=_Reloadable):
 
     def learned(self, t: int, like: Tensor) -> dict[str, Tensor]:
         """Layer t's parameters. `step_size` is a factor on the fixed or adaptive step."""
-        raw = {name: self.layer(name, t).to(like) for name in _LEARNABLE}
+        raw = torch.cat([self.layer(name, t) for name in _LEARNABLE]).to(like)
+        step_size, momentum, beta, scale, similarity, rate, bias = raw.unbind()
         return {
-            "step_size": raw["step_size"][0].exp(),
-            "momentum": self.momentum + raw["momentum"][0],
-            "sparsity": self.sparsity * raw["sparsity"][0].exp(),
-            "sparsity_scale": self.sparsity_scale * raw["sparsity"][1].exp(),
-            "similarity": self.similarity * raw["similarity"][0].exp(),
-            "combiner_rate": self.combiner_rate * raw["combiner"][0].exp(),
-            "combiner_bias": raw["combiner"][1],
+            "step_size": step_size.exp(),
+            "momentum": self.momentum + momentum,
+            "sparsity": self.sparsity * beta.exp(),
+            "sparsity_scale": self.sparsity_scale * scale.exp(),
+            "similarity": self.similarity * similarity.exp(),
+            "combiner_rate": self.combiner_rate * rate.exp(),
+            "combiner_bias": bias,
         }
 
     def decide(
