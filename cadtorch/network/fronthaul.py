@@ -24,7 +24,7 @@ class Fronthaul:
 
     Args:
         link_loss: the probability that a message is lost. The last one received stands in.
-        delay: iterations by which every message is late.
+        delay: exchanges by which every message is late.
         dead_aps: how many APs are down, drawn anew in each scene; or a list of them, from 0.
         bits: bits per value, spread evenly over each message's range.
         keep: the share of values sent, the largest first. The mean of the others stands in for them.

@@ -1,11 +1,11 @@
 # @package _global_
-# Neighbours against a central unit at equal bytes. The first three detectors know no gains, and the others do.
+# Neighbours against a central unit at equal bytes. The first two detectors know no gains, and the others do.
 
-detectors: [cad, unrolled_net, cad_central, cad_bayes, ml_diffusion, ml_central]
+detectors: [cad, cad_central, cad_bayes, ml_diffusion, ml_central]
 sweep:
   key: fronthaul.budget_kb
-  values: [2, 5, 10, 20, 100, 1000]
+  values: [2.5, 5, 20, 100, 1000]
 figure: {y: aer_best, x: fronthaul_bytes_per_scene}
-scenes: 128
-calibration_scenes: 16
-quick_form: {scenes: 32, sweep: {values: [2, 5, 20, 100]}}
+scenes: 96
+calibration_scenes: 8
+quick_form: {scenes: 32, sweep: {values: [2.5, 20, 100]}}

@@ -1,7 +1,7 @@
 # @package _global_
 # Gains learned from unlabelled slots, and scored on other slots. unrolled_net, read out blind, uses no gains.
 
-detectors: [cad_bayes, ml_diffusion, unrolled_net]
+detectors: [cad_bayes, unrolled_net]
 scenario: {static: true}
 sweep:
   key: slots
@@ -10,11 +10,10 @@ sweep:
     - {label: "25", learn_gains: true, learning_slots: 25}
     - {label: "50", learn_gains: true, learning_slots: 50}
     - {label: "100", learn_gains: true, learning_slots: 100}
-    - {label: "200", learn_gains: true, learning_slots: 200}
     - {label: True gains, learn_gains: false}
 figure: {y: aer_best_blind, x_label: Unlabelled slots learned from}
 scenes: 128
-calibration_scenes: 16
+calibration_scenes: 8
 quick_form:
   scenes: 32
   sweep:

@@ -5,7 +5,7 @@ import torch
 import cadtorch
 from cadtorch import GainLearner, InputError, Observation
 
-from helpers import SMALL
+from helpers import ROOT, SMALL
 
 APS, DEVICES, LENGTH, ANTENNAS = 4, 40, 8, 6
 NOISE = 1e-13 * np.array([1.0, 2.0, 0.5, 4.0])
@@ -77,6 +77,12 @@ def test_going_on_from_a_file_is_going_on_without_one(saved):
     assert resumed.slots == 90
     torch.testing.assert_close(resumed.gains, whole.gains, rtol=1e-4, atol=0)
     assert error_db(resumed.gains) < 0.8 * before
+
+
+def test_the_first_format_opens():
+    learner = GainLearner(ROOT / "tests/data/gains_format_1.npz")
+    assert (learner.slots, list(learner.gains.shape)) == (8, [2, 6])
+    assert float(learner.gains[0, 1]) == pytest.approx(9.0295, abs=1e-4)
 
 
 def test_an_ap_learns_nothing_from_those_it_has_no_path_to():

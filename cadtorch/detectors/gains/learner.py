@@ -134,7 +134,7 @@ class GainLearner:
         return tuple(said)
 
     def add(self, observation: Observation) -> None:
-        """Learn from these slots, best given 25 or more at a time. Their own gains and association are not used."""
+        """Learn from these slots, however few. Their own gains and association are not used."""
         self._check(observation)
         for start, count in blocks_of(observation.scenes, self._block_size(observation)):
             self._add_block(observation[start : start + count])
