@@ -1,0 +1,55 @@
+"""What the manual promises of the shipped weights, in a few cheap cells of `experiment=stress`."""
+
+import json
+
+import numpy as np
+import pytest
+
+import cadtorch
+from cadtorch.cli.schema import defaults_of
+from cadtorch.detectors.weights import SHIPPED
+
+from helpers import ROOT, run, small
+
+CELLS = {cell["label"]: cell for cell in defaults_of("experiment/stress")["sweep"]["values"]}
+STORED = json.loads((ROOT / "docs" / "results" / "stress.json").read_text())["results"]
+
+
+def check(classical, network):
+    for best, automatic in (("aer_best", "aer"), ("aer_best_blind", "aer_auto_blind")):
+        assert network[best] <= 1.05 * classical[best] + 0.003, network["setup"]
+        assert network[automatic] <= 1.3 * network[best] + 0.005, network["setup"]
+    if network["setup"].startswith("1 % active"):
+        assert max(network["false_alarms"], network["false_alarms_blind"]) < network["active_devices"] / 4
+
+
+@pytest.mark.parametrize("label", ["20 neighbours", "1 % active", "1 antenna", "20 kB budget"])
+def test_a_cell_of_the_grid(cli, label):
+    cell = CELLS[label]
+    study = {"detectors": ["cad", "unrolled_net"], "threshold": "auto", "sweep": {"key": "setup", "values": [cell]}}
+    (cli.folder / "cell.yaml").write_text(json.dumps(study))
+    classical, network = cli.evaluate("experiment=cell.yaml", "scenes=12", "seed=7")
+    check(classical, network)
+    assert not any("trained on" in each for each in network["warnings"])
+
+
+def test_the_stored_grid_is_the_present_one_and_meets_the_promises():
+    assert [row["setup"] for row in STORED[::2]] == list(CELLS)
+    for pair in zip(STORED[::2], STORED[1::2], strict=True):
+        check(*pair)
+
+
+def test_scores_are_probabilities_in_an_overloaded_network():
+    scene = cadtorch.scenarios.urban(active=300).sample(8, seed=7)
+    scores = run(cadtorch.UnrolledNet(), scene).scores
+    for low in np.arange(0.2, 1, 0.2):
+        near = (scores > low) & (scores <= low + 0.2)
+        assert float(scene.active[near].float().mean()) == pytest.approx(float(scores[near].mean()), abs=0.15)
+
+
+@pytest.mark.parametrize("file", sorted(SHIPPED.glob("*.safetensors")), ids=lambda file: file.stem)
+def test_shipped_weights_are_small_and_know_their_range(file):
+    assert file.stat().st_size < 1e6
+    detector = cadtorch.load_detector(file)
+    assert not run(detector, small(devices=200, active=20).sample(1)).warnings
+    assert "antennas is 128" in " ".join(run(detector, small(devices=200, active=20, antennas=128).sample(1)).warnings)
