@@ -13,6 +13,7 @@ from benchmarks.growth import growth
 from benchmarks.iteration import iteration
 from benchmarks.measure import Figure
 from benchmarks.race import race
+from benchmarks.sharing import sharing
 from benchmarks.signatures import signatures
 from benchmarks.training import training
 from cadtorch.cli.launch import keep_freed_memory
@@ -20,7 +21,10 @@ from cadtorch.cli.machine import device_of
 from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 
-PARTS = {part.__name__: part for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded)}
+PARTS = {
+    part.__name__: part
+    for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded, sharing)
+}
 
 
 def _line(figure: Figure) -> str:

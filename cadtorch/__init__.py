@@ -43,7 +43,7 @@ from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
 from cadtorch.training.losses import detection_loss
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CAD",

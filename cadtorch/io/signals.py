@@ -209,6 +209,7 @@ class SignalFile:
         return 48 * sum(sizes) + 16 * self.aps * self.devices
 
     def read(self, start: int = 0, count: int | None = None) -> Scene:
+        """`count` scenes from `start` on, or all that follow."""
         end = self.scenes if count is None else min(self.scenes, start + count)
         require_memory(
             (end - start) * self.bytes_per_scene(),

@@ -38,7 +38,7 @@ def _sionna() -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"scenario=umi draws its channels with Sionna, which cannot be imported: {error}. "
-            "Install it with: pip install 'cadtorch[umi]', or in a clone: pip install -e '.[umi]'"
+            "In a clone of cadtorch, install it with: pip install '.[umi]'"
         ) from None
     return sionna.phy
 

@@ -21,6 +21,7 @@ sweep:
     - {label: "Multipath, L = 32", scenario: {pilot_length: 32, subcarrier_spacing_hz: 120.0e+3, max_delay_s: 0.5e-6}}
     - {label: UMi, scenario: {name: umi}}
 figure: {y: aer_best_blind}
-threshold: auto
-scenes: 32
-quick_form: {scenes: 4}
+false_alarm: 0.02
+scenes: 64
+calibration_scenes: 64
+quick_form: {scenes: 4, false_alarm: null, threshold: auto}

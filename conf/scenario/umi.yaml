@@ -1,4 +1,4 @@
-# 3GPP TR 38.901, drawn by Sionna: pip install 'cadtorch[umi]'
+# 3GPP TR 38.901, drawn by Sionna: pip install '.[umi]'
 defaults:
   - urban
   - _self_

@@ -75,6 +75,7 @@ class CAD(Detector):
         return None, state.memory
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
+        """Iteration t's parameters, and the `memory` for the next. Override it for your own step size or combiner."""
         step_size = self._step_size(now, memory)
         combiner = around.combiner(self.combiner_rate)
         parameters = StepParameters(

@@ -1,5 +1,6 @@
 """CAD unrolled: the same step, with parameters learned layer by layer."""
 
+import inspect
 from abc import ABCMeta
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -33,6 +34,12 @@ class _Reloadable(ABCMeta):
         from cadtorch.detectors.saving import load_detector  # which imports this module
 
         return load_detector(kind=cls, **keywords)
+
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """That of the constructor, which `__call__` would hide from `help` and from editors."""
+        signature = inspect.signature(cls.__init__)
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
