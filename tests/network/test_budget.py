@@ -83,7 +83,9 @@ def test_an_upload_is_that_of_a_real_encoder(signals, antennas):
         data = encode_upload(signal.numpy(), float(step), not signals)
         assert 145 < len(data) == size <= 150
         np.testing.assert_allclose(decode_upload(data, *signal.shape, not signals), signal, rtol=1e-5)
-        assert (signal @ signal.mH - y @ y.mH).norm() < 0.05 * (y @ y.mH).norm()
+        rounding = step * (signal.numel() / 6) ** 0.5  # the norm of uniform errors within half a step
+        assert rounding < 0.15 * y.norm()
+        assert (signal @ signal.mH - y @ y.mH).norm() < 2 * rounding * torch.linalg.matrix_norm(y, 2)
     if signals:
         distortion = (upload.signal - observation.y).abs().square().mean((2, 3))
         torch.testing.assert_close(upload.distortion, distortion, rtol=0.3, atol=0)
@@ -169,3 +171,14 @@ def test_few_bytes_keep_most_of_what_cooperation_gives():
     assert best_aer(cadtorch.CAD(**within(5)), scene) < 1.1 * best_aer(cadtorch.CAD(), scene)
     alone = best_aer(cadtorch.CADBayes(neighbors=1), scene)
     assert best_aer(cadtorch.CADBayes(**within(20, link_loss=0.3)), scene) < 0.7 * alone
+
+
+def test_a_loud_neighbour_does_not_switch_off_a_quiet_aps_sparsity():
+    """The loud AP's stand-in for what it leaves out is far above all that the quiet one hears."""
+    gains_db = np.tile([0.0, 50.0], (60, 1))
+    scene = small(gains_db=gains_db, adjacency=np.ones((2, 2)), power_control=0.0, active=20).sample(16)
+
+    def silent_power(**settings):
+        return run(cadtorch.CAD(**settings), scene).gamma[:, 0][~scene.active].mean()
+
+    assert silent_power(**within(0.02)) < 0.6 * silent_power(sparsity=0.0, **within(0.02))

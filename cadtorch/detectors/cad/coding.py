@@ -11,6 +11,8 @@ PULL_FADE = 0.6
 """What is left, after each round, of the similarity term's pull toward a value that is not sent again."""
 _NEGLIGIBLE = 0.025
 """Of the power that an AP can resolve. It sends nothing smaller, and this stands for the powers that it leaves out."""
+_MOST_UNNAMED = 0.01
+"""Of the power that the receiver can resolve."""
 _POWER_WINDOW = (0.35, 0.85)
 """Earlier, silent devices still hold much of their first power, and later there is no time to use what is heard."""
 _OTHER_CHANNELS = 0.05
@@ -20,11 +22,20 @@ _EVIDENCE_RANGE = (-6.0, 9.0)
 _EVIDENCE_SCALE = 2.5
 
 
+def _resolution(gamma: Tensor, pilot_length: int) -> Tensor:
+    return interference(gamma.detach(), pilot_length)[..., None] / pilot_length
+
+
+def most_unnamed(gamma: Tensor, pilot_length: int) -> Tensor:
+    """The most that an AP counts a neighbour's unnamed powers as: what a loud AP neglects is much to a quiet one."""
+    return _MOST_UNNAMED * _resolution(gamma, pilot_length)
+
+
 def power_coding(form: Form, pilot_length: int) -> Coding:
     """For the CAD step, whose first channel is its estimate. Each AP's own interference sets the scale."""
 
     def resolution(message: Tensor) -> Tensor:
-        return interference(form.gamma(message[0].detach()), pilot_length)[..., None] / pilot_length
+        return _resolution(form.gamma(message[0]), pilot_length)
 
     def clip(message: Tensor) -> Tensor:
         return torch.cat([message[:1].maximum(form.point(_NEGLIGIBLE * resolution(message))), message[1:]])

@@ -12,7 +12,7 @@ from cadtorch.core.draws import derive_seed
 from cadtorch.core.fusion import fused
 from cadtorch.core.observation import Observation
 from cadtorch.detectors.cad.ballot import ballot, is_ballot
-from cadtorch.detectors.cad.coding import PULL_FADE
+from cadtorch.detectors.cad.coding import PULL_FADE, most_unnamed
 from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.signatures import Mix, Signatures
@@ -76,11 +76,14 @@ def similarity_prox(offset: Tensor, weight: Tensor, link_pulls: Tensor) -> Tenso
 
 @fused
 def _survey(
-    form: Form, statistics: Statistics, gamma: Tensor, held: Inbox, *, mirrors: bool
+    form: Form, statistics: Statistics, gamma: Tensor, held: Inbox, pilot_length: int, *, mirrors: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The descent, ‖R‖, and each link's distance. `held` has the neighbours' points; if it `mirrors`, those of γ."""
     table = gamma if mirrors else form.gamma(held.table)
     theirs = held.spread(table)
+    if held.age is not None:
+        capped = theirs.minimum(most_unnamed(gamma, pilot_length)[:, :, None])
+        theirs = torch.where(held.spread(held.age.isinf()), capped, theirs)
     row_norm = clip(weighted_sum(held.heard, theirs * theirs).addcmul(gamma, gamma), 1e-30, in_place=True).sqrt()
     gap = torch.linalg.vector_norm(theirs - gamma[:, :, None], dim=-1)
     own_norm = torch.linalg.vector_norm(gamma, dim=-1, keepdim=True)
@@ -187,8 +190,8 @@ class Step:
             inbox = self.links.exchange(t, message, state.inbox)
         faulty = self.links.fronthaul.alters_messages
         held = Inbox(inbox.table[0], inbox.rows, inbox.heard, age=inbox.age)
-        mirrors = self.links.mirrors and not stale
-        descent, row_norm, distance = _survey(form, statistics, state.gamma, held, mirrors=mirrors)
+        mirrors, length = self.links.mirrors and not stale, self.observation.pilot_length
+        descent, row_norm, distance = _survey(form, statistics, state.gamma, held, length, mirrors=mirrors)
 
         now = Situation(state.point, state.previous, state.gamma, statistics, descent, state.pull, row_norm, computes)
         parameters, memory = self.rule.decide(t, now, Neighborhood(inbox, distance), memory)
