@@ -136,12 +136,17 @@ class Signatures:
         statistics, self.mix, _ = self.read(gamma, self.mix, gains=gains)
         return statistics
 
+    def weigh(self, gamma: Float[Tensor, "scenes aps devices"], gains: Tensor) -> tuple[Statistics, Tensor]:
+        """The statistics with each device left out, and its `evidence`; the shares take a step."""
+        statistics, self.mix, ratios = self.read(gamma, self.mix, gains=gains)
+        alone = statistics.without_self(gamma)
+        if ratios is None:
+            return alone, alone.evidence(gains, self._antennas)
+        return alone, _log_sum(ratios) - math.log(ratios.shape[2])
+
     def evidence(self, gamma: Float[Tensor, "scenes aps devices"], gains: Tensor) -> Tensor:
         """The log-likelihood ratio of power `gains`, on any one signature, against silence; the shares take a step."""
-        statistics, self.mix, ratios = self.read(gamma, self.mix, gains=gains)
-        if ratios is None:
-            return statistics.without_self(gamma).evidence(gains, self._antennas)
-        return _log_sum(ratios) - math.log(ratios.shape[2])
+        return self.weigh(gamma, gains)[1]
 
     def agreement(self) -> Float[Tensor, "scenes aps devices"] | float:
         """What the sum of several APs' evidence lacks: that they must have seen the same offset. From `Mix.heard`."""

@@ -77,11 +77,8 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
     rate = bayes.first_rate(probability)
     for pass_ in range(_SETTLING + EXCHANGES):
         received = gains * loudness
-        gamma = probability * received
-        statistics, likelihood.mix, own = likelihood.read(gamma, likelihood.mix, gains=received)
-        alone = statistics.without_self(gamma)
+        alone, own = likelihood.weigh(probability * received, received)
         if pass_ >= _SETTLING:
-            own = alone.evidence(received, observation.antennas) if own is None else own
             evidence, inbox = pooled_evidence(own, links, pass_ - _SETTLING, inbox)
             target, rate = bayes.posterior(evidence, rate)
             probability = probability.lerp(target, _DAMPING)
