@@ -4,7 +4,7 @@ import importlib
 import inspect
 import re
 
-from docs.generate import pages, plots, stored
+from docs.generate import claims, pages, plots, stored
 
 from helpers import ROOT
 
@@ -29,6 +29,11 @@ def test_a_changed_number_or_result_is_noticed(tmp_path, monkeypatch):
     assert [page.name for page, _ in pages.stale_pages()] == ["README.md"]
     monkeypatch.setattr(plots, "files_of", lambda name: [tmp_path / "README.md"])
     assert set(plots.stale_plots()) == set(plots.drawings())
+
+
+def test_a_claim_holds_only_outside_its_interval():
+    found = [claims.verdict(interval) for interval in ([-0.2, -0.1], [-0.2, 0.01], [0.01, 0.2])]
+    assert found == ["Holds", "**Not resolved**", "**Contradicted**"]
 
 
 def test_every_public_name_has_a_docstring_and_stands_in_the_reference():

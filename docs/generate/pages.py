@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from docs.generate import reference, tables
+from docs.generate import claims, reference, tables
 from docs.generate.stored import DOCS
 
 KINDS: dict[str, Callable[..., tables.Table]] = {
@@ -14,7 +14,10 @@ KINDS: dict[str, Callable[..., tables.Table]] = {
     "scenario_keys": reference.scenario_keys,
     "leaderboard": tables.leaderboard,
     "headline": tables.headline,
+    "scenarios": tables.scenarios,
     "pivot": tables.pivot,
+    "listing": tables.listing,
+    "claims": claims.claims,
 }
 _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 

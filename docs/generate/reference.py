@@ -1,6 +1,5 @@
 """The reference's tables of keys, from the lines that --help prints and the defaults in conf/."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from cadtorch.cli.keys import keys_in, meanings, typed

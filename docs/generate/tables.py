@@ -9,50 +9,76 @@ from docs.generate.stored import find, study
 
 Table = Iterator[list[str]]
 _SCENARIOS = ("urban", "paper", "flat", "near_far", "wraparound", "single_cell", "measured")
+_WITH_INTERVAL = "±"
 
 
 def number(value: float | None) -> str:
-    """Three decimals, or two digits of a small number."""
+    """Two decimals from 1 on, three below, or two digits of a small number."""
     if value is None:
         return ""
-    if abs(value) >= 0.01:
-        return f"{value:.3f}".replace("-", "−")
-    return "0" if value == 0 else "<0.0001" if 0 < value < 1e-4 else f"{value:.4f}".replace("-", "−")
+    if 0 < value < 1e-4:
+        return "<0.0001"
+    decimals = 0 if value == 0 else 2 if abs(value) >= 1 else 3 if abs(value) >= 0.01 else 4
+    return f"{value:.{decimals}f}".replace("-", "−")
 
 
-def _cell(row: Row, metric: str) -> str:
-    return number(row.get(metric)) + "†" * bool(row["diverged_scenes"])
+def span(interval: list[float]) -> str:
+    return " to ".join(map(number, interval))
 
 
-def _named(row: Row) -> str:
+def cell(row: Row, metric: str) -> str:
+    """A metric that ends in ± brings its interval, and bytes are in kB."""
+    name = metric.removesuffix(_WITH_INTERVAL)
+    if "bytes" in name:
+        return f"{row[name] / 1e3:,.0f}"
+    interval = row.get(f"{name}_interval") if name != metric else None
+    return number(row.get(name)) + "†" * bool(row["diverged_scenes"]) + (f" ({span(interval)})" if interval else "")
+
+
+def named(row: Row) -> str:
     """What a detector knows has a column of its own."""
     name, _, rest = row["label"].removesuffix(f" {row['knows']}").partition(" ")
     return f"`{name}`" + f", {rest}" * bool(rest)
 
 
+def _by_scenario(name: str, rows: list[Row], metric: str, *, in_full: bool) -> Table:
+    """A line for each of `rows`, which are those of `urban`. `in_full` adds what it knows and what it sends there."""
+    scenarios = [each for each in _SCENARIOS if any(row["scenario"] == each for row in study(name).rows)]
+    titles = ["POWDER" if each == "measured" else f"`{each}`" for each in scenarios]
+    yield ["Detector", "Knows", *titles, "kB"] if in_full else ["Detector", *titles]
+    for row in rows:
+        cells = [cell(find(name, row["label"], scenario=each)[0], metric) for each in scenarios]
+        sent = cell(row, "fronthaul_bytes_per_scene")
+        yield [named(row), row["knows"], *cells, sent] if in_full else [named(row), *cells]
+
+
+def _on_urban(name: str) -> list[Row]:
+    return [row for row in study(name).rows if row["scenario"] == "urban"]
+
+
+def scenarios(name: str, metric: str) -> Table:
+    """A study over scenarios, with its detectors in their own order."""
+    return _by_scenario(name, _on_urban(name), metric, in_full=True)
+
+
 def leaderboard(metric: str) -> Table:
     """The blind read-out is listed only for detectors that know nothing."""
     blind = metric.endswith("blind")
-    rows = [row for row in study("leaderboard").rows if row["scenario"] == "urban"]
-    rows = [row for row in rows if not blind or row["knows"] == "nothing"]
-    names = ["POWDER" if name == "measured" else f"`{name}`" for name in _SCENARIOS]
-    yield ["Detector", *["Knows"] * (not blind), *names, *["kB"] * (not blind)]
-    for row in sorted(rows, key=lambda row: (KNOWLEDGE.index(row["knows"]), row[metric])):
-        cells = [_cell(find("leaderboard", row["label"], scenario=name)[0], metric) for name in _SCENARIOS]
-        sent = f"{row['fronthaul_bytes_per_scene'] / 1e3:,.0f}"
-        yield [_named(row), *cells] if blind else [_named(row), row["knows"], *cells, sent]
+    rows = [row for row in _on_urban("leaderboard") if not blind or row["knows"] == "nothing"]
+    rows.sort(key=lambda row: (KNOWLEDGE.index(row["knows"]), row[metric]))
+    return _by_scenario("leaderboard", rows, metric, in_full=not blind)
 
 
 def headline() -> Table:
-    def cell(label: str, metric: str = "aer_best") -> str:
-        return number(find("leaderboard", label, scenario="urban")[0][metric])
+    def rate(label: str, metric: str = "aer_best") -> str:
+        return cell(find("leaderboard", label, scenario="urban")[0], metric)
 
     blind = "aer_best_blind"
     yield ["What is known, read-out included", "Each AP alone", "Classical cooperation", "`unrolled_net`"]
-    yield ["Only the signals", cell("ml_local", blind), cell("cad", blind), cell("unrolled_net", blind)]
-    yield ["Each device's serving AP", cell("ml_local"), cell("cad"), cell("unrolled_net association")]
-    yield ["The gains", f"{cell('amp_cell')} (AMP)", cell("ml_diffusion"), cell("unrolled_net gains")]
-    yield ["Every other device's state: a bound", "", cell("genie"), ""]
+    yield ["Only the signals", rate("ml_local", blind), rate("cad", blind), rate("unrolled_net", blind)]
+    yield ["Each device's serving AP", rate("ml_local"), rate("cad"), rate("unrolled_net association")]
+    yield ["The gains", f"{rate('amp_cell')} (AMP)", rate("ml_diffusion"), rate("unrolled_net gains")]
+    yield ["Every other device's state: a bound", "", rate("genie"), ""]
 
 
 def pivot(name: str, head: str, *columns: str) -> Table:
@@ -63,4 +89,13 @@ def pivot(name: str, head: str, *columns: str) -> Table:
     for row in results.rows:
         values.setdefault(row[results.sweep or "label"], {})[row["label"]] = flat(row)
     for value, rows in values.items():
-        yield [str(value), *(_cell(rows[titled.partition("=")[2]], metric) for titled, _, metric in parts)]
+        found = [(rows.get(titled.partition("=")[2]), metric) for titled, _, metric in parts]
+        yield [str(value), *(cell(row, metric) if row else "" for row, metric in found)]
+
+
+def listing(name: str, head: str, *columns: str) -> Table:
+    """A line for each detector of a study with no sweep. A column is `TITLE=METRIC`."""
+    parts = [column.partition("=") for column in columns]
+    yield [head, *(title for title, _, _ in parts)]
+    for row in study(name).rows:
+        yield [f"`{row['label']}`", *(cell(flat(row), metric) for _, _, metric in parts)]
