@@ -22,8 +22,7 @@ from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 
 PARTS = {
-    part.__name__: part
-    for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded, sharing)
+    part.__name__: part for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded, sharing)
 }
 
 

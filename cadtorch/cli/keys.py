@@ -55,7 +55,9 @@ def help_lines(*, _root_: DictConfig) -> str:
     values, described = dict(keys_in(config)), dict(meanings())
     if "." in values["detector"]:  # a user's own argument may have the name of one of ours, and mean something else
         everyones = {f"detector.{key}" for key in (*defaults_of("shared/detector"), "checkpoint")}
-        described = {key: line for key, line in described.items() if key in everyones or not key.startswith("detector.")}
+        described = {
+            key: line for key, line in described.items() if key in everyones or not key.startswith("detector.")
+        }
     ordered = [key for key in dict.fromkeys([*meanings(), *values]) if key in values]
     lines = (_help_line(key, values[key], described.get(key, "")) for key in ordered)
     return "\n".join(lines).replace("$", "$$")  # Hydra fills in a template

@@ -88,9 +88,12 @@ def _fit(prepared: tuple[Detector, Data, TrainerSettings], job: Job, ranks: Rank
     from cadtorch.training.fit import fit
     from cadtorch.training.scheduled import ScheduledModule
 
-    torch.set_flush_denormal(True)
     device, folder = device_of(job.config["device"]), Path(job.config["out"])
-    return fit(ScheduledModule(*prepared), folder, device, ranks, stop, _speaker(ranks))
+    torch.set_flush_denormal(True)  # tiny gradients are slow
+    try:
+        return fit(ScheduledModule(*prepared), folder, device, ranks, stop, _speaker(ranks))
+    finally:
+        torch.set_flush_denormal(False)
 
 
 def _work(job: Job, ranks: Ranks) -> int:

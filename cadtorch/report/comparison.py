@@ -9,7 +9,7 @@ import torch
 from cadtorch.core.errors import InputError
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
-from cadtorch.detectors import DETECTORS, Detector
+from cadtorch.detectors import Detector
 from cadtorch.detectors.saving import name_of
 from cadtorch.evaluation import sweep as sweeps
 from cadtorch.evaluation.messages import MessageTrial
@@ -44,7 +44,11 @@ def _labelled(detectors: Detectors) -> dict[str, Detector]:
         raise InputError(
             "compare takes detectors by label, such as {'CAD': cadtorch.CAD()}; each one built, not a class."
         )
-    labels = map(str, listed) if isinstance(listed, Mapping) else (name_of(type(each)).rpartition(".")[2] for each in members)
+    labels = (
+        map(str, listed)
+        if isinstance(listed, Mapping)
+        else (name_of(type(each)).rpartition(".")[2] for each in members)
+    )
     labelled = dict(zip(labels, members, strict=True))
     if len(labelled) < len(members):
         raise InputError("Two detectors are of one class. Give each a label: {'few': CAD(...), 'many': CAD(...)}.")
@@ -73,7 +77,12 @@ def _at(detector: Detector, swept: dict[str, Any]) -> tuple[Detector, list[Any]]
 
 def _trial(label: str, detector: Detector, source: Any, decision: Decision, swept: dict[str, Any]) -> Trial:
     detector, bearing = _at(detector, swept)
-    common: dict[str, Any] = {"name": name_of(type(detector)), "label": label, "detector": detector, "decision": decision}
+    common: dict[str, Any] = {
+        "name": name_of(type(detector)),
+        "label": label,
+        "detector": detector,
+        "decision": decision,
+    }
     common["signature"] = repr((label, bearing))
     if isinstance(source, UnsourcedScenario):
         receiver = Receiver(detector, source.code, threshold=decision.threshold, list_size=decision.top_k)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +28,10 @@ class Placement(NamedTuple):
     positions: Float[Tensor, "scenes devices 2"] | None
 
 
-def _on_host(values: Any) -> Any:
-    """A tensor on any device as an array; anything else as it is."""
+def _on_host(name: str, values: Any) -> Any:
+    """A tensor on any device as an array; any other numbers as they are."""
+    if isinstance(values, str | PathLike):
+        raise InputError(f"{name} must be an array. cadtorch.io.read_network reads one from a file.")
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
 
 
@@ -84,14 +87,14 @@ class Propagation(Block):
         for name, high in (("path_loss_exponent", 10), ("shadowing_db", 30), ("power_control", 1), ("spread_db", 200)):
             check_number(f"scenario.{name}", getattr(self, name), 0, high)
         if self.ap_positions is not None:
-            positions = np.asarray(_on_host(self.ap_positions), float)
+            positions = np.asarray(_on_host("ap_positions", self.ap_positions), float)
             if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
                 raise InputError(
                     f"ap_positions must be finite and [aps, 2 or 3]; its shape is {list(positions.shape)}."
                 )
             self._set(ap_positions=positions, aps=len(positions))
         if self.gains_db is not None:
-            table = np.array(_on_host(self.gains_db), np.float32)
+            table = np.array(_on_host("gains_db", self.gains_db), np.float32)
             if table.ndim != 2 or table.size == 0 or not (table < np.inf).all():
                 raise InputError("gains_db must be [positions, aps], and hold numbers or -inf.")
             if self.ap_positions is not None and table.shape[1] != self.aps:

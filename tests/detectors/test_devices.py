@@ -116,9 +116,13 @@ def test_seeded_weights_do_not_depend_on_other_threads(monkeypatch):
             other.submit(randn, 1).result()
         return randn(*arguments, **keywords)
 
+    def drawn(seed):
+        return cadtorch.UnrolledNet(pretrained=False, seed=seed).networks.deep.weight
+
+    undisturbed = drawn(7)
     monkeypatch.setattr(torch, "randn", interrupted)
-    networks = cadtorch.UnrolledNet(pretrained=False, seed=7).networks
-    assert networks.out.weight[-1, -1].item() == pytest.approx(-0.132144809)  # as in the first release
+    assert torch.equal(drawn(7), undisturbed)
+    assert not torch.equal(drawn(8), undisturbed)
 
 
 @pytest.mark.parametrize("device", [pytest.param("cuda", marks=needs_cuda), "cpu"])

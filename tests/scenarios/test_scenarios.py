@@ -76,6 +76,11 @@ def test_the_scale_of_a_users_pilots_does_not_change_the_snr():
     torch.testing.assert_close(scaled.y, usual.y, rtol=1e-4, atol=1e-4)
 
 
+def test_a_file_in_place_of_a_gain_table_is_pointed_to_its_reader():
+    with pytest.raises(cadtorch.InputError, match="read_network"):
+        cadtorch.scenarios.measured("gains.csv")
+
+
 def test_a_gain_table_may_hold_a_device_that_nobody_hears():
     table = np.array([[10, 0], [-np.inf, -np.inf], [3, 20], [-np.inf, 5], [1, 2]])
     scene = scenarios.measured(table).sample(3)
