@@ -9,7 +9,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cadtorch.cli.schema import flattened, options_of
+from cadtorch.cli.schema import defaults_of, flattened, options_of
 from cadtorch.core.errors import InputError
 
 GROUPS = ("detector", "scenario")
@@ -108,7 +108,8 @@ def prepared(arguments: list[str]) -> Prepared:
     for name in filter(_is_own, names):
         _store_detector(str(name), showing)
     # No YAML file lists the keys of a user's class, or those of all listed detectors. They are checked later.
-    open_keys = any(map(_is_own, names)) or "detectors" in values or "detectors" in content
+    preset = defaults_of(f"experiment/{file}") if file in options_of("experiment") else {}
+    open_keys = any(map(_is_own, names)) or any("detectors" in each for each in (values, content, preset))
 
     def rewritten(key: str, equals: str, value: str) -> str:
         bare = key.lstrip("+")

@@ -99,6 +99,12 @@ def test_the_command_line_wins_over_an_experiment(cli):
     ]
 
 
+def test_a_key_reaches_the_detectors_that_a_preset_lists(cli):
+    rows = cli.evaluate("experiment=demo", "detector.knows=gains", "scenes=1", "threshold=auto", *SMALL)
+    assert [row["knows"] for row in rows[:2]] == ["nothing", "gains"]
+    assert "detector.typo" in cli.error("experiment=demo", "detector.typo=1")
+
+
 def test_setting_the_swept_key_runs_that_one_point(cli):
     rows = cli.evaluate("experiment=leaderboard", "scenario=flat", "detectors=[cad,genie]", "scenes=1", *SMALL)
     assert [(row["detector"], row["scenario"]) for row in rows] == [("cad", "flat"), ("genie", "flat")]

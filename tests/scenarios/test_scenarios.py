@@ -77,8 +77,8 @@ def test_the_scale_of_a_users_pilots_does_not_change_the_snr():
 
 
 def test_a_file_in_place_of_a_gain_table_is_pointed_to_its_reader():
-    with pytest.raises(cadtorch.InputError, match="read_network"):
-        cadtorch.scenarios.measured("gains.csv")
+    with pytest.raises(InputError, match="read_network"):
+        scenarios.measured("gains.csv")
 
 
 def test_a_gain_table_may_hold_a_device_that_nobody_hears():
