@@ -16,6 +16,7 @@ trainer:
   devices: 1 # more than one runs DDP; torchrun and srun bring their own count
   validate_every: 200 # steps
   validation_scenes: 64 # of data=FILE at most a fifth, unless you set it
+  calibration_scenes: 0 # after the last step, calibrate unrolled_net's probabilities on this many
 
 hydra:
   help:

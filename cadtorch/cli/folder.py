@@ -19,7 +19,16 @@ from cadtorch.core.files import write_text
 from cadtorch.io.containers import split_name
 
 FORMAT = 1
-_FREE_KEYS = ("out", "device", "export", "trainer.max_steps", "figure", "check_fit", "share_aps")
+_FREE_KEYS = (
+    "out",
+    "device",
+    "export",
+    "figure",
+    "check_fit",
+    "share_aps",
+    "trainer.max_steps",
+    "trainer.calibration_scenes",
+)
 """A run may go on with other values of these."""
 _INPUT_KEYS = (
     *("data", "checkpoint", "learn_gains"),

@@ -76,6 +76,7 @@ trainer.gradient_clip: The largest norm of a gradient
 trainer.devices: Processes or GPUs for DDP; [torchrun and srun](clusters.md) bring their own count
 trainer.validate_every: Steps between validations and checkpoints
 trainer.validation_scenes: How many; of a file at most a fifth, unless you set it
+trainer.calibration_scenes: After the last step, [calibrate](training.md#calibration) `unrolled_net` on this many scenes
 
 detector.consensus_rounds: Rounds of max-consensus at the end, which spread the scores to all APs
 detector.tolerance: Stop a scene once an iteration changes its estimate by less than this share

@@ -75,6 +75,8 @@ def _try_a_step(detector: Detector, data: Data, settings: TrainerSettings) -> No
 def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[Detector, Data, TrainerSettings]:
     detector = _detector(job)
     data, settings = training_data(job, built(TrainerSettings, job.config["trainer"], "trainer."), stack, say)
+    if settings.calibration_scenes and type(detector) is not UnrolledNet:
+        raise InputError("trainer.calibration_scenes applies only to unrolled_net.")
     _try_a_step(detector, data, settings)
     return detector, data, settings
 
@@ -127,7 +129,8 @@ def _take_folder(job: Job, ranks: Ranks) -> Path:
 
 
 def _how_to_evaluate(job: Job, folder: Path) -> str:
-    arguments = [f"detector={job.config['detector']['name']}", f"detector.checkpoint={folder / 'best.ckpt'}"]
+    file = "last.safetensors" if job.config["trainer"]["calibration_scenes"] else "best.ckpt"
+    arguments = [f"detector={job.config['detector']['name']}", f"detector.checkpoint={folder / file}"]
     if (neighbors := job.config["neighbors"]) != Detector.neighbors:
         arguments.append(f"neighbors={neighbors}")
     return f"To evaluate: cadtorch-evaluate {shlex.join(arguments)}"
@@ -143,8 +146,11 @@ def run(job: Job) -> None:
         )
     with ExitStack() as stack:
         prepared = _prepare(job, stack, say)
+        count = own_ranks * ranks.size
+        if count > 1 and prepared[2].calibration_scenes:
+            raise InputError("trainer.calibration_scenes needs one process. Calibrate afterwards, from the checkpoint.")
         stack.enter_context(joined(device, ranks))
-        folder, count = _take_folder(job, ranks), own_ranks * ranks.size
+        folder = _take_folder(job, ranks)
         on = f" on {count} ranks" if count > 1 else ""
         say(f"Training into {folder}{on}. To watch: tensorboard --logdir {shlex.quote(str(folder.parent))}")
         placed, stop = replace(job, config=config | {"out": str(folder)}), stack.enter_context(StopRequest())

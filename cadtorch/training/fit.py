@@ -125,7 +125,13 @@ def fit(
         finally:
             if supervisor.validation:
                 supervisor.validation.close()
-    if trainer.is_global_zero and not supervisor.stopped_by and fits_safetensors(weights := module.weights()):
+    stopped_by = supervisor.stopped_by
+    if not stopped_by and module.settings.calibration_scenes:
+        say(f"Calibrating on {module.settings.calibration_scenes:,} scenes.")
+        stop.listen()
+        module.calibrate(trainer.strategy.root_device, lambda: stop.number)
+        stopped_by = stop.number
+    if trainer.is_global_zero and not stopped_by and fits_safetensors(weights := module.weights()):
         write_weights(weights, folder / "last.safetensors")
     ranks.gather(None)  # no rank ends before the files are written, since a launcher may then kill the others
-    return supervisor.stopped_by
+    return stopped_by

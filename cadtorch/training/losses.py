@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
 from cadtorch.decision.readout import deciding_ap
@@ -105,6 +106,13 @@ def _with_logits(estimate: Estimate, detector: Detector) -> Estimate:
     return estimate
 
 
+def serving_aps(observation: Observation, detector: Detector, alive: Tensor) -> Int[Tensor, "scenes devices"] | None:
+    """Where each device is read out, if that is known."""
+    if observation.aps == 1:
+        return torch.zeros(observation.scenes, observation.devices, dtype=torch.long, device=observation.device)
+    return (hand_over(observation, alive) if detector.fronthaul.dead_aps else observation).serving_ap
+
+
 def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     """Run the detector on labelled scenes, and return a loss to call `backward` on.
 
@@ -118,9 +126,7 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     estimates = [_with_logits(each, detector) for each in detector.iterate(scene.observation)]
     observation, active = scene.observation, scene.active.to(scene.observation.device)
     alive = detector.fronthaul.alive(observation)
-    serving = (hand_over(observation, alive) if detector.fronthaul.dead_aps else observation).serving_ap
-    if observation.aps == 1:
-        serving = torch.zeros_like(active, dtype=torch.long)
+    serving = serving_aps(observation, detector, alive)
     if estimates[-1].logits is None:
         return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
     layers = _stacked([each for each in estimates if each.logits is not None])

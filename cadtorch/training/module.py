@@ -9,7 +9,7 @@ from torch import Tensor
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.core.scene import Scene
 from cadtorch.detectors import Detector, Unrolled
-from cadtorch.detectors.coverage import conditions, widened
+from cadtorch.detectors.coverage import Ranges, conditions, widened
 from cadtorch.detectors.saving import weights_of
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.evaluation.metrics import error_rates
@@ -48,11 +48,17 @@ class DetectorModule(lightning.LightningModule):
         if not self.detector.training:  # as `load_detector` leaves it; Lightning would train it so
             self.detector.train()
 
+    def _widen(self, scene: Scene, ranges: Ranges) -> None:
+        """The detector's trained ranges become these, with the scene's."""
+        detector, observation = self.detector, scene.observation
+        detector.trained_on = widened(
+            ranges, conditions(detector, observation, detector.graph(observation), scene.active)
+        )
+
     def _loss_of_step(self, scene: Scene) -> Tensor:
-        """It also widens the detector's trained ranges. They start anew in a run, since fine-tuning forgets."""
-        detector, loss = self.detector, trainable_loss(self.detector, scene)
-        found = conditions(detector, scene.observation, detector.graph(scene.observation), scene.active)
-        detector.trained_on = widened(detector.trained_on if self.global_step else {}, found)
+        """The trained ranges start anew in a run, since fine-tuning forgets."""
+        loss = trainable_loss(self.detector, scene)
+        self._widen(scene, self.detector.trained_on if self.global_step else {})
         return loss
 
     def training_step(self, scene: Scene, index: int = 0) -> Any:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from cadtorch.detectors import Detector, Unrolled, UnrolledNet
 from cadtorch.detectors.arguments import is_built_in
 from cadtorch.detectors.learned.networks import upgraded
 from cadtorch.detectors.weights import KEY, Weights
+from cadtorch.training.calibration import fitted, samples_of
 from cadtorch.training.data import Data
 from cadtorch.training.module import DetectorModule
 from cadtorch.training.settings import TrainerSettings
@@ -89,6 +90,20 @@ class ScheduledModule(DetectorModule):
         counted = self.optimizers()  # Lightning's wrappers count global steps, so only one of them steps
         (counted[0] if isinstance(counted, list) else counted).step()
         return {"loss": loss.detach(), "gradient_norm": norm}
+
+    def calibrate(self, device: torch.device, stopped: Callable[[], int]) -> None:
+        """On the training scenes that would come next. Once `stopped`, it gives up."""
+        detector, first = self.detector.to(device).eval(), self.settings.max_steps * self.settings.scenes_per_step
+        assert isinstance(detector, UnrolledNet)
+        generator, samples = torch.Generator().manual_seed(derive_seed(self.data.seed, "calibration")), []
+        for index in range(first, first + self.settings.calibration_scenes):
+            if stopped():
+                return
+            with _set(detector, self.data.settings(index, 0, 1)):
+                scene = self.data.batch(index, 0, 1, 1, device)
+                samples += samples_of(detector, scene, generator)
+                self._widen(scene, detector.trained_on)
+        detector.calibration = fitted(detector.width, samples, generator) if samples else None
 
     def weights(self) -> Weights:
         """A built-in detector leaves out the run's settings, such as the faults that it was trained under."""

@@ -19,6 +19,7 @@ class TrainerSettings:
         devices: processes, or GPUs, on one node; more than one runs DDP. torchrun and srun bring their own count.
         validate_every: steps between validations, at which checkpoints are written too.
         validation_scenes: how many.
+        calibration_scenes: after the last step, fit `UnrolledNet`'s calibration on this many more training scenes.
     """
 
     max_steps: int = 1200
@@ -28,10 +29,12 @@ class TrainerSettings:
     devices: int = 1
     validate_every: int = 200
     validation_scenes: int = 64
+    calibration_scenes: int = 0
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "scenes_per_step", "devices", "validate_every", "validation_scenes"):
             check_count(f"trainer.{name}", getattr(self, name))
+        check_count("trainer.calibration_scenes", self.calibration_scenes, 0)
         for name in ("learning_rate", "gradient_clip"):
             check_number(f"trainer.{name}", getattr(self, name), 0, above=True)
 

@@ -16,6 +16,7 @@ from cadtorch.core.clipping import clip
 from cadtorch.core.observation import Observation
 from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.step import Neighborhood, State
+from cadtorch.detectors.learned.calibration import Findings
 from cadtorch.detectors.learned.networks import (
     CONTROLS,
     HEARD,
@@ -75,6 +76,8 @@ class Memory(NamedTuple):
     found: Found | None = None
     inboxes: tuple[Inbox | None, ...] = ()
     """The relay's."""
+    last: tuple[Rows, ...] = ()
+    """For the calibration: the last hidden layer, what the AP knows as a whole, and its context."""
 
 
 def _squash(values: Tensor) -> Tensor:
@@ -90,6 +93,13 @@ def _channels(*planes: Tensor) -> Rows:
 
 def _planes(values: Rows, like: Tensor) -> tuple[Tensor, ...]:
     return values.unflatten(0, like.shape[:2]).unbind(2)
+
+
+def findings_in(memory: Memory) -> Findings:
+    """What a layer leaves for the calibration."""
+    assert memory.logits is not None
+    deep, *situation = memory.last
+    return Findings.of(_channels(memory.logits, *memory.heads), deep, torch.cat(situation, 1))
 
 
 def _gates(values: Rows) -> Rows:
@@ -267,7 +277,8 @@ class NetworkRule:
         if inbox.age is not None:
             unnamed = inbox.total(inbox.age.isinf().to(degree).mean(-1, keepdim=True)) / count
         surroundings = _channels(2 * crowd, 4 * apart - 2, log_degree, peak, unnamed, *self.faults)
-        context = networks.pool(torch.cat([found.summary, surroundings, found.conditions], 1), biases[1]).relu()
+        pooled = torch.cat([found.summary, surroundings, found.conditions], 1)
+        context = networks.pool(pooled, biases[1]).relu()
         gates = _gates(networks.gates_out(context, self.gate_biases[layer]))
         crowding, on_heard, on_own, on_mixed, on_deep = gates.split(gate_sizes(context.shape[1]), -1)
 
@@ -313,4 +324,5 @@ class NetworkRule:
         )
         heads = (logits.add(serving, alpha=_HEAD_GAIN), logits.add(strongest, alpha=_HEAD_GAIN))
         kept = None if now.computes is None else found
-        return parameters, Memory(clip(hidden, *_HIDDEN_RANGE), log_gain, logits, heads, descent, kept, memory.inboxes)
+        hidden, last = clip(hidden, *_HIDDEN_RANGE), (deep, pooled, context)
+        return parameters, Memory(hidden, log_gain, logits, heads, descent, kept, memory.inboxes, last)

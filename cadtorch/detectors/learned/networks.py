@@ -28,6 +28,8 @@ OWN, HEARD, RELAYED = 10, 7, 4
 """Inputs per device: from the AP's own signal, from its neighbours, and from the relay."""
 SIZES, CONDITIONS, SURROUNDINGS = 8, 6, 7
 """Inputs per AP: two groups that it knows alone, and one about its neighbours and fronthaul."""
+POOLED = SIZES + SUMMARY + SURROUNDINGS + CONDITIONS
+"""All that an AP knows as a whole, from which its context is made."""
 _SIDE, _LINK, _LINK_WIDTH = 3, 4, 8
 _ADDED = (
     "networks.own_gates_out.weight",
@@ -77,7 +79,7 @@ class Networks(nn.Module):
         self.link = dense(_LINK, _LINK_WIDTH)
         self.link_out = dense(_LINK_WIDTH, 2, 0.0)
         self.link_bias = nn.Parameter(torch.zeros(_LINK_WIDTH))
-        self.pool = dense(SIZES + SUMMARY + SURROUNDINGS + CONDITIONS, width)
+        self.pool = dense(POOLED, width)
         self.pool_out = dense(width, width, 0.3)
         self.mix = dense(width, width)
         self.heard = dense(HEARD + RELAYED, width)

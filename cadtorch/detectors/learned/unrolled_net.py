@@ -10,13 +10,17 @@ from torch import Tensor
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_count
 from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.learned import relay
-from cadtorch.detectors.learned.network_rule import NetworkRule
+from cadtorch.detectors.learned.calibration import Calibration, Findings
+from cadtorch.detectors.learned.network_rule import NetworkRule, findings_in
 from cadtorch.detectors.learned.networks import OUTPUTS, SENT, Networks, gate_sizes, upgraded
-from cadtorch.detectors.learned.unrolled import Unrolled
+from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.weights import SHIPPED, Weights
 from cadtorch.network.fronthaul import Links
+
+_CALIBRATION = "calibration."
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -50,6 +54,7 @@ class UnrolledNet(Unrolled):
         check_count("detector.width", self.width, 1, 1024)
         if self.rounds is not None:
             check_count("detector.rounds", self.rounds, 0)
+        self.calibration: Calibration | None = None
         super().__post_init__()
         self.knows, self.rounds = self.knows or "nothing", self.rounds or 0
 
@@ -66,9 +71,13 @@ class UnrolledNet(Unrolled):
 
     def _adopt(self, weights: Weights, source: str) -> None:
         super()._adopt(weights._replace(settings={"rounds": 0} | weights.settings), source)
+        same_depth = self.iterations == weights.settings.get("iterations", DEFAULT_LAYERS)  # it suits that layer alone
+        stored = any(name.startswith(_CALIBRATION) for name in weights.tensors)
+        self.calibration = Calibration(self.width, torch.Generator()) if stored and same_depth else None
 
     def _fitted(self, weights: Weights) -> dict[str, Tensor]:
-        return upgraded(super()._fitted(weights), self.state_dict())
+        tensors = upgraded(super()._fitted(weights), self.state_dict())
+        return {name: each for name, each in tensors.items() if self.calibration or not name.startswith(_CALIBRATION)}
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         relayed = relay.CHANNELS * self._rounds() * (3 + slots)
@@ -82,9 +91,18 @@ class UnrolledNet(Unrolled):
     def _rule(self, observation: Observation, links: Links) -> NetworkRule:
         return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, self._rounds())
 
+    @full_precision
+    def findings(self, observation: Observation) -> tuple[Estimate, Findings]:
+        """The last layer's estimate, and what a calibration is fitted to."""
+        visible, _, links = self.prepare(observation, self.graph(observation))
+        *_, (_, state) = self._states(visible, links)
+        return Estimate(state.gamma), findings_in(state.memory)
+
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         sent = links.bytes_per_round(1 + SENT + relay.CHANNELS * self._rounds())
         for layers, (_, state) in enumerate(self._states(observation, links), 1):
             logits, (serving, blind) = state.memory.logits, state.memory.heads
+            if self.calibration and layers == self.iterations:
+                serving, blind = self.calibration(findings_in(state.memory)).unflatten(0, logits.shape[:2]).unbind(2)
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
             yield Estimate(logits.sigmoid(), state.gamma, layers * sent, shares=state.shares, **odds)
