@@ -70,7 +70,8 @@ def conclude(
             earlier.add(estimate)
     estimate = _finite(estimate, links.alive)
     strongest = shard.best(merit_of(estimate, links.alive))
-    blind = as_read(estimate, strongest, True, shard)
+    several = visible.network_aps > 1  # a lone AP serves every device, whether or not that is stated
+    blind = as_read(estimate, strongest, several, shard)
     blind_scores = shard.at(blind.ap_scores, strongest)
     ap = strongest if serving is None else serving
     estimate = as_read(estimate, ap, serving is None, shard)
@@ -78,7 +79,7 @@ def conclude(
     with torch.no_grad():
         threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
         blind_threshold = threshold
-        if serving is not None:
+        if serving is not None and several:
             blind_threshold = threshold_of(Readout(blind_scores, strongest, True, blind, visible)).nan_to_num(0, 0, 0)
     if consensus_rounds:
         estimate = max_consensus(estimate, None if serving is None else shard.row_of(serving), links, consensus_rounds)

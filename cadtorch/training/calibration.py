@@ -17,7 +17,7 @@ from cadtorch.training.losses import serving_aps
 _KEPT = 96
 """Devices drawn from each scene for each read-out. Those in doubt are drawn more often, and weigh less."""
 _LEAST_DOUBT = 0.02
-_BATCH, _PASSES, _LEARNING_RATE, _WEIGHT_DECAY = 2048, 12, 0.004, 0.05
+_BATCH, _PASSES, _LEARNING_RATE, _WEIGHT_DECAY = 2048, 6, 0.004, 0.5
 _EASY_SCENE = 0.05
 """Added to a scene's cross-entropy, by whose root its weight falls, so that hard scenes do not drown easy ones."""
 

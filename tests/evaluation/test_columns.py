@@ -97,6 +97,11 @@ def test_the_blind_read_out_is_that_of_a_file_with_no_gains_and_no_association(c
     assert "best blind" in cli.printed
 
 
+def test_a_lone_ap_has_one_read_out(cli):
+    for row in cli.evaluate("detectors=[cad,unrolled_net]", "scenario=single_cell", "scenes=2", "threshold=auto"):
+        assert (row["aer_best_blind"], row["aer_auto_blind"]) == pytest.approx((row["aer_best"], row["aer"]))
+
+
 def test_a_central_detector_has_one_read_out():
     (row,) = cadtorch.compare(cadtorch.MLCentral(), small(snr_db=-6.0), 4, progress=False).rows
     assert row["read_at"] == "central"
