@@ -7,6 +7,9 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.decision.readout import Readout
 
+_SPARSE_RATE, _SPARSE_CUT = 0.04, 0.15
+"""Below this rate, the least cut on a probability rises from 0, to the second number at a rate of 0."""
+
 
 def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
     """L / a for a silent device: by the Tse-Hanly equation, I = 1 + Σ γ I / (I + γ L). Newton's method, from above."""
@@ -49,13 +52,15 @@ def anything_heard(observation: Observation, gamma: Tensor | None = None) -> Boo
 def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     """AER weighs a miss by 1/K and a false alarm by 1/(N - K), so the best cut is the activity rate.
 
+    With very few active, that cut would bring about as many false alarms as devices, so it rises again.
     Training scenes always hold active devices. Where only noise was received, a device must be nearly certain.
     Scores outside 0 to 1 are taken as log-odds.
     """
     scores = readout.scores
     are_odds = ((scores < 0) | (scores > 1)).any(1)
-    rate = torch.where(are_odds[:, None], scores.sigmoid(), scores).mean(1).clamp(0.02, 0.98)
-    cut = torch.where(anything_heard(readout.observation, readout.estimate.gamma), rate, 0.95)
+    rate = torch.where(are_odds[:, None], scores.sigmoid(), scores).mean(1)
+    cut = rate.maximum(_SPARSE_CUT * (1 - rate / _SPARSE_RATE)).clamp_max(0.98)
+    cut = torch.where(anything_heard(readout.observation, readout.estimate.gamma), cut, 0.95)
     return torch.where(are_odds, cut.logit(), cut)
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Gains learned from unlabelled slots, and scored on other slots. unrolled_net, read out blind, uses no gains.
+# Gains learned from unlabelled slots, and scored on other slots. unrolled_net uses only the association that they give.
 
 detectors: [cad_bayes, unrolled_net]
 scenario: {static: true}
@@ -11,7 +11,7 @@ sweep:
     - {label: "50", learn_gains: true, learning_slots: 50}
     - {label: "100", learn_gains: true, learning_slots: 100}
     - {label: True gains, learn_gains: false}
-figure: {y: aer_best_blind, x_label: Unlabelled slots learned from}
+figure: {y: aer_best, x_label: Unlabelled slots learned from}
 scenes: 128
 calibration_scenes: 8
 quick_form:
