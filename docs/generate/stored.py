@@ -1,6 +1,7 @@
 """The results that the manual rests on. A study is results/NAME.json, with any results/NAME.PART.json beside it."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,8 @@ def store(run: str, name: str) -> None:
     results = Results.load(run)
     unused = ("roc", "reliability") if results.sweep else ()
     curves = [{key: each for key, each in own.items() if key not in unused} for own in results.curves]
-    head = {"format": FORMAT, "command": results.command, "sweep": results.sweep, "family": results.family}
+    command = re.sub(r" out=\S+", "", results.command)
+    head = {"format": FORMAT, "command": command, "sweep": results.sweep, "family": results.family}
     lists = (
         f'"{key}": [\n' + ",\n".join(json.dumps(_rounded(item), separators=(",", ":")) for item in items) + "\n]"
         for key, items in (("results", results.rows), ("curves", curves))

@@ -13,9 +13,17 @@ import cadtorch
 from cadtorch.cli.schema import CONF, flattened, options_of
 from cadtorch.detectors import DETECTORS
 
-MODULES = ("cadtorch", "cadtorch.scenarios", "cadtorch.unsourced", "cadtorch.io")
+MODULES = ("cadtorch", "cadtorch.scenarios", "cadtorch.training", "cadtorch.unsourced", "cadtorch.io")
 PRESETS = ("urban", "paper", "flat", "near_far", "wraparound", "single_cell")
-PILOTS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard")
+PILOTS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard", "zadoff_chu", "gold")
+EFFECTS = {
+    "max_delay": 2,
+    "max_cfo": 0.5,
+    "rician_k_db": 5.0,
+    "angular_spread_deg": 10.0,
+    "tone_db": 20.0,
+    "static": True,
+}
 SOLVERS = [name for name in DETECTORS if "unrolled" not in name]
 
 
@@ -69,6 +77,7 @@ def scenes():
     cases = {name: getattr(cadtorch.scenarios, name)() for name in PRESETS}
     cases |= {kind: cadtorch.scenarios.urban(aps=2, pilots=kind) for kind in PILOTS}
     cases["measured"] = cadtorch.scenarios.measured(torch.arange(60.0).view(20, 3).numpy() % 17, devices=30)
+    cases |= {f"with {key}": cadtorch.scenarios.urban(aps=2, **{key: value}) for key, value in EFFECTS.items()}
     found = {}
     for name, scenario in cases.items():
         scene = scenario.sample(2, 7, start=3)

@@ -54,3 +54,21 @@ def test_stored_results_are_drawn():
     assert stored.plot("aer_vs_iteration").axes[0].lines[0].get_ydata()[0] == stored.curves[0]["aer_by_iteration"][0]
     assert stored.rows[0]["warnings"] == []
     assert "cad" in repr(stored)
+
+
+def test_a_run_of_format_2_is_extended_to_the_rows_of_a_fresh_one(cli):
+    """Never regenerate data/release_0_2."""
+    shutil.copytree(STORED.parent / "release_0_2" / "run", "run")
+    assert Results.load("run").difference("cad", "ml_local")[0]["interval"]
+    arguments = [*SMALL, "scenes=3", "detectors=[cad,ml_local]", "threshold=auto"]
+    for extended, fresh in zip(cli.evaluate(*arguments, out="run"), cli.evaluate(*arguments), strict=True):
+        for key in ("misses", "false_alarms", "aer_best_blind"):
+            assert extended[key] == pytest.approx(fresh[key])
+
+
+def test_stored_calibrated_weights_give_the_stored_scores():
+    folder = STORED.parent / "release_0_2"
+    scores = cadtorch.load_detector(folder / "calibrated.safetensors")(
+        read_scene(STORED / "scenes.npz").observation
+    ).scores
+    np.testing.assert_allclose(scores, np.load(folder / "scores.npy"), atol=2e-3)

@@ -1,4 +1,4 @@
-"""Everything of release 0.1 still works. data/release_0_1 was written by that release: never regenerate it."""
+"""Everything of each release still works. data/release_* were written by those releases: never regenerate them."""
 
 import json
 import runpy
@@ -15,13 +15,18 @@ import cadtorch
 from helpers import ROOT, SMALL
 
 STORED = ROOT / "tests" / "data" / "release_0_1"
-RELEASED = json.loads((STORED / "surface.json").read_text())
+RECORDS = [json.loads(path.read_text()) for path in sorted(STORED.parent.glob("release_*/surface.json"))]
 surface = SimpleNamespace(**runpy.run_path(Path(__file__).with_name("surface.py")))
+
+
+def released(part):
+    """Each entry of this part, from every release."""
+    return [entry for record in RECORDS for entry in record[part].items()]
 
 
 def test_every_public_name_takes_the_same_arguments():
     now = surface.names()
-    for name, before in RELEASED["names"].items():
+    for name, before in released("names"):
         assert set(before["members"]) <= set(now[name]["members"]), name
         old, new = ({each[0]: each[1:] for each in record["parameters"]} for record in (before, now[name]))
         for key, (kind, default) in old.items():
@@ -34,19 +39,19 @@ def test_every_public_name_takes_the_same_arguments():
 
 def test_every_config_key_stands_with_its_default():
     now = surface.keys()
-    for config, before in RELEASED["keys"].items():
+    for config, before in released("keys"):
         assert {key: now[config].get(key, "missing") for key in before} == before, config
 
 
 def test_a_seed_keeps_its_scenes():
     now = surface.scenes()
-    for name, before in RELEASED["scenes"].items():
+    for name, before in released("scenes"):
         assert now[name] == pytest.approx(before, rel=1e-3, abs=1e-3), name
 
 
-@pytest.mark.parametrize("name", RELEASED["scores"])
-def test_the_solvers_keep_their_scores(name):
-    assert surface.scores(name) == pytest.approx(RELEASED["scores"][name], rel=2e-3, abs=1e-4)
+@pytest.mark.parametrize(("name", "before"), released("scores"))
+def test_the_solvers_keep_their_scores(name, before):
+    assert surface.scores(name) == pytest.approx(before, rel=2e-3, abs=1e-4)
 
 
 def test_the_released_example_of_an_own_detector(cli, monkeypatch):
