@@ -136,7 +136,7 @@ class Signatures:
         statistics, self.mix, _ = self.read(gamma, self.mix, gains=gains)
         return statistics
 
-    def weigh(self, gamma: Float[Tensor, "scenes aps devices"], gains: Tensor) -> tuple[Statistics, Tensor]:
+    def weigh(self, gamma: Float[Tensor, "scenes aps devices"], gains: Tensor) -> tuple[LeaveOneOut, Tensor]:
         """The statistics with each device left out, and its `evidence`; the shares take a step."""
         statistics, self.mix, ratios = self.read(gamma, self.mix, gains=gains)
         alone = statistics.without_self(gamma)

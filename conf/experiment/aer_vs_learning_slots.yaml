@@ -11,7 +11,7 @@ sweep:
     - {label: "50", learn_gains: true, learning_slots: 50}
     - {label: "100", learn_gains: true, learning_slots: 100}
     - {label: True gains, learn_gains: false}
-figure: {y: aer_best, x_label: Unlabelled slots learned from}
+figure: {y: aer_best, x_label: Slots}
 scenes: 128
 calibration_scenes: 8
 quick_form:

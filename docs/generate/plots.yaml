@@ -8,7 +8,7 @@ aer_vs_budget: {y: aer_best, x: fronthaul_bytes_per_scene}
 aer_vs_link_loss: {y: aer_best}
 aer_vs_dead_aps: {y: aer_best}
 aer_vs_fronthaul: {y: aer_best}
-aer_vs_learning_slots: {y: aer_best, x_label: Unlabelled slots learned from}
+aer_vs_learning_slots: {y: aer_best, x_label: Slots}
 unsourced_frontier:
 aer_vs_iteration: {y: aer_vs_iteration}
 theorem_1:
