@@ -65,6 +65,7 @@ def test_every_experiment_builds(name, monkeypatch):
     monkeypatch.setattr(
         "cadtorch.cli.plan.check_point", lambda point: None
     )  # it would draw a full-size scene per point
+    monkeypatch.setattr("cadtorch.cli.plan.with_learned_gains", lambda point, *_: point)  # and this, hundreds
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())

@@ -10,7 +10,7 @@ from cadtorch.cli.schema import defaults_of
 from cadtorch.detectors.weights import SHIPPED
 from docs.generate.stored import study
 
-from helpers import run, small
+from helpers import remade, run, small
 
 CELLS = {cell["label"]: cell for cell in defaults_of("experiment/stress")["sweep"]["values"]}
 STORED = study("stress").rows
@@ -57,3 +57,12 @@ def test_shipped_weights_are_small_and_know_their_range(file):
     detector, sizes = cadtorch.load_detector(file), {"devices": 200, "active": 20, "pilot_length": 16}
     assert not run(detector, small(**sizes).sample(1)).warnings
     assert "antennas is 128" in " ".join(run(detector, small(**sizes, antennas=128).sample(1)).warnings)
+
+
+@pytest.mark.parametrize("knows", ["nothing", "association", "gains"])
+def test_an_ap_that_recorded_zeros_finds_no_silent_devices(knows):
+    scene = small().sample(4)
+    y = scene.observation.y.clone()
+    y[:, 0] = 0
+    detected = run(cadtorch.UnrolledNet(knows=knows), scene, remade(scene.observation, y=y)).detected
+    assert detected[(scene.observation.serving_ap == 0) & ~scene.active].float().mean() < 0.1

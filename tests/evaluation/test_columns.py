@@ -91,9 +91,10 @@ def test_the_blind_read_out_is_that_of_a_file_with_no_gains_and_no_association(c
     for told, blind in zip(simulated, from_file, strict=True):
         assert (told["read_at"], blind["read_at"]) == ("serving_ap", "strongest_ap")
         assert told["aer_best_blind"] == pytest.approx(blind["aer_best"]) == blind["aer_best_blind"]
-        assert told["aer_best_blind"] != told["aer_best"]
         assert told["aer_auto_blind"] == pytest.approx(blind["aer"])
         assert told["false_alarms_blind"] == blind["false_alarms"]
+    assert simulated[0]["aer_best_blind"] != simulated[0]["aer_best"]
+    assert simulated[1]["aer_auto_blind"] != simulated[1]["aer"]
     assert "best blind" in cli.printed
 
 

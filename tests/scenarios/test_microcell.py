@@ -71,5 +71,5 @@ def test_keys_that_the_model_sets_are_refused(changes):
 def test_without_sionna_the_message_names_the_extra(monkeypatch):
     microcell._sionna.cache_clear()
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
-    with pytest.raises(InputError, match=r"cadtorch\[umi\]"):
+    with pytest.raises(InputError, match=r"\.\[umi\]"):
         scenarios.umi(**SIZES).sample(1)

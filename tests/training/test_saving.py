@@ -126,8 +126,8 @@ def test_checkpoints_that_cannot_be_used(tmp_path):
             cadtorch.load_detector(tmp_path / name)
     with pytest.raises(InputError, match="Use detector=unrolled"):
         cadtorch.UnrolledNet(checkpoint=tmp_path / "good")
-    with pytest.raises(InputError, match="has 10 layers"):
-        cadtorch.Unrolled(iterations=11)
+    with pytest.raises(InputError, match="has 20 layers"):
+        cadtorch.Unrolled(iterations=21)
     with pytest.raises(InputError, match="trained with step=fixed"):
         cadtorch.Unrolled(step="adaptive")
     with pytest.raises(InputError, match="trained with gradient_probability=1"):

@@ -17,7 +17,7 @@ from torch import Tensor
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.core.result import Result
+from cadtorch.core.result import Estimate, Result
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
 from cadtorch.detectors.gains.fit import EXCHANGES, Summary, fit_block
@@ -25,7 +25,7 @@ from cadtorch.detectors.gains.movement import moved_share
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
 from cadtorch.likelihood.signatures import floats_for_signatures
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.network.fronthaul import Fronthaul, Links
 from cadtorch.network.graph import Graph
 
 BLOCK_SLOTS = 32
@@ -72,6 +72,13 @@ def _with_prior(summary: Summary, heard: Bool[Tensor, "aps devices"]) -> Summary
     return Summary(torch.where(heard, summary.gains, prior), summary.noise, summary.sightings * heard)
 
 
+class _OwnOdds(UnrolledNet):
+    """Leaves every AP its own scores. The blind read-out's would tell it whether a far AP found more power."""
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        return (estimate._replace(blind_logits=None) for estimate in super().detect(observation, links))
+
+
 class GainLearner:
     """Learns the gains of devices that stand still, from slots with no labels. Call `add` as the slots arrive.
 
@@ -91,7 +98,7 @@ class GainLearner:
         fronthaul: Fronthaul | None = None,
     ) -> None:
         fronthaul = replace(fronthaul or Fronthaul(), budget_kb=None)
-        self._blind = UnrolledNet(neighbors=neighbors, neighbor_radius_m=neighbor_radius_m, fronthaul=fronthaul)
+        self._blind = _OwnOdds(neighbors=neighbors, neighbor_radius_m=neighbor_radius_m, fronthaul=fronthaul)
         self._learned = None if saved is None else read_gains(Path(saved).expanduser())
         self._moved = 0.0
         self.fronthaul_bytes = 0

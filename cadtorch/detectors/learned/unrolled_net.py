@@ -21,6 +21,15 @@ from cadtorch.detectors.weights import SHIPPED, Weights
 from cadtorch.network.fronthaul import Links
 
 _CALIBRATION = "calibration."
+_DEAF = 0.05
+"""Of the noise power. An AP that receives less, such as one that recorded zeros, is outside all training."""
+
+
+def _calibrated(calibration: Calibration, found: Findings, observation: Observation) -> tuple[Tensor, ...]:
+    """Both heads. A deaf AP keeps its own, and is sure of no device."""
+    deaf = (observation.received_snr() < _DEAF).reshape(-1, 1, 1)
+    heads = torch.where(deaf, found.heads.clamp_max(0), calibration(found))
+    return heads.unflatten(0, (observation.scenes, observation.aps)).unbind(2)
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -103,6 +112,6 @@ class UnrolledNet(Unrolled):
         for layers, (_, state) in enumerate(self._states(observation, links), 1):
             logits, (serving, blind) = state.memory.logits, state.memory.heads
             if self.calibration and layers == self.iterations:
-                serving, blind = self.calibration(findings_in(state.memory)).unflatten(0, logits.shape[:2]).unbind(2)
+                serving, blind = _calibrated(self.calibration, findings_in(state.memory), observation)
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
             yield Estimate(logits.sigmoid(), state.gamma, layers * sent, shares=state.shares, **odds)
