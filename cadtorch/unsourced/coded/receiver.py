@@ -37,7 +37,7 @@ class CodedResult:
     """What `CodedReceiver` found in a batch of frames."""
 
     messages: list[list[list[bytes]]]
-    """[frame][ap]: those that the AP decoded or was told. A central unit has the one list."""
+    """`[frame][ap]`: those that the AP decoded or was told. A central unit has the one list."""
     alive: Bool[np.ndarray, "frames aps"]
     """For each list, whether its AP was up."""
     overloaded: Bool[np.ndarray, " frames"]

@@ -38,7 +38,7 @@ class Decoded:
     """What the tree code's `Receiver` found in a batch of frames."""
 
     messages: list[list[list[bytes]]]
-    """[frame][ap], the likeliest first."""
+    """`[frame][ap]`, the likeliest first."""
     capped: Bool[np.ndarray, "frames aps"]
     """Where there were more paths than `max_paths`, so that only the best were kept."""
     alive: Bool[np.ndarray, "frames aps"]
