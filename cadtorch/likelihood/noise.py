@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,6 +18,7 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.likelihood.grid import Grid
 from cadtorch.likelihood.kernel import Likelihood
+from cadtorch.likelihood.whitened import power
 
 _MOST_SCENES, _MOST_VALUES = 8, 2**22
 """The fit takes this many of the quietest scenes, or fewer if it would hold more powers and covariances than that."""
@@ -31,6 +32,10 @@ _FAR_OUT = 2.0
 _LIGHT_LOAD, _WHITE_SCATTER = 0.7, 1.0
 """The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than this
 many times as much as in white noise."""
+_FEW_IN_DOUBT = 0.07
+"""Of the dimensions. If devices that barely stand out take more, many others lie just below them, in the floor."""
+_NOT_WHITE = 3.0
+"""Standard deviations by which a signal's eigenvalues spread more than those of noise."""
 _MANY_ANTENNAS, _LOW_FLOOR = 8, 0.25
 """With fewer antennas, a crowd scatters as noise does. The floor must then be below this share of the whole."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
@@ -41,6 +46,10 @@ _UNTOLD = (
     "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. The ranking of "
     "devices hardly suffers, but powers are not SNRs, and an automatic or fixed threshold may be off. State "
     "noise_power if you know it, or set false_alarm."
+)
+_ALL_NOISE = (
+    "noise_power=auto finds nothing but noise in the quietest scenes. A crowd in which no device stands out looks the "
+    "same, and would be missed. State noise_power if you know it."
 )
 
 
@@ -60,8 +69,16 @@ def with_white_columns(observation: Observation) -> Observation:
     )
 
 
-def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""]]:
-    """Each AP's floor, which all scenes share, and whether the load is light."""
+def _is_white(root: Complex[Tensor, "scenes aps samples rank"], antennas: Tensor) -> Bool[Tensor, ""]:
+    """John's test of sphericity, pooled over scenes and APs. It does not depend on their powers."""
+    samples, gram = root.shape[-2], root.mH @ root
+    spread = power(gram).sum((-1, -2)) / power(root).sum((-1, -2)).square()
+    excess = (spread - (samples + antennas) / (samples * antennas + 1)) * samples * antennas / math.sqrt(2)
+    return excess.nansum() <= _NOT_WHITE * excess.isfinite().sum().sqrt()  # an AP that is down gives NaN
+
+
+def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""], Bool[Tensor, ""]]:
+    """Each AP's floor, which all scenes share; whether that is the noise; and whether most APs hear no device."""
     kernel, columns, samples = Likelihood(with_white_columns(wide)), wide.devices, wide.samples
     received, antennas = kernel.power.clamp_min(1), wide.antennas[:, None]
     margin = (_MARGIN * (antennas.rsqrt() + 1 / antennas)).log1p()
@@ -80,11 +97,14 @@ def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""]]:
         level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
     load, scatter = share.sum(-1).mean(0) / samples, (antennas * (q / a - 1).square()).mean((0, 2))
     white, everything = 1 + floor.exp(), received.mean(0, keepdim=True)
-    no_crowd = (wide.antennas.median() >= _MANY_ANTENNAS) | ((white / everything).median() < _LOW_FLOOR)
-    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER) & no_crowd
+    in_doubt = (share * (1 - share)).sum(-1).mean(0) / samples
     bar = _FAR_OUT * margin.exp() * (everything / white).clamp_max(_FAR_OUT)
     silent = (q / a < bar * (1 - share)).all(2).all(0)
-    return torch.where(light & silent, everything.flatten(), white.flatten()), light
+    empty = 2 * silent.sum() > wide.aps
+    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
+    light &= (wide.antennas.median() >= _MANY_ANTENNAS) | ((white / everything).median() < _LOW_FLOOR)
+    light &= torch.where(empty, _is_white(kernel.root, wide.antennas), in_doubt.median() < _FEW_IN_DOUBT)
+    return torch.where(light & silent, everything.flatten(), white.flatten()), light, empty
 
 
 def _next_move(move: Tensor, ascent: Tensor) -> Tensor:
@@ -112,9 +132,11 @@ def with_noise(observation: Observation) -> Noise:
         received = torch.where(received > 0, received, observation.noise_power)
         unit = _LEAST_SHARE * received
         sample = sample.replace(noise_power=unit, allowances=known.changed(angular_spread_deg=0), is_normalized=False)
-        floor, light = _fit(grid.widen(sample.normalized()))
+        floor, light, empty = _fit(grid.widen(sample.normalized()))
         level = (_SHARE_OF_FLOOR * unit * floor).minimum(_SHARE_OF_RECEIVED * received).log()
         level = level.lerp(level.mean(), _LOAD_SPREAD**2 / level.var(correction=0).clamp_min(_LOAD_SPREAD**2))
         noise = torch.where(light, unit * floor, level.exp())
     found = observation.replace(noise_power=noise, floor=unit * floor / noise, allowances=known, is_normalized=False)
-    return Noise(found, () if light.is_meta or light else (_UNTOLD,))
+    if light.is_meta or (light and not empty):
+        return Noise(found)
+    return Noise(found, (_ALL_NOISE if light else _UNTOLD,))

@@ -265,7 +265,7 @@ def test_a_light_load_gives_each_aps_noise(senders, effect):
     unknown = received(senders, 30.0, noise, **effect).observation.allowing(noise_power="auto")
     found, warnings = with_noise(unknown)
     np.testing.assert_allclose(found.noise_power, noise, rtol=0.25)
-    assert not warnings
+    assert ["nothing but noise" in each for each in warnings] == [True] * (senders == 0)
 
 
 def test_a_gap_in_the_recording_is_not_taken_for_quiet():
@@ -284,9 +284,22 @@ def test_a_heavy_load_is_not_passed_off_as_noise():
     torch.testing.assert_close(make("cad")(in_watts).gamma, result.gamma, atol=1e-2, rtol=1e-2)
 
 
-def test_a_crowd_on_few_antennas_is_not_taken_for_noise():
-    observation = small(devices=300, active=100, antennas=2).sample(2).observation
-    assert with_noise(observation.allowing(noise_power="auto")).warnings
+@pytest.mark.parametrize(
+    "crowd",
+    [
+        {"antennas": 2},
+        {"active": 500},
+        {"snr_db": 0.0},
+        {"subcarrier_spacing_hz": 120e3, "max_delay_s": 2e-6},
+        {"subcarrier_spacing_hz": 120e3, "max_delay_s": 2e-6, "active": 30},
+    ],
+    ids=str,
+)
+def test_a_crowd_in_which_few_stand_out_is_not_taken_for_noise(crowd):
+    observation = cadtorch.scenarios.urban(**crowd).sample(2, 101).observation
+    found, warnings = with_noise(observation.allowing(noise_power="auto"))
+    assert "cannot tell the noise from the load" in warnings[0]
+    assert found.noise_power.median() < 0.02 * observation.received_power().median()
 
 
 def test_an_unknown_noise_survives_silence_and_no_noise():
