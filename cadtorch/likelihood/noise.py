@@ -36,16 +36,16 @@ _FEW_IN_DOUBT = 0.07
 """Of the dimensions. If devices that barely stand out take more, many others lie just below them, in the floor."""
 _NOT_WHITE = 3.0
 """Standard deviations by which a signal's eigenvalues spread more than those of noise."""
-_MANY_ANTENNAS, _LOW_FLOOR = 8, 0.25
-"""With fewer antennas, a crowd scatters as noise does. The floor must then be below this share of the whole."""
+_MANY_ANTENNAS = 8
+"""With fewer, a few fitted devices explain any signal, and what they leave of a crowd scatters as noise does."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
 _LOAD_SPREAD = math.log(10 ** (1.5 / 10))
 """A heavy load alone spreads the APs' floors by about 1.5 dB. A wider spread is put down to noise."""
 _UNTOLD = (
-    "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. The ranking of "
-    "devices hardly suffers, but powers are not SNRs, and an automatic or fixed threshold may be off. State "
-    "noise_power if you know it, or set false_alarm."
+    "noise_power=auto cannot tell the noise from the load, since many faint devices look like noise. Powers are not "
+    "SNRs, and an automatic or fixed threshold may be off: set false_alarm. If the devices are no stronger than the "
+    "noise, their ranking suffers too. State noise_power if you know it."
 )
 _ALL_NOISE = (
     "noise_power=auto finds nothing but noise in the quietest scenes. A crowd in which no device stands out looks the "
@@ -102,7 +102,7 @@ def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""], Bo
     silent = (q / a < bar * (1 - share)).all(2).all(0)
     empty = 2 * silent.sum() > wide.aps
     light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
-    light &= (wide.antennas.median() >= _MANY_ANTENNAS) | ((white / everything).median() < _LOW_FLOOR)
+    light &= wide.antennas.median() >= _MANY_ANTENNAS
     light &= torch.where(empty, _is_white(kernel.root, wide.antennas), in_doubt.median() < _FEW_IN_DOUBT)
     return torch.where(light & silent, everything.flatten(), white.flatten()), light, empty
 

@@ -288,6 +288,7 @@ def test_a_heavy_load_is_not_passed_off_as_noise():
     "crowd",
     [
         {"antennas": 2},
+        {"antennas": 1, "active": 12, "power_control": 0.0, "snr_db": 30.0},
         {"active": 500},
         {"snr_db": 0.0},
         {"subcarrier_spacing_hz": 120e3, "max_delay_s": 2e-6},
