@@ -183,6 +183,10 @@ class Links:
         """The same links with no budget, as they are inside a central unit."""
         return Links(self.graph, replace(self.fronthaul, budget_kb=None), self._observation, self._name)
 
+    def both_ways(self, name: str) -> "Links":
+        """The same links in both directions, for messages that are lost apart from these."""
+        return Links(self.graph.both_ways(), self.fronthaul, self._observation, name)
+
     def for_decisions(self, rounds: int = 1) -> "Links":
         """The same links in both directions, with the same faults, on time, and whole as far as a budget allows."""
         whole = replace(self.fronthaul, bits=None, keep=1.0, delay=0)

@@ -8,7 +8,7 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
-from cadtorch.detectors.learned.relay import Relayed, relay
+from cadtorch.detectors.learned.relay import Relay, Relayed
 from cadtorch.detectors.weights import write_weights
 from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
@@ -37,19 +37,35 @@ def test_a_present_file_that_lacks_a_tensor_is_not_filled_in(tmp_path):
         cadtorch.load_detector(tmp_path / "cut.safetensors")
 
 
-@pytest.mark.parametrize("fronthaul", [Fronthaul(), Fronthaul(bits=30)])
-def test_the_relay_gives_the_step_of_central_ml_over_its_reach(fronthaul):
+def relay_on(graph, rounds, fronthaul):
+    """A relay, random values for it, and the same values in NumPy."""
     observation = small().sample(1).observation.to(precision=torch.float64)
-    graph = Graph.nearest(observation.ap_positions, 3)
-    weight, ratio, level, evidence = np.random.default_rng(0).uniform(0.1, 5, (4, 5, 60))
+    weight, ratio, level, evidence = values = np.random.default_rng(0).uniform(0.1, 5, (4, 5, 60))
     own = Relayed(*(torch.from_numpy(each)[None] for each in (np.log(weight), np.log(ratio), level, evidence)))
-    found, _ = relay(Links(graph, fronthaul, observation), 0, own, (None, None))
-    mean = np.eye(5)
-    mean[tuple(graph.pairs().T)] = 1
-    mean = np.linalg.matrix_power(mean / 3, 2)
-    total = mean @ weight
-    expected = np.log(total), np.log(mean @ (weight * ratio) / total), mean @ (weight * level) / total, mean @ evidence
-    np.testing.assert_allclose(torch.cat(found), expected, atol=1e-6)
+    return Relay(Links(graph, fronthaul, observation), rounds, own.level), own, values
+
+
+ONE_WAY = Graph.from_pairs(5, np.arange(1, 5), np.arange(4))
+"""Each AP hears the one before it, so nobody hears the last."""
+
+
+@pytest.mark.parametrize("fronthaul", [Fronthaul(), Fronthaul(bits=30)])
+def test_the_relay_reaches_the_step_of_central_ml_even_where_links_point_one_way(fronthaul):
+    relay, own, (weight, ratio, level, evidence) = relay_on(ONE_WAY, 150, fronthaul)
+    found, _ = relay(0, own, None)
+    total = weight.sum(0)
+    expected = np.log(total / 5), np.log((weight * ratio).sum(0) / total), (weight * level).sum(0) / total
+    for mean, central in zip(found, (*expected, evidence.mean(0)), strict=True):
+        np.testing.assert_allclose(mean[0], np.broadcast_to(central, (5, 60)), atol=1e-5)
+
+
+def test_relayed_evidence_travels_on_in_later_layers_and_keeps_its_mean():
+    relay, own, (*_, evidence) = relay_on(ONE_WAY, 1, Fronthaul())
+    first, trail = relay(0, own, None)
+    for t in range(1, 10):
+        last, trail = relay(t, own, trail)
+    np.testing.assert_allclose(last.evidence[0].mean(0), evidence.mean(0))
+    assert last.evidence.std(1).mean() < 0.7 * first.evidence.std(1).mean()
 
 
 def test_relayed_signals_travel_only_as_far_as_the_messages_that_are_paid_for():

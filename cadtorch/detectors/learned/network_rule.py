@@ -30,11 +30,11 @@ from cadtorch.detectors.learned.networks import (
     Rows,
     gate_sizes,
 )
-from cadtorch.detectors.learned.relay import Relayed, relay
+from cadtorch.detectors.learned.relay import Relay, Relayed, Trail
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.beams import sectors_of
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Inbox, Links, weighted_sum
+from cadtorch.network.fronthaul import Links, weighted_sum
 
 _OWN_SCALES = (1, 1 / 2, 1 / 4, 1, 1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 4, *[1] * HIDDEN)
 _HEARD_SCALES = (1 / 4, 1, 1, 1, 1 / 4, 1, 1 / 4, 1, 1 / 4, 1 / 2, 1)
@@ -74,8 +74,7 @@ class Memory(NamedTuple):
     """The same if this AP serves the device, and if it is the AP that finds the most power."""
     descent: Tensor | None = None
     found: Found | None = None
-    inboxes: tuple[Inbox | None, ...] = ()
-    """The relay's."""
+    trail: Trail | None = None
     last: tuple[Rows, ...] = ()
     """For the calibration: the last hidden layer, what the AP knows as a whole, and its context."""
 
@@ -137,10 +136,10 @@ class NetworkRule:
         rounds: int,
     ) -> None:
         self.networks, self.scalars, self.observation, self.links = networks, scalars, observation, links
-        self.rounds = rounds
         self.root_antennas = observation.antennas.sqrt()[:, None]
         self.log_root = self.root_antennas.log()
         self.zero = self.log_root.new_zeros(observation.scenes, observation.aps, 1)
+        self.relay = Relay(links, rounds, self.zero) if rounds else None
         own = {name: value.to(self.zero) for name, value in per_layer.items()}
         self.biases = [layer.unbind() for layer in own["biases"][..., None]]
         self.output_biases = own["output_biases"][:, : OUTPUTS - (0 if rounds else RELAY_CONTROLS), None].unbind()
@@ -200,9 +199,7 @@ class NetworkRule:
     ) -> tuple[Tensor | None, Any]:
         networks, point, root = self.networks, state.point, self.root_antennas
         length, t = self.observation.pilot_length, t % len(self.biases)
-        memory = state.memory or Memory(
-            point.new_zeros(point.shape[:2].numel(), HIDDEN, point.shape[2]), inboxes=(None,) * self.rounds
-        )
+        memory = state.memory or Memory(point.new_zeros(point.shape[:2].numel(), HIDDEN, point.shape[2]))
         if computes is not None:  # stand-ins of the right size, for an AP that has never computed its own
             usual = length / (1 + state.gamma.sum(-1, keepdim=True))
             statistics = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
@@ -252,13 +249,13 @@ class NetworkRule:
 
     def _relayed(self, t: int, now: Situation, memory: Memory) -> tuple[list[Tensor], Memory]:
         """How the APs within reach differ from this one in step, level and weight; then their evidence and step."""
-        assert memory.found is not None
+        assert memory.found is not None and self.relay is not None
         log_gain = self._log_gain(memory, memory.found.fitted)
         level = clip(now.point - log_gain, *_LEVELS)
         own = Relayed(log_gain + now.statistics.a.log(), now.descent, level, memory.found.evidence)
-        mean, inboxes = relay(self.links, t, own, memory.inboxes)
+        mean, trail = self.relay(t, own, memory.trail)
         differences = [mean.ascent - own.ascent, mean.level - own.level, mean.log_weight - own.log_weight]
-        return [*differences, mean.evidence, mean.ascent], memory._replace(inboxes=inboxes)
+        return [*differences, mean.evidence, mean.ascent], memory._replace(trail=trail)
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Memory) -> tuple[StepParameters, Memory]:
         networks, inbox, found, layer = self.networks, around.inbox, memory.found, t % len(self.biases)
@@ -294,11 +291,11 @@ class NetworkRule:
             top_view * linked,
             clip(now.row_norm.log() - fitted, -8, 8),
         ]
-        if self.rounds:
+        if self.relay:
             (ascent_gap, level_gap, weight_gap, far_evidence, ascent), memory = self._relayed(t, now, memory)
             ascent, squashed = _squash(torch.stack([4 * self.root_antennas * ascent, 2 * far_evidence]))
             heard += [ascent, level_gap, clip(weight_gap, -6, 6), squashed]
-        on_heard = (on_heard * self.heard_scales)[..., : HEARD + (RELAYED if self.rounds else 0)]
+        on_heard = (on_heard * self.heard_scales)[..., : HEARD + (RELAYED if self.relay else 0)]
         mixed = networks.mix(found.encoded, networks.pool_out(context, biases[2]), on_own)
         mixed = networks.heard.add_to(mixed, _channels(*heard), on_heard).relu_()
         deep = networks.deep(mixed, biases[3], on_mixed).relu_()
@@ -308,7 +305,7 @@ class NetworkRule:
         strongest, *follow = _planes(late, fitted)
 
         logits = (self.evidence_weights[layer] * evidence).add(odds, alpha=2) + _PRIOR_LOGIT
-        if self.rounds:
+        if self.relay:
             shift = shift.addcmul(follow[0], clip(ascent_gap, -4, 4)).addcmul(follow[1], level_gap)
             logits = logits.addcmul(follow[2], far_evidence)
         log_gain = self.log_gains
@@ -325,4 +322,4 @@ class NetworkRule:
         heads = (logits.add(serving, alpha=_HEAD_GAIN), logits.add(strongest, alpha=_HEAD_GAIN))
         kept = None if now.computes is None else found
         hidden, last = clip(hidden, *_HIDDEN_RANGE), (deep, pooled, context)
-        return parameters, Memory(hidden, log_gain, logits, heads, descent, kept, memory.inboxes, last)
+        return parameters, Memory(hidden, log_gain, logits, heads, descent, kept, memory.trail, last)

@@ -1,4 +1,4 @@
-"""The statistics of `ml_diffusion` for `UnrolledNet`: means over the APs within a few hops, passed on hop by hop."""
+"""The statistics of `ml_diffusion` for `UnrolledNet`: means over the network, approached hop by hop."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.network.diffusion import Metropolis
 from cadtorch.network.fronthaul import Inbox, Links
 
 CHANNELS = 4
 _LOG_RANGE = 30.0
 """Keeps the products of a weight and a ratio within float32."""
-_ROUNDS_APART = 1000
-"""Each hop numbers its exchanges from another multiple of this, so that it loses messages of its own."""
+_TRACKING = 0.8
+"""How much of the gap between the mean evidence and its own an AP takes into the next layer, where it travels on."""
 
 
 class Relayed(NamedTuple):
@@ -28,6 +29,14 @@ class Relayed(NamedTuple):
     """The log-likelihood ratio, whose mean is plain."""
 
 
+class Trail(NamedTuple):
+    """What one layer's relay leaves to the next."""
+
+    inboxes: tuple[Inbox, ...]
+    lead: Tensor
+    """The mean evidence, less the AP's own."""
+
+
 def _summable(message: Float[Tensor, "channels scenes rows devices"]) -> Tensor:
     """Messages are logarithms, which survive a quantiser. Means are taken of the values behind them."""
     log_weight, ascent, level, evidence = message
@@ -35,17 +44,22 @@ def _summable(message: Float[Tensor, "channels scenes rows devices"]) -> Tensor:
     return torch.stack([weight, weight * ascent.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), weight * level, evidence])
 
 
-def relay(
-    links: Links, t: int, own: Relayed, inboxes: tuple[Inbox | None, ...]
-) -> tuple[Relayed, tuple[Inbox | None, ...]]:
-    """One exchange for each of `inboxes`, which the call of the layer before returned."""
-    message, received = torch.stack(own), []
-    values = _summable(message)
-    for hop, last in enumerate(inboxes, 1):
-        inbox = links.exchange(t + hop * _ROUNDS_APART, message, last)
-        theirs = values if links.mirrors else _summable(inbox.table)
-        values = (values + inbox.total(theirs)) / (1 + inbox.heard.sum(-1, keepdim=True))
-        weight, ratio, level, evidence = values
-        message = torch.stack([weight.log(), (ratio / weight).log(), level / weight, evidence])
-        received.append(inbox)
-    return Relayed(*message), tuple(received)
+class Relay:
+    """It uses every link in both directions. Along nearest neighbours alone, the outer APs would never be heard."""
+
+    def __init__(self, links: Links, rounds: int, like: Tensor) -> None:
+        self.links, self.rounds = links.both_ways("relay"), rounds
+        self.metropolis = Metropolis(self.links, like)
+
+    def __call__(self, t: int, own: Relayed, trail: Trail | None) -> tuple[Relayed, Trail]:
+        start = own if trail is None else own._replace(evidence=own.evidence.add(trail.lead, alpha=_TRACKING))
+        message, received = torch.stack(start), []
+        values = _summable(message)
+        for hop in range(self.rounds):
+            inbox = self.links.exchange(t * self.rounds + hop, message, trail.inboxes[hop] if trail else None)
+            values = self.metropolis.average(values, values if self.links.mirrors else _summable(inbox.table), inbox)
+            weight, ratio, level, evidence = values
+            message = torch.stack([weight.log(), (ratio / weight).log(), level / weight, evidence])
+            received.append(inbox)
+        mean = Relayed(*message)
+        return mean, Trail(tuple(received), mean.evidence - own.evidence)

@@ -39,8 +39,8 @@ class UnrolledNet(Unrolled):
     Args:
         knows: `nothing`, `association` or `gains`. None is `nothing`, or what the checkpoint was trained with.
         width: of the hidden layers.
-        rounds: further exchanges in each layer, each of which passes the statistics of `ml_diffusion` on by a hop.
-            None is 0, or what the weights were trained with. Under a budget there are none.
+        rounds: further exchanges in each layer, each of which passes the statistics of `ml_diffusion` on by a hop,
+            in both directions of every link. None is 0, or what the weights were trained with. A budget allows none.
     """
 
     knows: str | None = None  # type: ignore[assignment]
@@ -89,7 +89,7 @@ class UnrolledNet(Unrolled):
         return {name: each for name, each in tensors.items() if self.calibration or not name.startswith(_CALIBRATION)}
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
-        relayed = relay.CHANNELS * self._rounds() * (3 + slots)
+        relayed = relay.CHANNELS * self._rounds() * (3 + 2 * slots)
         own = 5 * self.width + 60 + 6 * slots + relayed
         return super().floats_per_ap(observation, slots) + observation.devices * own
 
@@ -108,7 +108,9 @@ class UnrolledNet(Unrolled):
         return Estimate(state.gamma), findings_in(state.memory)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = links.bytes_per_round(1 + SENT + relay.CHANNELS * self._rounds())
+        sent = links.bytes_per_round(1 + SENT)
+        if self._rounds():
+            sent = sent + links.both_ways("relay").bytes_per_round(relay.CHANNELS * self._rounds())
         for layers, (_, state) in enumerate(self._states(observation, links), 1):
             logits, (serving, blind) = state.memory.logits, state.memory.heads
             if self.calibration and layers == self.iterations:
