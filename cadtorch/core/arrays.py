@@ -20,7 +20,7 @@ def _finite(name: str, value: Any, device: torch.device | None = None) -> Tensor
         value = torch.from_numpy(np.require(array, native, ["C", "W"]))
     if value.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {list(value.shape)}.")
-    if not value.is_meta and not (value.sum().isfinite() or value.isfinite().all()):  # a sum is quicker
+    if not value.is_meta and not bool(value.isfinite().all()):
         first = (~value.isfinite()).nonzero()[0].tolist()
         raise InputError(f"{name} holds NaN or infinite values, the first at index {first} (counting from 0).")
     return value.to(device)

@@ -26,7 +26,7 @@ def derive_seed(*parts: object) -> int:
 
 def _fold(words: Tensor, shift: int) -> Tensor:
     """words ^= words >> shift, with a logical shift."""
-    return words.bitwise_xor_(words.bitwise_right_shift(shift).bitwise_and_((1 << (64 - shift)) - 1))
+    return words.bitwise_xor_((words >> shift).bitwise_and_((1 << (64 - shift)) - 1))
 
 
 def _mix(words: Tensor) -> Tensor:
