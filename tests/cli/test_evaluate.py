@@ -16,7 +16,7 @@ from helpers import ROOT, SMALL, counts, finish, rows_in, start, wait_for
 
 HARD = [*SMALL, "scenario.snr_db=-4"]
 SWEEP = [*SMALL, "detectors=[cad,ml_local]", "sweep.key=scenario.snr_db", "sweep.values=[-8,-4]", "batch_size=3"]
-LONG = [*SWEEP, "errors=60", "fronthaul.link_loss=0.2"]
+LONG = [*SWEEP, "errors=60", "max_scenes=60", "fronthaul.link_loss=0.2"]
 
 
 @pytest.mark.plots
