@@ -72,3 +72,25 @@ def test_stored_calibrated_weights_give_the_stored_scores():
         read_scene(STORED / "scenes.npz").observation
     ).scores
     np.testing.assert_allclose(scores, np.load(folder / "scores.npy"), atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["late.npz", "late.mat"])
+def test_stored_scenes_with_delays_and_offsets_give_the_stored_scores(name):
+    folder = STORED.parent / "release_0_2"
+    scores = cadtorch.CAD()(read_scene(folder / name).observation).scores
+    np.testing.assert_allclose(scores, np.load(folder / "late_scores.npy"), rtol=0.02, atol=1e-3)
+
+
+def test_stored_coded_frames_are_decoded(cli):
+    (row,) = cli.evaluate(f"data={STORED.parent / 'release_0_2' / 'coded_frames.npz'}", "receiver.list_sizes=[4]")
+    assert (row["messages"], row["p_error"]) == (4, 0)
+
+
+def test_a_training_run_of_format_2_goes_on(cli):
+    shutil.copytree(STORED.parent / "release_0_2" / "training", "training")
+    sizes = {"aps": 3, "devices": 24, "active": 4, "pilot_length": 8, "antennas": 4}
+    keys = [f"scenario.{key}={value}" for key, value in sizes.items()]
+    keys += ["detector.width=4", "detector.iterations=2", "trainer.validation_scenes=2", "trainer.max_steps=3"]
+    folder = cli.train(*keys)
+    assert "Going on" in cli.printed
+    assert torch.load(folder / "last.ckpt")["global_step"] == 3
