@@ -16,8 +16,8 @@ from benchmarks.race import race
 from benchmarks.sharing import sharing
 from benchmarks.signatures import signatures
 from benchmarks.training import training
-from cadtorch.cli.launch import keep_freed_memory
-from cadtorch.cli.machine import device_of
+from cadtorch.cli.factories.machine import device_of
+from cadtorch.cli.run.launch import keep_freed_memory
 from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 

@@ -1,16 +1,16 @@
 """The two commands. Each imports its work only once the config is composed, so `--help` and typos answer fast."""
 
-from cadtorch.cli.launch import Job, launch
+from cadtorch.cli.run.launch import Job, launch
 
 
 def _evaluate(job: Job) -> None:
-    from cadtorch.cli.evaluation import run
+    from cadtorch.cli.run.evaluation import run
 
     run(job)
 
 
 def _train(job: Job) -> None:
-    from cadtorch.cli.training import run
+    from cadtorch.cli.run.training import run
 
     run(job)
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cadtorch.cli.keys import keys_in, meanings, typed
-from cadtorch.cli.schema import defaults_of, options_of
+from cadtorch.cli.config.keys import keys_in, meanings, typed
+from cadtorch.cli.config.schema import defaults_of, options_of
 from docs.generate.tables import Table
 
 _CHOICES = {"detector": None, "scenario": None, "experiment": None}

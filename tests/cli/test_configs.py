@@ -10,14 +10,14 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from cadtorch.cli import commands
-from cadtorch.cli.detectors import RUN_KEYS
-from cadtorch.cli.keys import keys_in, meanings
-from cadtorch.cli.plan import make_points, settled
-from cadtorch.cli.scenarios import SOURCED, UNSOURCED
-from cadtorch.cli.schema import CONF, defaults_of, options_of
+from cadtorch.cli.config.keys import keys_in, meanings
+from cadtorch.cli.config.schema import CONF, defaults_of, options_of
+from cadtorch.cli.factories.detectors import RUN_KEYS
+from cadtorch.cli.factories.plan import make_points, settled
+from cadtorch.cli.factories.scenarios import SOURCED, UNSOURCED
 from cadtorch.detectors import DETECTORS
-from cadtorch.io.axes import LAYOUTS
-from cadtorch.io.signals import VARIABLES
+from cadtorch.io.signals.axes import LAYOUTS
+from cadtorch.io.signals.file import VARIABLES
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.scenarios.mixture import Mixture
 from cadtorch.training.settings import TrainerSettings
@@ -63,9 +63,9 @@ def test_the_other_files_hold_the_python_defaults():
 @pytest.mark.parametrize("name", sorted(set(options_of("experiment")) - {"unsourced_frontier"}))
 def test_every_experiment_builds(name, monkeypatch):
     monkeypatch.setattr(
-        "cadtorch.cli.plan.check_point", lambda point: None
+        "cadtorch.cli.factories.plan.check_point", lambda point: None
     )  # it would draw a full-size scene per point
-    monkeypatch.setattr("cadtorch.cli.plan.with_learned_gains", lambda point, *_: point)  # and this, hundreds
+    monkeypatch.setattr("cadtorch.cli.factories.plan.with_learned_gains", lambda point, *_: point)  # and this, hundreds
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())

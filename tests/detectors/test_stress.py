@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cadtorch
-from cadtorch.cli.schema import defaults_of
+from cadtorch.cli.config.schema import defaults_of
 from cadtorch.detectors.weights import SHIPPED
 from docs.generate.stored import study
 

@@ -6,7 +6,8 @@ import torch
 
 import cadtorch
 from cadtorch.core.dft import DFTPilots
-from cadtorch.io import dft, read_scene, write_scene
+from cadtorch.io import read_scene, write_scene
+from cadtorch.io.signals import dft
 
 from helpers import counts, small
 

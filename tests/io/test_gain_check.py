@@ -6,7 +6,7 @@ import pytest
 
 from cadtorch import Scene, scenarios
 from cadtorch.io import read_scene, write_scene
-from cadtorch.io.gain_check import gains_warning
+from cadtorch.io.signals.gain_check import gains_warning
 
 from helpers import small
 

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.io import SignalFile, containers, read_scene
+from cadtorch.io import SignalFile, read_scene
+from cadtorch.io.containers import archive
 
 from helpers import ROOT, SMALL, counts, small
 
@@ -287,7 +288,7 @@ def test_a_huge_file_is_refused_before_it_is_read(cli):
 @pytest.mark.parametrize("kind", ["npz", "v7.3"])
 def test_many_scenes_are_read_in_chunks(cli, kind, monkeypatch):
     arrays = clean(7)
-    monkeypatch.setattr(containers, "_IN_MEMORY_BYTES", 100)
+    monkeypatch.setattr(archive, "_IN_MEMORY_BYTES", 100)
     cli.evaluate(f"data={save(cli.folder, kind, arrays)}", "batch_size=2")
     saved, expected = np.load(cli.out / "detections.npz"), cadtorch.CAD()(small().sample(7).observation)
     np.testing.assert_allclose(saved["ap_scores"], expected.ap_scores, rtol=2e-2, atol=2e-3)

@@ -11,7 +11,7 @@ import torch
 import cadtorch
 from cadtorch import InputError
 from cadtorch.cli import commands
-from cadtorch.cli.launch import launch
+from cadtorch.cli.run.launch import launch
 from cadtorch.evaluation.ranks import Ranks, gpu_of, launched
 from cadtorch.training.data import TrainingData
 

@@ -1,0 +1,122 @@
+"""From the command line as users type it to what Hydra's grammar and config store need."""
+
+import os
+import re
+from typing import Any, NamedTuple
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cadtorch.cli.config.schema import defaults_of, flattened, options_of
+from cadtorch.core.errors import InputError
+
+GROUPS = ("detector", "scenario")
+_PATH_KEYS = re.compile(
+    r"data|out|export|plot|detector\.checkpoint|scenario\.(gains|gains_db|received_dbm|aps|adjacency|pilots|fading)"
+)
+_MULTIRUN, _SHOWING = {"-m", "--multirun"}, {"-h", "--help"}
+_YAML = re.compile(r"\.ya?ml$", re.IGNORECASE)
+
+
+class Prepared(NamedTuple):
+    arguments: list[str]
+    file_keys: frozenset[str]
+    """The keys that the user's experiment file sets."""
+
+
+def _is_own(name: Any) -> bool:
+    """Whether this names a user's class."""
+    return isinstance(name, str) and "." in name and not _YAML.search(name)
+
+
+def _store_detector(name: str, showing: bool) -> None:
+    """One more option of the group. A run's holds the name alone, so that a checkpoint can bring what is not given."""
+    from cadtorch.cli.factories.detectors import detector_class, shown_defaults
+
+    kind = detector_class(name)
+    node = {"name": name} | (shown_defaults(kind) if showing else {})
+    ConfigStore.instance().store(name, node, group="detector")
+
+
+def _read_experiment(file: str) -> dict[str, Any]:
+    from cadtorch.io.containers.archive import existing
+    from cadtorch.io.tables.text import read_text
+
+    text = read_text(existing(file), "utf-8", []).replace("\xa0", " ")
+    text = re.sub(r"(?m)^\t+|[ \t]+$", lambda tabs: tabs[0].replace("\t", "  "), text)
+    try:
+        content: Any = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
+        raise InputError(
+            f"{file} is not valid YAML: {' '.join(str(error).replace('<unicode string>', file).split())}"
+        ) from error
+    if not isinstance(content, dict) or not content:
+        raise InputError(f"{file} must hold keys and values, such as `detectors: [cad, ml_local]`.")
+    return content
+
+
+def _store_experiment(content: dict[str, Any]) -> dict[str, Any]:
+    """Offer a user's own file to Hydra as one more experiment. Returns the options that it chooses, by group."""
+    defaults, chosen = content.pop("defaults", []), {}
+    for group in GROUPS:
+        settings = content.get(group)
+        if isinstance(settings, str):
+            chosen[group] = content.pop(group)
+        elif isinstance(settings, dict) and (
+            settings.get("name") in options_of(group) or _is_own(settings.get("name"))
+        ):
+            chosen[group] = settings.pop("name")
+    defaults = ([] if "_self_" in defaults else ["_self_"]) + defaults
+    defaults += [{f"override /{group}": option} for group, option in chosen.items()]
+    ConfigStore.instance().store("file", content | {"defaults": defaults}, group="experiment", package="_global_")
+    return chosen
+
+
+def _quoted(path: str) -> str:
+    """Within quotes, a backslash is special only before a quote, the closing one included, and before ${."""
+    if os.name == "nt":  # there "my folder\" reaches us as: my folder"
+        path = path.removesuffix('"')
+    path = re.sub(r"(\\*)(?='|\$\{|\Z)", r"\1\1", path)
+    return "'{}'".format(path.replace("'", r"\'").replace("${", r"\${"))
+
+
+def _path_value(key: str, value: str, multirun: bool) -> str:
+    """Quote paths, whose spaces, brackets and backslashes Hydra's grammar would trip over."""
+    if value in ("", "null") or value[0] in "'\"" or (key == "scenario.aps" and re.fullmatch(r"[-\d.]+", value)):
+        return value
+    is_list = value[0] == "["
+    if not is_list and not (multirun and "," in value):
+        return _quoted(value)
+    if "\\" not in value or re.search("['\"]", value):
+        return value
+    paths = ",".join(_quoted(path.strip()) for path in (value[1:].removesuffix("]") if is_list else value).split(","))
+    return f"[{paths}]" if is_list else paths
+
+
+def prepared(arguments: list[str]) -> Prepared:
+    """Hydra's arguments for these."""
+    multirun, showing = (bool(flags & set(arguments)) for flags in (_MULTIRUN, _SHOWING))
+    parts = [argument.partition("=") for argument in arguments if argument not in _MULTIRUN | _SHOWING]
+    values = {key.lstrip("+"): value for key, _, value in parts}
+    file, content, chosen = values.get("experiment", ""), {}, {}
+    if is_file := bool(_YAML.search(file) or os.sep in file):
+        content = _read_experiment(file)
+        chosen = _store_experiment(content)
+    names = [name.strip("'\" ") for name in values.get("detector", "").split(",")] + [chosen.get("detector")]
+    for name in filter(_is_own, names):
+        _store_detector(str(name), showing)
+    # No YAML file lists the keys of a user's class, or those of all listed detectors. They are checked later.
+    preset = defaults_of(f"experiment/{file}") if file in options_of("experiment") else {}
+    open_keys = any(map(_is_own, names)) or any("detectors" in each for each in (values, content, preset))
+
+    def rewritten(key: str, equals: str, value: str) -> str:
+        bare = key.lstrip("+")
+        if bare == "experiment" and is_file:
+            return "experiment=file"
+        value = _path_value(bare, value, multirun) if _PATH_KEYS.fullmatch(bare) else value
+        return f"{'++' + bare if open_keys and bare.startswith('detector.') else key}{equals}{value}"
+
+    flags = ["--multirun"] * multirun + ["--help"] * showing  # in front, since Hydra takes no flag between two keys
+    return Prepared(flags + [rewritten(*each) for each in parts], frozenset(flattened(content)))

@@ -1,0 +1,168 @@
+"""The keys that configs may hold, and their types. Hydra alone would accept `+typo=1` and `scenes=abc`."""
+
+import dataclasses
+import types
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, Union, get_args, get_origin
+
+from omegaconf import OmegaConf
+
+from cadtorch.core.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""Inside the package once installed; beside it in a clone."""
+
+Settings = dict[str, Any]
+_WORDS = {
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    bool: "true or false",
+    type(None): "null",
+    Path: "a path",
+    dict: "a set of keys and values",
+}
+
+
+@cache
+def _yaml(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(path))
+
+
+def options_of(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def defaults_of(name: str) -> Settings:
+    """The file conf/`name`.yaml, on top of the files that it extends."""
+    content = dict(_yaml(CONF / f"{name}.yaml"))
+    merged: Settings = {}
+    for parent in content.pop("defaults", []):
+        if isinstance(parent, str) and parent != "_self_" and not parent.endswith("@_global_"):
+            parent = parent.partition("@")[0]
+            merged |= defaults_of(parent[1:] if parent.startswith("/") else str(Path(name).parent / parent))
+    return merged | content
+
+
+def named_defaults(group: str, name: Any) -> Settings:
+    return defaults_of(f"{group}/{name}") if name in options_of(group) else {"name": name}
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
+    flat: Settings = {}
+    for key, value in settings.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+    return flat
+
+
+def _items(hint: Any) -> Any:
+    """The type of a list's items, where `hint` is a kind of list; otherwise None."""
+    if (get_origin(hint) or hint) not in (list, tuple, Sequence):
+        return None
+    kinds = set(get_args(hint)) - {Ellipsis}
+    return kinds.pop() if len(kinds) == 1 else Any
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin = get_origin(hint)
+    if origin in (Union, types.UnionType):
+        return any(_fits(value, each) for each in get_args(hint))
+    if origin is Literal:
+        return value in get_args(hint)
+    if items := _items(hint):
+        return isinstance(value, list) and all(_fits(each, items) for each in value)
+    if hint in (int, float):
+        return isinstance(value, int | hint) and not isinstance(value, bool)
+    kind = str if hint is Path else origin or hint
+    return hint is Any or not isinstance(kind, type) or isinstance(value, kind)
+
+
+def _in_words(hint: Any) -> str:
+    origin = get_origin(hint)
+    if origin in (Union, types.UnionType):
+        return " or ".join(map(_in_words, get_args(hint)))
+    if origin is Literal:
+        return " or ".join(map(str, get_args(hint)))
+    if items := _items(hint):
+        return "a list [a,b,...]" + ("" if items is Any else f" of which each is {_in_words(items)}")
+    return _WORDS.get(origin or hint, f"a {getattr(hint, '__name__', hint)}, which only Python can give")
+
+
+def hints_of(kind: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in dataclasses.fields(kind)}
+
+
+def checked(settings: Any, hints: Mapping[str, Any], prefix: str = "") -> Settings:
+    """The settings, if every key is known and every value has its key's type."""
+    if not isinstance(settings, dict):
+        raise InputError(f"{prefix.rstrip('.')} must be a set of keys and values, not {settings!r}.")
+    for key, value in settings.items():
+        if key not in hints:
+            raise InputError(f"There is no key {prefix}{key}. {suggest(str(key), hints)}")
+        if not _fits(value, hints[key]):
+            raise InputError(f"{prefix}{key} must be {_in_words(hints[key])}, not {value!r}.")
+    return dict(settings)
+
+
+def built(kind: Any, settings: Any, prefix: str) -> Any:
+    return kind(**checked(settings, hints_of(kind), prefix))
+
+
+ALLOWANCES = {
+    "max_delay": int | None,
+    "max_cfo": float | None,
+    "subcarrier_spacing_hz": float | None,
+    "max_delay_s": float | None,
+    "tones": bool | None,
+    "angular_spread_deg": float | None,
+    "noise_power": float | list[float] | Literal["auto"] | None,
+}
+SIGNAL_FILE = {
+    "data": str | None,
+    "variables": dict,
+    "axes": dict,
+    "noise_power_dbm": float | list[float] | None,
+    "index_base": int | None,
+}
+COMMON = {
+    "detector": dict,
+    "scenario": dict,
+    "fronthaul": dict,
+    "neighbors": int,
+    "neighbor_radius_m": float | None,
+    "seed": int,
+    "device": str,
+    "out": str | None,
+    **ALLOWANCES,
+    **SIGNAL_FILE,
+}
+EVALUATE = COMMON | {
+    "precision": str | int,
+    "threshold": float | str | None,
+    "top_k": int | None,
+    "false_alarm": float | None,
+    "check_fit": bool,
+    "channels": bool,
+    "learn_gains": bool | str,
+    "learning_slots": int | None,
+    "scenes": int | None,
+    "errors": int,
+    "max_scenes": int,
+    "calibration_scenes": int | None,
+    "batch_size": int | None,
+    "share_aps": bool,
+    "detectors": list[str | dict] | None,
+    "sweep": dict,
+    "bregman": bool,
+    "quick": bool,
+    "quick_form": dict | None,
+    "receiver": dict,
+    "frontier": dict,
+    "figure": dict,
+    "export": str | None,
+    "plot": str | list[str] | None,
+}
+TRAIN = COMMON | {"trainer": dict}

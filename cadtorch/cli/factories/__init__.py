@@ -1,0 +1,1 @@
+"""From a config to the library's objects."""

@@ -1,0 +1,77 @@
+"""The keys `learn_gains` and `learning_slots`: scenes get learned gains in place of any that they bring."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from cadtorch.cli.config.schema import Settings, built
+from cadtorch.cli.factories.signal_file import allowances_of
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.observation import Observation
+from cadtorch.core.scene import Scene
+from cadtorch.detectors.gains.learner import BLOCK_SLOTS, GainLearner, blocks_of
+from cadtorch.evaluation.messages import MessageTrial
+from cadtorch.evaluation.montecarlo import Point
+from cadtorch.evaluation.trials import Trial
+from cadtorch.network.fronthaul import Fronthaul
+
+_SIMULATED_SLOTS = 100
+
+
+def learned_gains(
+    config: Settings,
+    trials: Sequence[Trial],
+    read: Callable[[int, int], Observation],
+    available: int | None,
+    notes: list[str],
+) -> GainLearner | None:
+    """Learn as the config asks, from the first slots that `read` gives by start and count, and add to `notes`."""
+    source, slots = config["learn_gains"], config["learning_slots"]
+    if source is False:
+        if slots is not None:
+            raise InputError("learning_slots needs learn_gains=true.")
+        return None
+    for trial in trials:
+        if isinstance(trial, MessageTrial):
+            raise InputError("learn_gains does not apply to unsourced access, where a codeword belongs to no device.")
+        if trial.detector.knows == "truth":
+            raise InputError(f"learn_gains does not apply to {trial.label}, a bound that needs the true gains.")
+    if config["batch_size"] is not None:
+        check_count("batch_size", config["batch_size"])
+    slots = (available or _SIMULATED_SLOTS) if slots is None else slots
+    check_count("learning_slots", slots, 0, available or float("inf"))
+    learner = GainLearner(
+        None if source is True else source,
+        neighbors=config["neighbors"],
+        neighbor_radius_m=config["neighbor_radius_m"],
+        fronthaul=built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"], "fronthaul."),
+    )
+    for start, count in blocks_of(slots, config["batch_size"] or BLOCK_SLOTS):
+        learner.add(read(start, count).allowing(**allowances_of(config)))
+    warnings = [f"Warning: {each}" for each in learner.warnings]
+    cost = f" That sent {learner.fronthaul_bytes / 1e6:,.0f} MB between the APs, which no row counts." * (slots > 0)
+    notes += [f"Gains are learned from {learner.slots:,} slots.{cost}", *warnings]
+    return learner
+
+
+def with_gains(scene: Scene, learner: GainLearner | None) -> Scene:
+    return scene if learner is None else replace(scene, observation=learner.apply(scene.observation))
+
+
+def with_learned_gains(point: Point, config: Settings, say: Callable[[str], None]) -> Point:
+    """A simulated point whose gains are learned from a stream of slots that it is never scored on."""
+    if config["learn_gains"] is not False and not config["scenario"].get("static"):
+        raise InputError("learn_gains needs devices that stand still: scenario.static=true, or data=FILE.")
+    notes: list[str] = []
+    learner = learned_gains(
+        config, point.trials, lambda *slots: point.draw("learning", *slots).observation, None, notes
+    )
+    if learner is None:
+        return point
+    for note in notes:
+        say(note)
+    return replace(
+        point,
+        draw=lambda stream, start, count: with_gains(point.draw(stream, start, count), learner),
+        columns=point.columns | {"learned_from_slots": learner.slots},
+        notes=point.notes + notes,
+    )

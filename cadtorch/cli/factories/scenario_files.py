@@ -1,0 +1,61 @@
+"""The scenario keys that name files: gain tables, AP positions, pilots, channel vectors and adjacency."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from cadtorch.cli.config.schema import Settings
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.io.containers.archive import split_name
+from cadtorch.io.signals.dft import read_dft
+from cadtorch.io.tables.adjacency import in_order, read_adjacency
+from cadtorch.io.tables.network import read_network
+from cadtorch.io.tables.sources import read_array
+from cadtorch.scenarios.pilots import PILOT_KINDS
+
+TABLE_KEYS = ("gains_db", "gains", "received_dbm")
+FILE_KEYS = {
+    **dict.fromkeys(TABLE_KEYS, str | None),
+    "missing": float | str | None,
+    "aps_unit": str | None,
+    "transmit_power_dbm": float | None,
+    "noise_power_dbm": float | None,
+    "encoding": str | None,
+    "decimal": str | None,
+}
+_RADIO_MAP_DEVICES = 500
+
+
+def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
+    """Read the files that the settings name, and put their arrays in their place."""
+    files = {key: changes.pop(key) for key in FILE_KEYS if key in changes}
+    if isinstance(changes.get("aps"), str):
+        files["aps"] = changes.pop("aps")
+    notes: list[str] = []
+    adjacency, ap_names = None, None
+    if "adjacency" in changes:
+        adjacency = read_adjacency(changes["adjacency"], notes, files.get("encoding"), files.get("decimal"))
+    if files.keys() & TABLE_KEYS:
+        files.setdefault("aps", changes.get("aps") or (adjacency and len(adjacency.values)))
+    elif files.keys() - {"aps", "aps_unit", "encoding", "decimal"}:
+        raise InputError(
+            "scenario.missing, a transmit power and a noise power apply to a gain table. "
+            "Without one, set scenario.snr_db."
+        )
+    if files:
+        network = read_network(**files)
+        notes, ap_names = notes + network.notes, network.ap_names
+        changes |= {"gains_db": network.gains_db, "ap_positions": network.ap_positions}
+        if network.from_radio_map:
+            changes.setdefault("devices", _RADIO_MAP_DEVICES)
+    if adjacency:
+        changes["adjacency"] = in_order(adjacency, ap_names, changes["adjacency"])
+    if "pilots" in changes and changes["pilots"] not in PILOT_KINDS:
+        if not Path(changes["pilots"]).suffix:
+            check_choice("scenario.pilots", changes["pilots"], PILOT_KINDS)
+        dft = None if split_name(changes["pilots"])[1] else read_dft(changes["pilots"], notes)
+        changes["pilots"] = dft or read_array(changes["pilots"], "pilots", "codebook")
+    if Path(changes.get("fading", "")).suffix:
+        changes["fading"] = read_array(changes["fading"], "fading", "channels", "h")
+    for note in notes:
+        say(note)
+    return changes

@@ -1,0 +1,114 @@
+"""evaluate.py: simulated scenes, a user's file, or saved results."""
+
+import sys
+from pathlib import Path
+
+from cadtorch.cli.config.schema import Settings
+from cadtorch.cli.factories.machine import device_of
+from cadtorch.cli.factories.plan import figure_of, make_points, settled
+from cadtorch.cli.factories.sharing import check_sharing
+from cadtorch.cli.factories.signal_file import refuse_file_keys
+from cadtorch.cli.run.display import Display
+from cadtorch.cli.run.folder import Claim, choose_folder
+from cadtorch.cli.run.frontier import run_frontier, wants_frontier
+from cadtorch.cli.run.launch import Job
+from cadtorch.cli.run.recorded import run_on_file
+from cadtorch.core.errors import InputError
+from cadtorch.decision.rule import Decision
+from cadtorch.evaluation.messages import MessageTrial
+from cadtorch.evaluation.montecarlo import MonteCarlo, Point
+from cadtorch.evaluation.ranks import Ranks, joined
+from cadtorch.io import write_scene
+from cadtorch.report import plots
+from cadtorch.report.comparison import measure
+from cadtorch.report.network_map import network_map
+from cadtorch.report.results import Results
+
+_EXTENDING = ("scenes", "errors", "max_scenes")
+
+
+def _replot(config: Settings, folder: Path) -> None:
+    sources = config["plot"] if isinstance(config["plot"], list) else [config["plot"]]
+    results, display = Results.overlay(sources), Display(figure=figure_of(config))
+    plots.check_options(results, display.figure)
+    own = {folder.resolve(), (folder / "results.json").resolve()}
+    if (folder / "results.json").exists() and any(Path(source).resolve() not in own for source in sources):
+        raise InputError(f"{folder} holds the plots of another run. Nothing was changed; choose another out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    display.point_to(folder, display.report(results, folder, events=False))
+
+
+def _export(config: Settings, points: list[Point], display: Display) -> None:
+    path, point = Path(config["export"]).expanduser(), points[0]
+    if config["scenes"] is None or len(points) > 1:
+        raise InputError("export needs scenes=COUNT, and no sweep.")
+    if path.exists():
+        raise InputError(f"{path} exists already. Delete it, or export to another name.")
+    trial = point.trials[0]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_scene(
+        path, point.draw("test", 0, config["scenes"]), trial.receiver.code if isinstance(trial, MessageTrial) else None
+    )
+    display.say(f"Scenes: {path}")
+
+
+def _map(point: Point, threshold: float | None, folder: Path) -> list[Path]:
+    trial = point.trials[0]
+    if isinstance(trial, MessageTrial) or point.shares_aps:
+        return []
+    scene = point.draw("test", 0, 1)
+    result, _ = trial.run(scene)
+    detected = (trial.decision if threshold is None else Decision(threshold))(result).detected
+    figure = network_map(scene, result, detected, trial.detector.graph(scene.observation), trial.label)
+    return [plots.save(figure, folder, "map")] if figure else []
+
+
+def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
+    refuse_file_keys(config)
+    display = Display(ranks.rank > 0, figure_of(config))
+    points = make_points(config, job.typed, display.say)
+    folder = ranks.gather(choose_folder(job, "evaluate"))[0]
+    claim = Claim(folder, config, job.command, free=_EXTENDING)
+    driver = MonteCarlo(points, folder, ranks)
+    ranks.gather(None)  # every rank has looked at the folder before the first one writes to it
+    if ranks.rank == 0:
+        if config["export"] and not claim.resumes:
+            _export(config, points, display)
+        claim.write()
+    if claim.resumes:
+        display.say(f"Going on with the run in {folder}.")
+    results, finished = Results(), False
+    try:
+        with display.live() as show:
+            for results, share in measure(driver, job.command):
+                if ranks.rank == 0:
+                    results.write(folder)
+                    plots.check_options(results, display.figure)  # a slip ends the run now, with its work kept
+                    show(results, share)
+        finished = True
+    except KeyboardInterrupt:
+        display.say(f"Interrupted. {job.how_to_go_on(folder)}")
+    if results.rows and ranks.rank == 0:
+        results.write(folder)
+        pictures = display.report(results, folder)
+        if finished and not results.sweep and (progress := driver.progress[0]):
+            pictures += _map(points[0], progress.thresholds[0], folder)
+        display.point_to(folder, pictures)
+    if not finished:
+        sys.exit(130)
+
+
+def run(job: Job) -> None:
+    config = settled(job.config, job.typed)
+    check_sharing(config)
+    with joined(device_of(config["device"])) as ranks:
+        if wants_frontier(config):
+            run_frontier(job, config, ranks)
+        elif config["plot"] is None and config["data"] is None:
+            _simulate(job, config, ranks)
+        elif ranks.size > 1:
+            raise InputError("torchrun shares out simulated scenes. Run data= and plot= as one process.")
+        elif config["plot"] is not None:
+            _replot(config, choose_folder(job, "plot"))
+        else:
+            run_on_file(job, config)

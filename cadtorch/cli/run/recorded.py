@@ -1,0 +1,158 @@
+"""evaluate.py data=FILE."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from cadtorch.cli.config.schema import Settings
+from cadtorch.cli.factories.gains import learned_gains, with_gains
+from cadtorch.cli.factories.machine import device_of, precision_of
+from cadtorch.cli.factories.plan import figure_of, make_trials
+from cadtorch.cli.factories.scenarios import UNSOURCED, make_scenario
+from cadtorch.cli.factories.signal_file import open_file
+from cadtorch.cli.run.display import Display
+from cadtorch.cli.run.folder import Claim, choose_folder
+from cadtorch.cli.run.launch import Job
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.observation import Observation
+from cadtorch.core.scene import Scene
+from cadtorch.detectors.gains.learner import GainLearner
+from cadtorch.evaluation.recording import RecordingRun
+from cadtorch.io import SignalFile
+from cadtorch.io.signals.truth import code_in, messages_in
+from cadtorch.io.writers.detections import ARRIVALS, Detections, write_messages
+from cadtorch.report import plots
+from cadtorch.report.network_map import network_map
+from cadtorch.report.results import Results
+from cadtorch.unsourced import Frames
+
+_CHUNK_BYTES = 2**27
+
+
+class _FileRun:
+    """The first detector's findings are written out; every detector gets a row."""
+
+    def __init__(self, file: SignalFile, config: Settings, typed: frozenset[str], display: Display) -> None:
+        self.file, self.config = file, config
+        self.code = file.scheme_in_file or code_in(file.finder, file.devices)
+        if self.code is None and config["scenario"]["name"] in UNSOURCED:
+            self.code = make_scenario(config["scenario"], display.say).code
+        elif stray := [key for key in typed if key.startswith("scenario.")]:
+            raise InputError(f"{stray[0]} describes simulated scenes, but data=FILE brings its own.")
+        self.per_frame = self.code.sub_slots if self.code else 1
+        if file.scenes % self.per_frame:
+            raise InputError(f"{file.path.name} holds {file.scenes} sub-slots, but each frame has {self.per_frame}.")
+        trials = [trial.uncalibrated() for trial in make_trials(config, typed, self.code)]
+        self.learner: GainLearner | None = None  # while it learns, the slots are read as they are
+        self.learner = learned_gains(config, trials, self._observe, file.scenes, file.notes)
+        unused = self.learner or all(trial.detector.knows in ("nothing", "association") for trial in trials)
+        if file.gains_warning and unused:
+            file.notes.remove(file.gains_warning)
+        self.sent = messages_in(file.finder, self.code, file.scenes // self.per_frame) if self.code else None
+        first = self._observe(0, self.per_frame)
+        for trial in trials:
+            trial.check(first)
+        self.run = RecordingRun(trials, self._observe, self._end(), file.notes)
+        if config["check_fit"] and not self.code:
+            self.run.check_fit()
+        self.detections = Detections(file)
+        self.map: Figure | None = None
+        self.messages: list[list[list[bytes]]] = []
+
+    def _end(self) -> int:
+        """How many of the file's scenes are run."""
+        file, config = self.file, self.config
+        for key in ("scenes", "batch_size"):
+            if config[key] is not None:
+                check_count(key, config[key])
+        end = self.per_frame * config["scenes"] if config["scenes"] else file.scenes
+        if end > file.scenes:
+            raise InputError(
+                f"scenes is {config['scenes']}, but {file.path.name} holds {file.scenes // self.per_frame}."
+            )
+        return end
+
+    def _read(self, start: int, count: int) -> Scene:
+        device, precision = device_of(self.config["device"]), precision_of(self.config["precision"])
+        return with_gains(self.file.read(start, count).to(device, precision), self.learner)
+
+    def _observe(self, start: int, count: int) -> Observation:
+        return self._read(start, count).observation
+
+    def _chunks(self) -> Iterator[tuple[int, Scene]]:
+        file, config, end = self.file, self.config, self._end()
+        size = self.per_frame * (
+            config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene()))
+        )
+        for start in range(0, end, size):
+            yield start // self.per_frame, self._read(start, min(size, end - start))
+
+    def _detect(self, scene: Scene, first: int) -> None:
+        (result, decisions), trial = self.run.detect(scene), self.run.trials[0]
+        found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
+        found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
+        found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
+        self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
+        if first == 0:
+            graph = trial.detector.graph(scene.observation)
+            self.map = network_map(scene, result, decisions.detected, graph, trial.label)
+
+    def _decode(self, scene: Scene, first: int) -> None:
+        sent = self.sent and self.sent[first : first + len(scene) // self.per_frame]
+        self.messages += self.run.decode(Frames(scene.observation, sent)).messages
+
+    def advance(self) -> Iterator[float]:
+        """Yields the share of the work that is done."""
+        for first, scene in self._chunks():
+            (self._decode if self.code else self._detect)(scene, first)
+            yield self.done * self.per_frame / self.run.scenes
+
+    @property
+    def done(self) -> int:
+        """Scenes, or frames."""
+        return self.run.tallies[0].scenes
+
+    def results(self, command: str, stop: str) -> Results:
+        columns: Settings = {"stop": stop, "data": self.file.path.name}
+        columns |= {"learned_from_slots": self.learner.slots} if self.learner else {}
+        return Results(*self.run.rows(columns), command=command)
+
+    def save(self, folder: Path) -> list[Path]:
+        if self.code:
+            write_messages(folder, self.messages, self.file, self.code.message_bits)
+        else:
+            self.detections.save(folder)
+        if self.learner:
+            self.learner.save(folder / "gains.npz")
+        return [plots.save(self.map, folder, "map")] if self.map else []
+
+
+def run_on_file(job: Job, config: Settings) -> None:
+    if config["sweep"]["key"] or config["export"] or config["bregman"]:
+        raise InputError(
+            "sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key."
+        )
+    display, folder, stop = Display(figure=figure_of(config)), choose_folder(job, "evaluate"), "scenes"
+    code = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
+    with open_file(config, code) as file:
+        claim = Claim(folder, config, job.command)
+        run = _FileRun(file, config, job.typed, display)
+        for note in file.notes:
+            display.say(note)
+        try:
+            with display.live() as show:
+                for done in run.advance():
+                    show(run.results(job.command, "unfinished"), done)
+        except KeyboardInterrupt:
+            if claim.resumes or not run.done:
+                raise
+            stop = "unfinished"
+        claim.write()
+        pictures, results = run.save(folder), run.results(job.command, stop)
+        results.write(folder)
+        for note in file.notes:
+            display.say(note)
+    display.point_to(folder, display.report(results, folder) + pictures)
+    if stop == "unfinished":
+        raise KeyboardInterrupt

@@ -1,0 +1,1 @@
+"""The arrays in a file, by name, whatever its format."""

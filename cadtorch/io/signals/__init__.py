@@ -1,0 +1,1 @@
+"""Files of received signals, read as scenes."""

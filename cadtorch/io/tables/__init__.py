@@ -1,0 +1,1 @@
+"""Gain tables, radio maps, AP positions and adjacency."""

@@ -1,0 +1,1 @@
+"""Scenes and detections, written for NumPy, MATLAB and spreadsheets."""
