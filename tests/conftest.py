@@ -17,7 +17,6 @@ def cli(tmp_path, monkeypatch, capsys, request):
     from helpers import Commands
 
     if not request.node.get_closest_marker("plots"):
-        monkeypatch.setattr("cadtorch.report.plots.figures", lambda results, options=None: [])
-        monkeypatch.setattr("cadtorch.report.plots.save", lambda figure, folder, name: folder)
+        monkeypatch.setattr("cadtorch.report.plots.draw_each", lambda drawings, use, say: None)
     monkeypatch.chdir(tmp_path)
     return Commands(tmp_path, monkeypatch, capsys)

@@ -35,6 +35,11 @@ def _all_marked(style: dict[str, Any]) -> dict[str, Any]:
     return style | {"markevery": None}
 
 
+def _marked(style: dict[str, Any], points: int) -> dict[str, Any]:
+    """Matplotlib cannot space markers along a curve that has no length."""
+    return _all_marked(style) if points < _FEW_POINTS else style
+
+
 def _positive(values: list[float]) -> np.ndarray:
     return np.where(np.array(values) > 0, values, np.nan)
 
@@ -47,8 +52,7 @@ def roc_plot(curves: Curves, options: FigureOptions) -> Figure:
     for label, roc, style in _lines(curves, options):
         false_alarm, miss = _positive(roc["p_false_alarm"]), _positive(roc["p_miss"])
         shown = np.isfinite(false_alarm * miss).sum()
-        style = _all_marked(style) if shown < _FEW_POINTS else style
-        axes.plot(false_alarm, miss, label=label if shown else f"{label}: off the axes", **style)
+        axes.plot(false_alarm, miss, label=label if shown else f"{label}: off the axes", **_marked(style, shown))
     return finish(figure, axes)
 
 
@@ -59,7 +63,7 @@ def iteration_plot(curves: Curves, options: FigureOptions) -> Figure:
     bound = 0.5 / max(1, *(row.get(count, 0) for row, _ in curves for count in ("active_devices", "silent_devices")))
     for label, values, style in lines:
         steps = np.arange(1, len(values) + 1)
-        axes.plot(steps, _positive(values), label=label, **(_all_marked(style) if len(values) < _FEW_POINTS else style))
+        axes.plot(steps, _positive(values), label=label, **_marked(style, np.count_nonzero(values)))
         none = steps[np.array(values) == 0]
         axes.plot(none, np.full(len(none), bound), "v", markerfacecolor="none", color=style["color"], markersize=4)
     if any(0 in values for _, values, _ in lines):

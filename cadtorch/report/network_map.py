@@ -8,7 +8,7 @@ from torch import Tensor
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
 from cadtorch.network.graph import Graph
-from cadtorch.report.style import finish, literal, new_axes, styled
+from cadtorch.report.style import NothingToDrawError, finish, literal, new_axes, styled
 
 
 def _guessed_positions(aps: np.ndarray, strength: np.ndarray) -> np.ndarray:
@@ -21,11 +21,11 @@ def _guessed_positions(aps: np.ndarray, strength: np.ndarray) -> np.ndarray:
 
 
 @styled()
-def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, label: str) -> Figure | None:
-    """The batch's first scene; None without AP positions."""
+def network_map(scene: Scene, result: Result, detected: Tensor, graph: Graph, label: str) -> Figure:
+    """The batch's first scene."""
     observation = scene.observation
     if observation.ap_positions is None:
-        return None
+        raise NothingToDrawError("It needs ap_positions.")
     aps, found = observation.ap_positions[:, :2], detected[0].cpu().numpy()
     title = literal(label)
     if scene.device_positions is not None:

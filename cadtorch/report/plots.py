@@ -1,9 +1,10 @@
 """Which figures a run's results allow. All are drawn from saved results alone."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
@@ -15,13 +16,13 @@ from cadtorch.report import curve_plots
 from cadtorch.report.frontier_plot import frontier_plot
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.rate_plots import is_number, ranking_plot, sweep_plot
-from cadtorch.report.style import finish, literal, new_axes, save, styled
+from cadtorch.report.style import NothingToDrawError, finish, literal, new_axes, save, styled
 from cadtorch.report.table import remarks
 
 if TYPE_CHECKING:
     from cadtorch.report.results import Results
 
-__all__ = ["figures", "finish", "first_figure", "literal", "new_axes", "save"]
+__all__ = ["draw_each", "figures", "finish", "first_figure", "literal", "new_axes", "save"]
 
 _CURVES = {
     "bregman": ("bregman", curve_plots.bregman_plot),
@@ -32,7 +33,12 @@ _CURVES = {
 """Each figure's name, with the curve that it shows."""
 _BYTES = "fronthaul_bytes_per_scene"
 _SETS_THE_BYTES = ("fronthaul.bits", "fronthaul.keep", "fronthaul.budget_kb")
-Drawings = Iterator[tuple[str, Callable[[], Figure]]]
+Drawing = tuple[str, Callable[[], Figure]]
+Drawings = Iterator[Drawing]
+
+
+def _nothing(reason: str) -> Figure:
+    raise NothingToDrawError(reason)
 
 
 def _check_text(options: FigureOptions) -> None:
@@ -61,6 +67,7 @@ def _over_columns(results: "Results", options: FigureOptions, metric: str) -> Dr
     rows = [row for row in map(flat, results.rows) if row.get(metric) is not None]
     rows = [row for row in rows if not options.x or row.get(options.x) is not None]
     if not rows:
+        yield metric, partial(_nothing, " ".join([f"These results hold no {metric} to draw.", *remarks(results.rows)]))
         return
     if key is None:
         yield metric, partial(ranking_plot, rows, metric, options)
@@ -84,7 +91,8 @@ def _drawings(results: "Results", options: FigureOptions) -> Drawings:
     """The one that the options ask for comes first, or else the most telling. Only it takes their axis names."""
     rest, metric = replace(options, x_label=None, y_label=None), results.metric
     if options.y in _CURVES:
-        yield from _over_curves(results, options, [options.y])
+        missing = options.y, partial(_nothing, f"These results hold no {options.y} to draw.")
+        yield next(_over_curves(results, options, [options.y]), missing)
     elif results.sweep and metric == "required_ebn0_db" and options.y in (None, metric):
         yield "frontier", partial(frontier_plot, results.rows, results.sweep, options)
     elif options.y or (metric and (options.x or results.sweep)):
@@ -95,21 +103,32 @@ def _drawings(results: "Results", options: FigureOptions) -> Drawings:
             yield from _over_columns(results, options if metric == "p_error" else rest, metric)
 
 
-def figures(results: "Results", options: FigureOptions | None = None) -> Iterator[tuple[str, Figure]]:
-    """Every figure that these results allow, with its file's name."""
+def figures(results: "Results", options: FigureOptions | None = None) -> Drawings:
+    """The name of every figure that suits these results, with the call that draws it."""
     options = options or FigureOptions()
     check_options(results, options)
-    for name, draw in _drawings(results, options):
-        with styled():
-            figure = draw()
-        yield name, figure
+    return ((name, styled()(draw)) for name, draw in _drawings(results, options))
+
+
+def draw_each(drawings: Iterable[Drawing], use: Callable[[str, Figure], object], say: Callable[[str], None]) -> None:
+    """Hand each figure to `use`, which renders it. One that fails is left out and reported, and the others follow."""
+    for name, draw in drawings:
+        try:
+            use(name, draw())
+        except NothingToDrawError as reason:
+            say(f"Note: the figure {name} is left out. {reason}")
+        except Exception as error:  # whatever Matplotlib raises must not end a run whose results are saved
+            say(f"Warning: the figure {name} could not be drawn ({type(error).__name__}: {error}).")
+
+
+def save_each(drawings: Iterable[Drawing], folder: Path, say: Callable[[str], None]) -> list[Path]:
+    """As PDF and PNG. Returns the PNG files."""
+    pictures: list[Path] = []
+    draw_each(drawings, lambda name, figure: pictures.append(save(figure, folder, name)), say)
+    return pictures
 
 
 def first_figure(results: "Results", options: FigureOptions) -> Figure:
-    for _, figure in figures(results, options):
-        return figure
-    if results.metric is None:
-        raise InputError(
-            "There are no error rates to draw, as these scenes have no truth: give the Scene its `active`."
-        )
-    raise InputError(" ".join([f"These results hold no {options.y} to draw.", *remarks(results.rows)]))
+    for _, draw in figures(results, options):
+        return draw()
+    raise InputError("There are no error rates to draw, as these scenes have no truth: give the Scene its `active`.")

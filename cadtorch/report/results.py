@@ -1,7 +1,8 @@
 """The results of a run, and their files: results.json, results.csv and results.tex."""
 
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -118,13 +119,13 @@ class Results:
         header = list(dict.fromkeys(name for row in cells for name in row))
         write_csv(folder / "results.csv", header, ([row.get(name) for name in header] for row in cells))
 
-    def publish(self, folder: Path, options: FigureOptions) -> list[Path]:
-        """results.tex, and every figure as PDF and PNG. Returns the PNG files."""
+    def publish(self, folder: Path, options: FigureOptions, say: Callable[[str], None] = warnings.warn) -> list[Path]:
+        """results.tex, and every figure as PDF and PNG. Returns the PNG files; `say` is told of any left out."""
         from cadtorch.report import plots
 
         if self.metric:
             write_text(folder / "results.tex", as_latex(self.rows, self.swept, self.metric, options))
-        return [plots.save(figure, folder, name) for name, figure in plots.figures(self, options)]
+        return plots.save_each(plots.figures(self, options), folder, say)
 
     def save(self, folder: str | Path, **figure: Any) -> Path:
         """Write results.json, results.csv, results.tex and the figures. `figure` takes the arguments of `plot`.

@@ -14,6 +14,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.evaluation.rows import Row
 
@@ -65,6 +66,10 @@ _OWN_STYLES = {
 }
 """No two have the same line and marker, so they differ in greyscale too."""
 _SPARE_STYLES = [(COLORS[(i + i // 8) % 8], _LINES[(i + i // 12) % 4], _MARKERS[i % 12]) for i in range(48)]
+
+
+class NothingToDrawError(InputError):
+    """The results hold no point of this figure."""
 
 
 def styles_of(rows: Iterable[Row]) -> dict[str, dict[str, Any]]:

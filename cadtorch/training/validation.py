@@ -1,5 +1,6 @@
 """Validation on fixed scenes, and its charts, with the classical solver beside every curve."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,9 +77,12 @@ class Validation:
                 writer.add_scalar(f"validation/{name}", value, step)
         for layer, aer in enumerate(own.curves["aer_by_iteration"], 1):
             self.writer.add_scalar(f"validation_by_layer/aer_{layer:02}", aer, step)
-        for name, figure in plots.figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves])):
-            if name != "aer":
-                self.writer.add_figure(f"validation/{name.replace('iteration', 'layer')}", figure, step, close=False)
+        figures = plots.figures(Results([own.row, self.baseline.row], [own.curves, self.baseline.curves]))
+        plots.draw_each(
+            ((f"validation/{name.replace('iteration', 'layer')}", draw) for name, draw in figures if name != "aer"),
+            partial(self.writer.add_figure, global_step=step, close=False),
+            print,
+        )
         self.writer.flush()
         self._beside.flush()
         return own.rates

@@ -4,7 +4,7 @@ import matplotlib
 import pytest
 
 import cadtorch
-from cadtorch.report import style
+from cadtorch.report import plots, style
 from cadtorch.report.latex import escaped
 
 from helpers import SMALL, small
@@ -100,3 +100,19 @@ def test_two_keys_and_labelled_sets_from_the_command_line(cli):
     cli.evaluate("plot=both", "figure.x=scenario.antennas", "figure.labels={cad:Ours}", out="both")
     assert {path.name for path in cli.out.glob("*.pdf")} == {"aer_best_blind_vs_case.pdf", "aer_vs_antennas.pdf"}
     assert "Ours" in (cli.out / "results.tex").read_text()
+
+
+@pytest.mark.parametrize("active", [0, 1, 60])
+def test_every_figure_copes_with_a_curve_that_has_no_point(active):
+    detectors = [cadtorch.CAD(iterations=4), cadtorch.CADBayes(iterations=4)]
+    results, said = cadtorch.compare(detectors, small(active=active), 2, progress=False), []
+    plots.draw_each(plots.figures(results), lambda name, figure: figure.draw_without_rendering(), said.append)
+    assert not [line for line in said if line.startswith("Warning")]
+
+
+@pytest.mark.plots
+def test_a_failed_figure_is_reported_and_the_run_ends_well(cli, monkeypatch):
+    monkeypatch.setattr(plots, "figures", lambda *_: [("broken", lambda: [][0])])
+    assert cli.evaluate(*SMALL, "scenes=1", "detector.iterations=1")
+    assert "Warning: the figure broken could not be drawn (IndexError" in cli.printed
+    assert (cli.out / "map.png").exists()

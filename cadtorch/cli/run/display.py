@@ -57,7 +57,7 @@ class Display:
             self.say(line)
         if events:
             write_events(results, folder)
-        return results.publish(folder, self.figure)
+        return results.publish(folder, self.figure, self.say)
 
     def point_to(self, folder: Path, pictures: list[Path]) -> None:
         self.say(f"Results: {folder}")

@@ -1,6 +1,7 @@
 """evaluate.py: simulated scenes, a user's file, or saved results."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 from cadtorch.cli.config.schema import Settings
@@ -52,15 +53,15 @@ def _export(config: Settings, points: list[Point], display: Display) -> None:
     display.say(f"Scenes: {path}")
 
 
-def _map(point: Point, threshold: float | None, folder: Path) -> list[Path]:
+def _map(point: Point, threshold: float | None, folder: Path, display: Display) -> list[Path]:
     trial = point.trials[0]
     if isinstance(trial, MessageTrial) or point.shares_aps:
         return []
     scene = point.draw("test", 0, 1)
     result, _ = trial.run(scene)
     detected = (trial.decision if threshold is None else Decision(threshold))(result).detected
-    figure = network_map(scene, result, detected, trial.detector.graph(scene.observation), trial.label)
-    return [plots.save(figure, folder, "map")] if figure else []
+    draw = partial(network_map, scene, result, detected, trial.detector.graph(scene.observation), trial.label)
+    return plots.save_each([("map", draw)], folder, display.say)
 
 
 def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
@@ -92,7 +93,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         results.write(folder)
         pictures = display.report(results, folder)
         if finished and not results.sweep and (progress := driver.progress[0]):
-            pictures += _map(points[0], progress.thresholds[0], folder)
+            pictures += _map(points[0], progress.thresholds[0], folder, display)
         display.point_to(folder, pictures)
     if not finished:
         sys.exit(130)

@@ -1,9 +1,8 @@
 """evaluate.py data=FILE."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-
-from matplotlib.figure import Figure
 
 from cadtorch.cli.config.schema import Settings
 from cadtorch.cli.factories.gains import learned_gains, with_gains
@@ -57,7 +56,7 @@ class _FileRun:
         if config["check_fit"] and not self.code:
             self.run.check_fit()
         self.detections = Detections(file)
-        self.map: Figure | None = None
+        self.map: list[plots.Drawing] = []
         self.messages: list[list[list[bytes]]] = []
 
     def _end(self) -> int:
@@ -96,7 +95,7 @@ class _FileRun:
         self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
         if first == 0:
             graph = trial.detector.graph(scene.observation)
-            self.map = network_map(scene, result, decisions.detected, graph, trial.label)
+            self.map = [("map", partial(network_map, scene, result, decisions.detected, graph, trial.label))]
 
     def _decode(self, scene: Scene, first: int) -> None:
         sent = self.sent and self.sent[first : first + len(scene) // self.per_frame]
@@ -125,7 +124,7 @@ class _FileRun:
             self.detections.save(folder)
         if self.learner:
             self.learner.save(folder / "gains.npz")
-        return [plots.save(self.map, folder, "map")] if self.map else []
+        return plots.save_each(self.map, folder, self.file.notes.append)
 
 
 def run_on_file(job: Job, config: Settings) -> None:
