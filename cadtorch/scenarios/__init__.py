@@ -1,7 +1,19 @@
 """Seeded scene generators."""
 
 from cadtorch.core.scene import Scene
-from cadtorch.scenarios.presets import flat, measured, near_far, paper, single_cell, umi, urban, wraparound
+from cadtorch.scenarios.presets import flat, measured, near_far, paper, prach, single_cell, umi, urban, wraparound
 from cadtorch.scenarios.scenario import Scenario
 
-__all__ = ["Scenario", "Scene", "flat", "measured", "near_far", "paper", "single_cell", "umi", "urban", "wraparound"]
+__all__ = [
+    "Scenario",
+    "Scene",
+    "flat",
+    "measured",
+    "near_far",
+    "paper",
+    "prach",
+    "single_cell",
+    "umi",
+    "urban",
+    "wraparound",
+]

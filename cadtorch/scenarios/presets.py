@@ -4,6 +4,7 @@ from typing import Any
 
 from cadtorch.core.errors import InputError
 from cadtorch.scenarios.microcell import UMiScenario
+from cadtorch.scenarios.random_access import PRACHScenario
 from cadtorch.scenarios.scenario import Scenario
 
 
@@ -69,3 +70,13 @@ def single_cell(**changes: Any) -> Scenario:
     """One AP, with gains uniform from -15 to 0 dB, after Marata, Ollila and Alves."""
     sizes = {"devices": 1000, "active": 50, "pilot_length": 64, "antennas": 20, "snr_db": 0.0}
     return _scenario(changes, aps=1, gain_law="uniform", pilots="qpsk", **sizes)
+
+
+def prach(**changes: Any) -> Scenario:
+    """A random-access occasion at one AP: 8 of 64 NR preambles, from -5 to 25 dB, and up to 14 samples late.
+
+    It also takes `root_index` and `cyclic_shift`.
+    """
+    users = {"devices": 64, "active": 8, "gain_law": "uniform", "snr_db": 25.0, "spread_db": 30.0}
+    signal = {"pilot_length": 139, "max_delay_s": 6.715e-6, "paths": 1}
+    return _scenario(changes, PRACHScenario, aps=1, antennas=2, **users, **signal)

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.dft import columns_of
+from cadtorch.core.dft import DFTPilots, columns_of
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
@@ -118,7 +118,7 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         needed = scenes * self.bytes_per_scene() / (world_size() if share_aps else 1)
         require_memory(needed, f"{scenes:,} scenes at once", "Draw fewer, and step `start`.")
         draws = Draws(seed, stream, start, scenes, device, shard=self._shard(seed) if share_aps else WHOLE)
-        pilots = deployed_pilots(self.pilots, self.pilot_length, self.devices, seed, device)
+        pilots = self._pilots(seed, device)
         placement = self._place(draws)
         gains = (placement.gains_db * (math.log(10) / 10)).exp()
         transmitters, sends = self._transmitters(draws.common())
@@ -145,6 +145,9 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
             angular_spread_deg=0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1),  # 0 is off
         ).within(draws.shard, self.place_aps(seed), self.adjacency, gains, placement.serving_ap)
         return Scene(observation, active, placement.positions, transmitters, channels if delay_s is None else None)
+
+    def _pilots(self, seed: int, device: torch.device | str) -> Tensor | DFTPilots:
+        return deployed_pilots(self.pilots, self.pilot_length, self.devices, seed, device)
 
     def _shard(self, seed: int) -> Shard:
         """This rank's APs, if it can draw them without the others."""

@@ -15,7 +15,7 @@ from cadtorch.unsourced.tree import scenario as unsourced
 
 SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
     name: getattr(scenarios, name)
-    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell", "umi")
+    for name in ("urban", "paper", "flat", "near_far", "measured", "wraparound", "single_cell", "umi", "prach")
 }
 UNSOURCED: dict[str, Callable[..., UnsourcedScenario | CodedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")
@@ -32,9 +32,8 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
         return built(MIXTURES[name], own, "scenario.")
     check_choice("scenario", name, SOURCED | UNSOURCED)
     preset: Any = (SOURCED | UNSOURCED)[name]
-    hints = hints_of(scenarios.Scenario if name in SOURCED else type(preset())) | FILE_KEYS
+    hints = hints_of(scenarios.Scenario if name == "measured" else type(preset())) | FILE_KEYS
     hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str, "fading": str}
-    hints |= {"carrier_hz": float} if name == "umi" else {}
     hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
     own = checked(own, {key: hint for key, hint in hints.items() if key not in _PYTHON_ONLY}, "scenario.")
     if name == "measured":

@@ -1,0 +1,36 @@
+"""A random-access (PRACH) occasion of NR or LTE."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.scenarios.scenario import Scenario
+from cadtorch.signal.sequences.prach import numbering, preamble_spectra, spacing_for
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PRACHScenario(Scenario):
+    """Each device is one preamble, and y holds the occasion's subcarriers, after the cyclic prefix is removed.
+
+    `pilot_length` is 139 or 839. No two users pick the same preamble.
+
+    Args:
+        root_index: the logical index of the first root.
+        cyclic_shift: N_CS, the samples of the sequence between two preambles of one root; 0 takes one from each root.
+    """
+
+    root_index: int = 0
+    cyclic_shift: int = 17
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.pilots, str) or self.pilots != Scenario.pilots:
+            raise InputError("scenario.pilots does not apply to prach, whose pilots are the standard's preambles.")
+        self._set(subcarrier_spacing_hz=spacing_for(self.pilot_length, self.subcarrier_spacing_hz))
+        super().__post_init__()
+        numbering(self.pilot_length, self.root_index, self.cyclic_shift, self.devices)
+
+    def _pilots(self, seed: int, device: torch.device | str) -> Tensor:
+        roots, shifts = numbering(self.pilot_length, self.root_index, self.cyclic_shift, self.devices)
+        return torch.from_numpy(preamble_spectra(self.pilot_length, roots, shifts)).to(device, torch.complex64)
