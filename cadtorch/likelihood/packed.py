@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.precision import full_precision
+from cadtorch.kernels import inverse as kernel
 from cadtorch.likelihood.factor import inverse_factor
 from cadtorch.likelihood.fourier import FourierTable
 from cadtorch.likelihood.table import Table, pack_gram
@@ -30,16 +31,20 @@ class Workspace:
         self.packed = root.real.new_empty(2 * rows, size, size)
 
 
-def _pack_inverses(gamma: Tensor, table: Products, root: Tensor, space: Workspace, packed: Tensor) -> None:
-    """Fill `packed` with P = Σ⁻¹ for every row, and then with Q = P Σ̂ P."""
+def _packed_inverses(gamma: Tensor, table: Products, root: Tensor, space: Workspace, keep: bool = False) -> Tensor:
+    """P = Σ⁻¹ for every row, and then Q = P Σ̂ P. Unless told to `keep` them, the next call may overwrite them."""
     rows, size, _ = root.shape
-    matrix = space.matrix[:rows]
     covariance = table.combine(gamma).view(rows, size, size)
+    if kernel.serves(covariance):
+        return kernel.inverses(covariance, root).flatten(0, 1)
+    matrix, packed = space.matrix[:rows], space.packed[: 2 * rows]
+    packed = torch.empty_like(packed) if keep else packed
     covariance.diagonal(0, 1, 2).add_(1)
     factor = inverse_factor(_turned(covariance, matrix), space.factor[:rows], _UNTURN)
     inverse = pack_gram(factor, packed[:rows], matrix)
     filtered = torch.bmm(_turned(inverse, matrix), root, out=space.filtered[:rows])
     pack_gram(filtered, packed[rows:], space.scratch[:rows], abs(_UNTURN) ** 2)
+    return packed
 
 
 class _Statistics(torch.autograd.Function):
@@ -49,9 +54,7 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
-        packed = space.packed[: 2 * len(root)]
-        packed = torch.empty_like(packed) if ctx.needs_input_grad[0] else packed
-        _pack_inverses(gamma, table, root, space, packed)
+        packed = _packed_inverses(gamma, table, root, space, keep=ctx.needs_input_grad[0])
         ctx.table = table
         ctx.save_for_backward(packed, gamma, root)
         a, q = table.quadratic_forms(packed.flatten(1)).chunk(2)
@@ -64,12 +67,9 @@ class _Statistics(torch.autograd.Function):
         if torch.is_grad_enabled():
             statistics = ctx.table.differentiable_statistics(gamma, root)
             return torch.autograd.grad(statistics, gamma, gradients, create_graph=True)[0], None, None, None
-        inverse, filtered = _turned(packed).chunk(2)
-        weighted_a, weighted_q = _turned(ctx.table.combine(torch.cat(gradients)).view_as(packed)).chunk(2)
-        cube = _UNTURN**3
-        half = inverse @ torch.baddbmm(weighted_a @ inverse, weighted_q, filtered, beta=cube / 2, alpha=cube)
-        total = (half.real + half.imag) + (half.real - half.imag).mT
-        return -ctx.table.quadratic_forms(total.flatten(1)), None, None, None
+        values = packed.unflatten(0, (2, -1))
+        total = kernel.packed_gradient(values, ctx.table.combine(torch.cat(gradients)).view_as(values))
+        return ctx.table.quadratic_forms(total.flatten(1)), None, None, None
 
 
 def packed_statistics(
@@ -84,9 +84,7 @@ def packed_statistics(
 
 def rough_statistics(gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:
     """The exact gradient a - q from one GEMM in place of two, with a as random pilots give it: 1/a ≈ γ + 1/tr P."""
-    packed = space.packed[: 2 * len(root)]
-    _pack_inverses(gamma, table, root, space, packed)
-    inverse, filtered = packed.chunk(2)
+    inverse, filtered = _packed_inverses(gamma, table, root, space).chunk(2)
     a = (gamma + inverse.diagonal(0, 1, 2).sum(1, keepdim=True).reciprocal()).reciprocal_()
     return a, table.quadratic_forms(filtered.sub_(inverse).flatten(1)).add_(a)
 
