@@ -1,4 +1,6 @@
-"""The CAD step with its fixed, adaptive and learned rules, and the baselines."""
+"""The detectors. Importing a detector's module here is what makes its `@register` take effect."""
+
+# ruff: noqa: F401
 
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.amp import AMPCell, AMPCentral, AMPFusion
@@ -12,26 +14,7 @@ from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.cad.solver import CAD, CADCentral, CADPaper
 from cadtorch.detectors.learned.unrolled import Unrolled, UnrolledPaper
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
+from cadtorch.detectors.registry import DETECTORS
 from cadtorch.detectors.saving import load_detector, save_detector
 
 __all__ = ["DETECTORS", "Detector", "load_detector", "save_detector"]
-
-DETECTORS: dict[str, type[Detector]] = {
-    "cad": CAD,
-    "cad_paper": CADPaper,
-    "cad_central": CADCentral,
-    "cad_bayes": CADBayes,
-    "unrolled": Unrolled,
-    "unrolled_paper": UnrolledPaper,
-    "unrolled_net": UnrolledNet,
-    "ml_cell": MLCell,
-    "ml_local": MLLocal,
-    "ml_central": MLCentral,
-    "ml_diffusion": MLDiffusion,
-    "amp_cell": AMPCell,
-    "amp_fusion": AMPFusion,
-    "amp_central": AMPCentral,
-    "oamp": OAMP,
-    "nnls": NNLS,
-    "genie": Genie,
-}

@@ -27,8 +27,8 @@ class BayesDetector(RatioDetector):
     """An iteration on probabilities of activity.
 
     Args:
-        iterations: T.
-        activity: K/N. None estimates it along the way, by expectation-maximisation.
+        iterations: how many iterations to run.
+        activity: the share of devices that are active, K/N. None estimates it, by expectation-maximisation.
         damping: the share of the way that an iteration moves.
     """
 

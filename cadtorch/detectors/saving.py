@@ -12,11 +12,11 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from cadtorch import detectors  # which imports this module, and then lists its classes
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.detectors.arguments import construct, is_built_in, own_parameters
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.learned.unrolled import Unrolled
+from cadtorch.detectors.registry import DETECTORS, name_of
 from cadtorch.detectors.weights import Weights, load_tensors, read_weights, write_weights
 from cadtorch.network.fronthaul import Fronthaul
 
@@ -24,12 +24,6 @@ D = TypeVar("D", bound=Detector)
 _SCALARS = (Path, np.integer, np.floating, np.bool_)
 _SOURCES = ("checkpoint", "pretrained")
 """Where an unrolled detector's first weights came from, which a file with its own weights has no use for."""
-
-
-def name_of(kind: type[Detector]) -> str:
-    """What configs and files call the class."""
-    built_in = (name for name, each in detectors.DETECTORS.items() if each is kind)
-    return next(built_in, f"{kind.__module__}.{kind.__name__}")
 
 
 def _is_plain(value: Any) -> bool:
@@ -176,8 +170,8 @@ def load_detector(checkpoint: str | Path, kind: type[Detector] | None = None, **
                 f"{checkpoint} holds {name}, and a file never causes an import. Give the class: "
                 f"load_detector(path, {name.rpartition('.')[2]})."
             )
-        check_choice(f"The detector in {checkpoint}", name, detectors.DETECTORS)
-        kind = detectors.DETECTORS[name]
+        check_choice(f"The detector in {checkpoint}", name, DETECTORS)
+        kind = DETECTORS[name]
     elif not (isinstance(kind, type) and issubclass(kind, Detector)):
         raise InputError(f"load_detector takes a subclass of cadtorch.Detector after the path, not {kind!r:.60}.")
     return restore(kind, checkpoint, settings).requires_grad_(False).eval()

@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cadtorch.detectors.registry import title_of
 from cadtorch.evaluation.frontier import HIGHEST_DB
 from cadtorch.evaluation.rows import Row
-from cadtorch.report.names import DETECTOR_NAMES, quantity_name
+from cadtorch.report.names import quantity_name
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.rate_plots import is_number
 from cadtorch.report.style import BLACK, COLORS, finish, literal, new_axes
@@ -20,7 +21,7 @@ def _name(row: Row) -> str:
     if row["label"] == "coded":
         return "Coded scheme"
     if row["label"] == f"tree ({row['detector']})":
-        return f"Tree code with {literal(DETECTOR_NAMES.get(row['detector'], row['detector']))}"
+        return f"Tree code with {literal(title_of(row['detector']))}"
     return literal(row["label"])
 
 

@@ -2,27 +2,9 @@
 
 import re
 
+from cadtorch.detectors.registry import title_of
 from cadtorch.evaluation.rows import Row
 
-DETECTOR_NAMES = {
-    "cad": "CAD",
-    "cad_paper": "Published CAD",
-    "cad_central": "Central CAD",
-    "cad_bayes": "Bayesian CAD",
-    "unrolled": "Unrolled CAD",
-    "unrolled_paper": "Unrolled published CAD",
-    "unrolled_net": "Unrolled network",
-    "ml_local": "Local ML",
-    "ml_cell": "Per-cell ML",
-    "ml_central": "Central ML",
-    "ml_diffusion": "Diffusion ML",
-    "nnls": "NNLS",
-    "amp_cell": "Per-cell AMP",
-    "amp_fusion": "Fused AMP",
-    "amp_central": "Central AMP",
-    "oamp": "OAMP",
-    "genie": "Genie bound",
-}
 _QUANTITIES = {
     "aer": "Activity error rate",
     "aer_best": "Activity error rate, best threshold",
@@ -66,7 +48,7 @@ _SYMBOL = re.compile(r"\$[^$]+\$")
 def detector_name(row: Row) -> str:
     """A label that is a built-in detector's key, or starts with it, gets that detector's name."""
     key, space, rest = row["label"].partition(" ")
-    return DETECTOR_NAMES.get(key, key) + space + rest if key == row.get("detector") else row["label"]
+    return title_of(key) + space + rest if key == row.get("detector") else row["label"]
 
 
 def quantity_name(key: str) -> str:

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
 from cadtorch.cli.config.keys import keys_in, meanings, typed
 from cadtorch.cli.config.schema import defaults_of, options_of
+from cadtorch.detectors import DETECTORS
 from docs.generate.tables import Table
 
 _CHOICES = {"detector": None, "scenario": None, "experiment": None}
@@ -32,13 +34,14 @@ def commands(*names: str) -> Table:
 
 
 def detector_keys() -> Table:
-    owners, everyone = group_keys("detector"), options_of("detector")
+    """A row for each meaning that a key has."""
+    owners: dict[tuple[str, str], list[str]] = {}
+    for name, kind in sorted(DETECTORS.items()):
+        for key in config_defaults(kind):
+            owners.setdefault((key, config_meanings(kind)[key]), []).append(name)
     yield ["Key", "Meaning", "Detectors"]
-    for key in filter(owners.__contains__, meanings()):
-        others = [option for option in everyone if option not in owners[key]]
-        few = len(owners[key]) <= len(others)
-        named = ", ".join(f"`{option}`" for option in (owners[key] if few else others))
-        yield [f"`{key.partition('.')[2]}`", meanings()[key], named if few else f"All but {named}" if others else "All"]
+    for (key, meaning), names in sorted(owners.items()):
+        yield [f"`{key}`", meaning, "All" if len(names) == len(DETECTORS) else ", ".join(f"`{n}`" for n in names)]
 
 
 def scenario_keys() -> Table:

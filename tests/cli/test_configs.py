@@ -10,9 +10,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from cadtorch.cli import commands
+from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
 from cadtorch.cli.config.keys import keys_in, meanings
 from cadtorch.cli.config.schema import CONF, defaults_of, options_of
-from cadtorch.cli.factories.detectors import RUN_KEYS
 from cadtorch.cli.factories.plan import make_points, settled
 from cadtorch.cli.factories.scenarios import SOURCED, UNSOURCED
 from cadtorch.detectors import DETECTORS
@@ -37,13 +37,8 @@ def python_defaults(kind):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
-def test_detector_files_hold_the_python_defaults(name):
-    expected = {key: value for key, value in python_defaults(DETECTORS[name]).items() if key not in RUN_KEYS}
-    assert (
-        composed("evaluate", f"detector={name}")["detector"]
-        == defaults_of(f"detector/{name}")
-        == expected | {"name": name}
-    )
+def test_every_key_of_a_detector_is_described_in_its_docstring(name):
+    assert config_defaults(DETECTORS[name]).keys() - config_meanings(DETECTORS[name]).keys() == set()
 
 
 @pytest.mark.parametrize("name", sorted((SOURCED | UNSOURCED).keys() - {"measured"}))
@@ -77,10 +72,9 @@ def test_every_experiment_builds(name, monkeypatch):
 
 def test_every_key_has_its_line_and_every_line_its_key():
     configs = [composed("evaluate"), composed("train"), {"experiment": None}]
-    configs += [
-        {group: defaults_of(f"{group}/{name}")} for group in ("detector", "scenario") for name in options_of(group)
-    ]
-    assert {key for config in configs for key, _ in keys_in(config)} == meanings().keys()
+    configs += [{"scenario": defaults_of(f"scenario/{name}")} for name in options_of("scenario")]
+    keys = {key for config in configs for key, _ in keys_in(config) if not key.startswith("detector.")}
+    assert keys == meanings().keys()
 
 
 @pytest.mark.parametrize(

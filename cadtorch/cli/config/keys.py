@@ -9,7 +9,8 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from cadtorch.cli.config.schema import Settings, defaults_of
+from cadtorch.cli.config.detector_keys import config_meanings, detector_class
+from cadtorch.cli.config.schema import Settings
 
 _WHOLE = ("scenario.shares", "scenario.chances", "quick_form", "figure.labels")
 """Keys whose value is itself a set of keys."""
@@ -19,7 +20,7 @@ _SETTING_WIDTH = 38
 
 @cache
 def meanings() -> dict[str, str]:
-    """A line of Markdown for each key."""
+    """A line of Markdown for each key, but for those under `detector.`, which their classes describe."""
     return yaml.safe_load(Path(__file__).with_name("keys.yaml").read_text(encoding="utf-8"))
 
 
@@ -52,12 +53,9 @@ def help_lines(*, _root_: DictConfig) -> str:
     """An OmegaConf resolver: every key of the composed config, with its value and its meaning."""
     plain: Any = OmegaConf.to_container(_root_)
     config: Settings = {key: value for key, value in plain.items() if key != "hydra"}
-    values, described = dict(keys_in(config)), dict(meanings())
-    if "." in values["detector"]:  # a user's own argument may have the name of one of ours, and mean something else
-        everyones = {f"detector.{key}" for key in (*defaults_of("shared/detector"), "checkpoint")}
-        described = {
-            key: line for key, line in described.items() if key in everyones or not key.startswith("detector.")
-        }
+    values = dict(keys_in(config))
+    of_detector = config_meanings(detector_class(values["detector"]))
+    described = meanings() | {f"detector.{key}": line for key, line in of_detector.items()}
     ordered = [key for key in dict.fromkeys([*meanings(), *values]) if key in values]
     lines = (_help_line(key, values[key], described.get(key, "")) for key in ordered)
     return "\n".join(lines).replace("$", "$$")  # Hydra fills in a template

@@ -78,34 +78,6 @@ trainer.validate_every: Steps between validations and checkpoints
 trainer.validation_scenes: How many; of a file at most a fifth, unless you set it
 trainer.calibration_scenes: After the last step, [calibrate](training.md#calibration) `unrolled_net` on this many scenes
 
-detector.consensus_rounds: Rounds of max-consensus at the end, which spread the scores to all APs
-detector.tolerance: Stop a scene once an iteration changes its estimate by less than this share
-detector.memory_mb: Working memory; larger batches run in chunks
-detector.iterations: Iterations, sweeps or layers; null is as many layers as the weights have, or 10
-detector.step: "`fixed` or `adaptive`"
-detector.step_size: μ or η; for `adaptive`, the first step
-detector.step_damping: ε; an adaptive step is at most 1/ε
-detector.momentum: κ, the share of the last move that is kept
-detector.sparsity: β, the weight of the sparsity term
-detector.sparsity_scale: 1/θ, the power below which that term fades
-detector.similarity: τ, the weight of the similarity term
-detector.combiner_rate: ρ, how fast a neighbour's weight falls with its distance
-detector.gradient_probability: p̄, the chance that an AP computes its gradient in an iteration
-detector.random_neighbor: Move toward one neighbour drawn at random, in place of all at once
-detector.init: "`power` shares the received power equally; `zero` is the paper's start"
-detector.seed: For the algorithm's own draws
-detector.checkpoint: Weights from [training](training.md)
-detector.pretrained: Without a checkpoint, load the shipped weights
-detector.learn: Which of the per-layer parameters learn
-detector.shared: One set of parameters for all layers
-detector.activation_checkpointing: Recompute layers in the backward pass, to save memory
-detector.knows: "`nothing`, `association` or `gains`; null is `nothing`, or what the checkpoint knows"
-detector.width: Units per hidden layer
-detector.solver: "`batched`, or exact `coordinate` descent"
-detector.activity: K/N; null estimates it
-detector.damping: Share of the way that an iteration moves
-detector.rounds: Exchanges in each iteration or layer; null is what the weights were trained with
-
 scenario.devices: N; with a gain table, null takes every row
 scenario.active: K, the same in every scene
 scenario.activity: Each device's probability, in place of `active`; with a gain table, the exact share

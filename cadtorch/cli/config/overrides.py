@@ -9,6 +9,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from cadtorch.cli.config.detector_keys import offer_detector
 from cadtorch.cli.config.schema import defaults_of, flattened, options_of
 from cadtorch.core.errors import InputError
 
@@ -29,15 +30,6 @@ class Prepared(NamedTuple):
 def _is_own(name: Any) -> bool:
     """Whether this names a user's class."""
     return isinstance(name, str) and "." in name and not _YAML.search(name)
-
-
-def _store_detector(name: str, showing: bool) -> None:
-    """One more option of the group. A run's holds the name alone, so that a checkpoint can bring what is not given."""
-    from cadtorch.cli.factories.detectors import detector_class, shown_defaults
-
-    kind = detector_class(name)
-    node = {"name": name} | (shown_defaults(kind) if showing else {})
-    ConfigStore.instance().store(name, node, group="detector")
 
 
 def _read_experiment(file: str) -> dict[str, Any]:
@@ -106,8 +98,8 @@ def prepared(arguments: list[str]) -> Prepared:
         chosen = _store_experiment(content)
     names = [name.strip("'\" ") for name in values.get("detector", "").split(",")] + [chosen.get("detector")]
     for name in filter(_is_own, names):
-        _store_detector(str(name), showing)
-    # No YAML file lists the keys of a user's class, or those of all listed detectors. They are checked later.
+        offer_detector(str(name), showing)  # a run holds the name alone, so that a checkpoint brings what is not given
+    # No config lists the keys of a user's class, or those of all listed detectors. They are checked later.
     preset = defaults_of(f"experiment/{file}") if file in options_of("experiment") else {}
     open_keys = any(map(_is_own, names)) or any("detectors" in each for each in (values, content, preset))
 

@@ -9,7 +9,9 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from omegaconf import OmegaConf
 
+from cadtorch.cli.config.detector_keys import config_defaults
 from cadtorch.core.errors import InputError, suggest
+from cadtorch.detectors import DETECTORS
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -33,11 +35,16 @@ def _yaml(path: Path) -> Any:
 
 
 def options_of(group: str) -> list[str]:
+    if group == "detector":
+        return sorted(DETECTORS)
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
 def defaults_of(name: str) -> Settings:
-    """The file conf/`name`.yaml, on top of the files that it extends."""
+    """The file conf/`name`.yaml, on top of the files that it extends. A detector's defaults are those of its class."""
+    group, _, option = name.partition("/")
+    if group == "detector":
+        return {"name": option} | config_defaults(DETECTORS[option])
     content = dict(_yaml(CONF / f"{name}.yaml"))
     merged: Settings = {}
     for parent in content.pop("defaults", []):

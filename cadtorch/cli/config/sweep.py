@@ -4,8 +4,8 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
+from cadtorch.cli.config.detector_keys import config_keys, detector_class
 from cadtorch.cli.config.schema import EVALUATE, Settings, checked, flattened, named_defaults
-from cadtorch.cli.factories.detectors import config_keys, detector_class
 from cadtorch.core.errors import InputError, suggest
 from cadtorch.evaluation.sweep import grid
 

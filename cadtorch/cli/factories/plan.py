@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from cadtorch.cli.config.detector_keys import RUN_KEYS, config_keys, detector_class
 from cadtorch.cli.config.schema import (
     ALLOWANCES,
     EVALUATE,
@@ -17,7 +18,7 @@ from cadtorch.cli.config.schema import (
 )
 from cadtorch.cli.config.sweep import assign, changes_in, swept_configs, without_keys
 from cadtorch.cli.factories.coded import CODED_KEYS, coded_trials, tree_receiver
-from cadtorch.cli.factories.detectors import RUN_KEYS, config_keys, detector_class, make_detector
+from cadtorch.cli.factories.detectors import make_detector
 from cadtorch.cli.factories.gains import with_learned_gains
 from cadtorch.cli.factories.machine import device_of, precision_of
 from cadtorch.cli.factories.scenarios import make_scenario

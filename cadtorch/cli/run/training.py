@@ -10,8 +10,9 @@ from pathlib import Path
 
 import torch
 
+from cadtorch.cli.config.detector_keys import detector_class
 from cadtorch.cli.config.schema import TRAIN, Settings, built, checked
-from cadtorch.cli.factories.detectors import build_detector, detector_class, seeded
+from cadtorch.cli.factories.detectors import build_detector, seeded
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.factories.training_data import training_data
 from cadtorch.cli.run.folder import Claim, choose_folder
@@ -20,7 +21,7 @@ from cadtorch.cli.run.workers import run_ranks
 from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.core.limits import require_memory
 from cadtorch.detectors import Detector, Unrolled, UnrolledNet
-from cadtorch.detectors.arguments import is_built_in
+from cadtorch.detectors.registry import DETECTORS, entry_of
 from cadtorch.evaluation.metrics import evaluating
 from cadtorch.evaluation.ranks import Ranks, joined, launched
 from cadtorch.training.data import Data
@@ -32,10 +33,9 @@ from cadtorch.training.signals import StopRequest
 def _detector(job: Job) -> Detector:
     settings = dict(job.config["detector"])
     kind = detector_class(settings.get("name"))
-    if is_built_in(kind) and not issubclass(kind, Unrolled):
-        raise InputError(
-            f"{settings['name']} has nothing to learn. Train unrolled_net, unrolled, unrolled_paper or your own class."
-        )
+    if not entry_of(kind).learned:
+        learned = ", ".join(name for name, each in DETECTORS.items() if entry_of(each).learned)
+        raise InputError(f"{settings['name']} has nothing to learn. Train {learned} or your own class.")
     usual = {"seed": job.config["seed"]} | ({"pretrained": False} if issubclass(kind, Unrolled) else {})
     offered = {key: value for key, value in usual.items() if f"detector.{key}" not in job.stated}
     settings = {key: value for key, value in settings.items() if key not in offered}

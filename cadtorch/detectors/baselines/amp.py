@@ -12,6 +12,7 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import upload_bytes
 from cadtorch.detectors.ratio import BayesDetector
+from cadtorch.detectors.registry import register
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
@@ -66,6 +67,7 @@ class MessagePassing(BayesDetector):
         return ((residual_power[..., 0] > 10 * observation.received_snr().clamp_min(1)) & links.alive).any(1)
 
 
+@register("amp_cell", "Per-cell AMP")
 @dataclass(eq=False, kw_only=True, repr=False)
 class AMPCell(MessagePassing):
     """MMV-AMP with the MMSE denoiser, at each AP for its own devices. Other cells count as noise."""
@@ -96,6 +98,7 @@ class AMPCell(MessagePassing):
             yield Estimate(found.evidence.expand_as(gains), found.probability * gains, 0, diverged, estimate)
 
 
+@register("amp_fusion", "Fused AMP")
 @dataclass(eq=False, kw_only=True, repr=False)
 class AMPFusion(AMPCell):
     """Cooperative MIMO: each AP also detects its neighbours' devices, and a central unit sums the evidence."""
@@ -122,6 +125,7 @@ class AMPFusion(AMPCell):
             yield estimate._replace(ap_scores=fused, fronthaul_bytes=sent)
 
 
+@register("amp_central", "Central AMP")
 @dataclass(eq=False, kw_only=True, repr=False)
 class AMPCentral(AMPCell):
     """One AMP over all APs' signals, with one activity per device."""

@@ -13,10 +13,12 @@ from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
 from cadtorch.core.scene import activity_mask
 from cadtorch.detectors.ratio import RatioDetector
+from cadtorch.detectors.registry import register
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
 
 
+@register("genie", "Genie bound")
 @dataclass(eq=False, kw_only=True, repr=False)
 class Genie(RatioDetector):
     """A bound, not a detector: each device's likelihood ratio over all APs, given every other device's true state."""

@@ -9,6 +9,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Likelihood
 from cadtorch.likelihood.grid import Grid
@@ -17,6 +18,7 @@ from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
 
 
+@register("ml_local", "Local ML")
 @dataclass(eq=False, kw_only=True, repr=False)
 class MLLocal(Detector):
     """Each AP fits all N pilots to its own covariance. Scores are γ.
@@ -60,6 +62,7 @@ class MLLocal(Detector):
         return self._solve(observation, links)
 
 
+@register("ml_cell", "Per-cell ML")
 @dataclass(eq=False, kw_only=True, repr=False)
 class MLCell(MLLocal):
     """Each AP fits the pilots of its own devices, and white noise of unknown power for the other cells.

@@ -12,6 +12,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import two_means_split
 from cadtorch.detectors.base import Detector, upload_bytes
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood.signatures import Signatures
 from cadtorch.network.fronthaul import Links
@@ -27,8 +28,9 @@ class JointML(Detector):
     """γ_bn = α_n g_bn, with α in [0, 1] multiplied by Σ_b g q / Σ_b g a in each iteration. Scores are α.
 
     Args:
-        iterations: T.
-        momentum: on ln α. It is dropped where it opposes the gradient, for stability over a wide range of gains.
+        iterations: how many iterations to run.
+        momentum: the share of the last move of ln α that is kept.
+            It is dropped where it opposes the gradient, for stability over a wide range of gains.
     """
 
     iterations: int = 30
@@ -54,6 +56,7 @@ class JointML(Detector):
         return two_means_split(readout.scores.sqrt()).square().clamp(0.03, 0.5) / 2
 
 
+@register("ml_central", "Central ML")
 @dataclass(eq=False, kw_only=True, repr=False)
 class MLCentral(JointML):
     """Joint maximum likelihood for one activity α per device, at a unit that holds every AP's signal. Scores are α."""

@@ -12,6 +12,7 @@ from cadtorch.core.errors import check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.baselines.ml_central import JointML
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.signatures import Signatures
@@ -86,6 +87,7 @@ def _urgency(now: Tensor, held: Tensor) -> Tensor:
 _CODING = Coding(bits=3, share=0.05, clip=_clip, urgency=_urgency)
 
 
+@register("ml_diffusion", "Diffusion ML")
 @dataclass(eq=False, kw_only=True, repr=False)
 class MLDiffusion(JointML):
     """`MLCentral`'s iteration at every AP, with averages over neighbours in place of its sums. Scores are α.

@@ -9,17 +9,19 @@ from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector
+from cadtorch.detectors.registry import register
 from cadtorch.likelihood.kernel import covariance_root
 from cadtorch.likelihood.whitened import power
 from cadtorch.network.fronthaul import Links
 
 
+@register("nnls", "NNLS")
 @dataclass(eq=False, kw_only=True, repr=False)
 class NNLS(Detector):
     """Each AP minimises ‖Σ̂ - I - S diag(γ) Sᴴ‖ over γ ≥ 0, by FISTA with restarts. Scores are γ.
 
     Args:
-        iterations: T.
+        iterations: how many iterations to run.
     """
 
     iterations: int = 200

@@ -9,9 +9,11 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import upload_bytes
 from cadtorch.detectors.baselines.amp import MessagePassing, row_power, scale_rows
+from cadtorch.detectors.registry import register
 from cadtorch.network.fronthaul import Links
 
 
+@register("oamp", "OAMP")
 @dataclass(eq=False, kw_only=True, repr=False)
 class OAMP(MessagePassing):
     """OAMP-MMV: a de-correlated LMMSE step at each AP, then the divergence-free MMSE denoiser, with one activity per

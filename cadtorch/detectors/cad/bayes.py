@@ -10,6 +10,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import EVIDENCE_CODING
 from cadtorch.detectors.ratio import BayesDetector
+from cadtorch.detectors.registry import register
 from cadtorch.likelihood.signatures import Signatures
 from cadtorch.network.fronthaul import Inbox, Links
 
@@ -23,6 +24,7 @@ def pooled_evidence(own: Tensor, links: Links, round_: int, last: Inbox | None) 
     return own + inbox.total(inbox.table), inbox
 
 
+@register("cad_bayes", "Bayesian CAD")
 @dataclass(eq=False, kw_only=True, repr=False)
 class CADBayes(BayesDetector):
     """Each AP holds a probability π per device, sets γ = π g, and sums its neighbours' evidence with its own."""

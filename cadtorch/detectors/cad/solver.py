@@ -14,30 +14,32 @@ from cadtorch.detectors.base import Detector, upload_bytes
 from cadtorch.detectors.cad.coding import power_coding
 from cadtorch.detectors.cad.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
 from cadtorch.detectors.cad.step import Neighborhood, Rule, State, Step
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Statistics
 from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
 
 
+@register("cad", "CAD")
 @dataclass(eq=False, kw_only=True, repr=False)
 class CAD(Detector):
     """Each AP estimates γ from its own covariance and trades estimates with its neighbours. Scores are γ.
 
     Args:
-        iterations: T.
+        iterations: how many iterations to run.
         step: `fixed`, or `adaptive`, which sets each AP's step from its last change of gradient.
         step_size: μ or η; for `adaptive`, the first step.
         step_damping: ε; an adaptive step is at most 1/ε.
-        momentum: κ.
-        sparsity: β.
+        momentum: κ, the share of the last move that is kept.
+        sparsity: β, the weight of the sparsity term.
         sparsity_scale: 1/θ, the power below which the sparsity term fades.
-        similarity: τ.
+        similarity: τ, the weight of the similarity term.
         combiner_rate: ρ, how fast a neighbour's weight falls with its distance.
         gradient_probability: p̄, the chance that an AP computes its gradient in an iteration.
         random_neighbor: move toward one neighbour drawn at random, in place of all at once.
         init: `power` shares the received power equally; `zero` is the paper's start, which stalls.
-        seed: for the two draws above.
+        seed: for the algorithm's own random draws.
     """
 
     iterations: int = 20
@@ -124,6 +126,7 @@ class CAD(Detector):
             )
 
 
+@register("cad_paper", "Published CAD")
 @dataclass(eq=False, kw_only=True, repr=False)
 class CADPaper(CAD):
     """Algorithm 1 with its own constants, repaired as docs/method.md says. It fails when gains spread widely."""
@@ -141,6 +144,7 @@ class CADPaper(CAD):
     form = PublishedForm()
 
 
+@register("cad_central", "Central CAD")
 @dataclass(eq=False, kw_only=True, repr=False)
 class CADCentral(CAD):
     """CAD at a central unit that holds every AP's signal, so that all APs are neighbours."""

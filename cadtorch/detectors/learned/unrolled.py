@@ -17,6 +17,7 @@ from cadtorch.detectors.arguments import is_built_in
 from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.solver import CAD, CADPaper
 from cadtorch.detectors.cad.step import Neighborhood, State, Step
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights, load_tensors, read_weights
 
 DEFAULT_LAYERS = 10
@@ -42,6 +43,7 @@ class _Reloadable(ABCMeta):
         return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
+@register("unrolled", "Unrolled CAD", learned=True)
 @dataclass(eq=False, kw_only=True, repr=False)
 class Unrolled(CAD, metaclass=_Reloadable):
     """`CAD` with a learned factor on each of its parameters in each layer. Untrained, it equals `CAD`. Scores are γ.
@@ -49,7 +51,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
     Loaded weights are frozen, so that results carry no graph; `requires_grad_()` frees them.
 
     Args:
-        iterations: layers. None is 10, or as many as the weights have; fewer runs the first ones.
+        iterations: the number of layers. None is 10, or as many as the weights have; fewer runs the first ones.
         learn: which of `step_size`, `momentum`, `sparsity`, `similarity` and `combiner` learn.
         shared: one set of parameters for all layers.
         checkpoint: a `best.ckpt` or `last.ckpt` from training. It brings its own settings.
@@ -193,6 +195,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
         return step(t, state)
 
 
+@register("unrolled_paper", "Unrolled published CAD", learned=True)
 @dataclass(eq=False, kw_only=True, repr=False)
 class UnrolledPaper(CADPaper, Unrolled):
     """The published form, unrolled. No weights ship for it."""

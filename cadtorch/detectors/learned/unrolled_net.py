@@ -17,6 +17,7 @@ from cadtorch.detectors.learned.calibration import Calibration, Findings
 from cadtorch.detectors.learned.network_rule import NetworkRule, findings_in
 from cadtorch.detectors.learned.networks import OUTPUTS, SENT, Networks, gate_sizes, upgraded
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
+from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
 from cadtorch.network.fronthaul import Links
 
@@ -32,13 +33,14 @@ def _calibrated(calibration: Calibration, found: Findings, observation: Observat
     return heads.unflatten(0, (observation.scenes, observation.aps)).unbind(2)
 
 
+@register("unrolled_net", "Unrolled network", learned=True)
 @dataclass(eq=False, kw_only=True, repr=False)
 class UnrolledNet(Unrolled):
     """Scores are probabilities of activity. The weights depend on neither the sizes nor the graph.
 
     Args:
         knows: `nothing`, `association` or `gains`. None is `nothing`, or what the checkpoint was trained with.
-        width: of the hidden layers.
+        width: units in each hidden layer.
         rounds: further exchanges in each layer, each of which passes the statistics of `ml_diffusion` on by a hop,
             in both directions of every link. None is 0, or what the weights were trained with. A budget allows none.
     """

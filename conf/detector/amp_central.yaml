@@ -1,5 +1,0 @@
-defaults:
-  - amp_cell
-  - _self_
-
-name: amp_central

@@ -1,5 +1,0 @@
-defaults:
-  - cad
-  - _self_
-
-name: cad_central

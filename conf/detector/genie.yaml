@@ -1,5 +1,0 @@
-defaults:
-  - /shared/detector@_here_
-  - _self_
-
-name: genie

@@ -1,6 +1,0 @@
-defaults:
-  - /shared/detector@_here_
-  - _self_
-
-name: nnls
-iterations: 200
