@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.limits import require_memory
+from cadtorch.core.pytree import pytree
 
 _LARGEST_SIZE = 2**31
 """A row's number times a column's must fit in 64 bits."""
@@ -18,6 +19,7 @@ _PEAK_BYTES_PER_ENTRY = 64
 """While the matrix is built, or a detector works on copies of it."""
 
 
+@pytree("devices", "size")
 class DFTPilots:
     """S[l, n] = exp(-2πj rows[l] n / size), as in `scipy.linalg.dft(size)[rows, :devices]`. Give it as `pilots`.
 
