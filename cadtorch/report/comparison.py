@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from cadtorch.core.errors import InputError
+from cadtorch.core.progress_bar import progress_bar
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
 from cadtorch.detectors import Detector
@@ -16,7 +17,6 @@ from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point
 from cadtorch.evaluation.plan import Sampling, check_point, given_point, simulated_point
 from cadtorch.evaluation.trials import Trial
-from cadtorch.report.progress_bar import progress_bar
 from cadtorch.report.results import Results
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import Receiver, UnsourcedScenario
