@@ -2,69 +2,117 @@ defaults:
   - shared/run@_here_
   - shared/hydra@hydra
   - _self_
+  ## What to run
+  #: A built-in detector by name, or `module.Class` for a class of your own.
   - detector: cad
+  #: The kind of network and traffic that is simulated.
   - scenario: urban
+  #: A ready-made study by name, or a YAML file of your own that sets keys.
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-precision: float32
+## Detecting | detectors.md
+#: Several detectors to run on the same scenes. Each is a name, or `{name: ..., label: ..., KEY: VALUE}`.
+detectors: null # type: list[str | dict]
+#: `float32` or `float64`. An AP whose problem is ill-conditioned uses float64 either way.
+precision: float32 # type: str | int
+#: A device is declared active if its score is above this number. With `auto`, the threshold is found with no labels.
+#: By default it is calibrated on separate simulated scenes, and is `auto` for a data file.
+threshold: null # type: float | str
+#: Declare the devices with the `top_k` highest scores active, in place of a threshold.
+top_k: null # type: int
+#: Set the threshold for this false-alarm rate, with no labels.
+false_alarm: null # type: float
+#: Check on a few scenes of a data file whether another signal model explains it better.
+check_fit: true
+#: Also estimate the channels of the detected devices.
+channels: false
+#: With `true`, learn the gains from unlabelled slots. Name a `gains.npz` to go on learning from it.
+learn_gains: false # type: bool | str
+#: How many slots the gains are learned from. By default all of a file's, or 100 separate simulated ones.
+learning_slots: null # type: int
 
-threshold: null # a number or auto; null calibrates on separate scenes, and is auto for files
-top_k: null # keep this many devices instead
-false_alarm: null # or aim at this false-alarm rate, with no labels
-check_fit: true # with data=FILE: warn if another model explains the signals better
-channels: false # also estimate the detected devices' channels
-
-learn_gains: false # true learns the gains from unlabelled slots; a gains.npz goes on from it
-learning_slots: null # all of a file's, or 100 simulated ones
-
-scenes: null # a fixed count; null stops on errors or max_scenes
+## How many scenes | figures.md
+#: Run exactly this many scenes, or frames. By default a file is run whole, and a simulation stops on `errors` or
+#: `max_scenes`.
+scenes: null # type: int
+#: Stop a simulation once every detector has made this many errors.
 errors: 2000
+#: Stop a simulation after this many scenes. Unsourced access stops after 10 frames unless you set this key.
 max_scenes: 500
-calibration_scenes: null
-batch_size: null # scenes drawn at a time
-share_aps: false # under torchrun, each rank holds one region's APs of every scene
+#: How many separate scenes calibrate the threshold. By default half as many as the run has, from 4 up to two batches.
+calibration_scenes: null # type: int
+#: How many scenes are drawn or read at a time. By default it follows from their size.
+batch_size: null # type: int
+#: Under `torchrun`, give each process the APs of one region in every scene. Otherwise each takes whole scenes.
+share_aps: false
 
-detectors: null # several at once, such as [cad,ml_local]
+## Sweeps and studies | figures.md
 sweep:
-  key: null # such as scenario.snr_db, or a list of two
-  values: null # such as [0,5,10]
-bregman: false # measure Theorem 1
-quick: false # run the experiment's quick_form
-quick_form: null
+  #: The key to vary, such as `scenario.snr_db` or `scenario`, or a list of two keys.
+  key: null # type: str | list[str]
+  #: The values of that key, such as `[0,5,10]`. For two keys, a list of two such lists.
+  values: null # type: list
+#: Also measure the Bregman divergence that Theorem 1 of the CAD paper bounds.
+bregman: false
+#: Run the shorter form of the experiment.
+quick: false
+#: The keys that `quick=true` sets.
+quick_form: null # type: dict
 
-receiver: # unsourced access
+## Unsourced access | unsourced.md
+receiver:
+  #: The tree decoder takes longer lists of codewords, and ranks the paths through them.
   rank_paths: false
+  #: The tree decoder detects the sub-slots in turn, each among the codewords that a path could take.
   restrict: false
+  #: The most paths that the tree decoder keeps at each AP.
   max_paths: 8192
-  list_power: null # list the codewords above this share of the expected power
-  modes: null # the coded scheme's: any of [cooperative,alone,central]; null is cooperative
-  list_sizes: [8, 32, 128]
+  #: The tree decoder lists the codewords whose power is above this share of the expected power.
+  list_power: null # type: float
+  #: Which receivers of the coded scheme run: any of `cooperative`, `alone` and `central`. By default the first.
+  modes: null # type: list[str]
+  #: The list sizes that the coded scheme's polar decoder tries in turn.
+  list_sizes: [8, 32, 128] # type: list[int]
+  #: The most rounds of decoding in the coded scheme.
   max_rounds: 40
-
-frontier: # search for the Eb/N0 that unsourced schemes need
-  p_error: null # the target; null for no search
-  messages: 4000 # at each of the two points around it
+frontier:
+  #: Search for the Eb/N0 at which the message error rate falls to this value.
+  p_error: null
+  #: How many messages are sent at each of the two points around that Eb/N0.
+  messages: 4000
+  #: The step between the points of the search.
   step_db: 0.5
+  #: The schemes to search for: `coded`, `tree` or both.
   schemes: [coded, tree]
 
+## Figures and files | figures.md
 figure:
-  y: null # the metric to draw, such as aer_best_blind or p_miss_at_0.001
-  x: null # a column in place of the swept key
-  panels: false # a panel for each value of the second swept key
+  #: The column to draw, such as `aer_best_blind` or `p_miss_at_0.001`.
+  y: null
+  #: The column for the x axis, in place of the swept key.
+  x: null
+  #: Draw each value of the second swept key in a panel of its own.
+  panels: false
+  #: The figure's width in inches. By default 3.5, or 7.16 with panels.
   width_in: null
+  #: Your own name for the x axis.
   x_label: null
+  #: Your own name for the y axis.
   y_label: null
-  labels: null # your own text for labels and swept values, such as {cad: Proposed}
-
-export: null # also write the scenes to this .npz or .mat file
-plot: null # saved results to draw again, such as [DIR1,DIR2]
+  #: Your own names for detectors and swept values, such as `{cad: Proposed}`.
+  labels: null
+#: Also write the simulated scenes to this .npz or .mat file.
+export: null # type: str
+#: Draw the saved results in this folder, or in this list of folders, and run nothing.
+plot: null # type: str | list[str]
 
 hydra:
   help:
     header: |
       Evaluate activity detectors on simulated scenes or on your own signals.
+      A scene is one time slot: some devices send their pilots, and the access points (APs) listen.
 
         cadtorch-evaluate detector=cad scenario=paper scenario.antennas=64
         cadtorch-evaluate detector=cad data=capture.mat

@@ -8,15 +8,24 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+## Training | training.md
 trainer:
+  #: How many steps the optimiser takes.
   max_steps: 1200
-  scenes_per_step: 1 # on each rank
+  #: How many scenes each process takes in one step.
+  scenes_per_step: 1
+  #: The peak of the learning rate.
   learning_rate: 0.01
+  #: The largest norm that a gradient may have.
   gradient_clip: 0.3
-  devices: 1 # more than one runs DDP; torchrun and srun bring their own count
-  validate_every: 200 # steps
-  validation_scenes: 64 # of data=FILE at most a fifth, unless you set it
-  calibration_scenes: 0 # after the last step, calibrate unrolled_net's probabilities on this many
+  #: How many processes, or GPUs, train together. Leave it out under `torchrun` and `srun`.
+  devices: 1
+  #: How many steps pass between validations. Each validation also writes a checkpoint.
+  validate_every: 200
+  #: How many scenes validate. Unless you set this key, a data file gives at most a fifth of its scenes.
+  validation_scenes: 64
+  #: After the last step, calibrate the detector's probabilities on this many scenes.
+  calibration_scenes: 0
 
 hydra:
   help:

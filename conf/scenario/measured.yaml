@@ -3,17 +3,23 @@ defaults:
   - _self_
 
 name: measured
-gains_db: null # a table with a row per position and a column per AP, a log, or a radio map; FILE or FILE:NAME
-gains: null # the same in linear units
-received_dbm: null # the same as received power, with noise_power_dbm alone
-missing: null # the number or word for "not heard"
-transmit_power_dbm: null # with noise_power_dbm, for path gains; without, the table holds SNRs
+#: A table, log or radio map of measured gains in dB, as `FILE` or `FILE:NAME`.
+gains_db: null
+#: Like `gains_db`, for gains in linear units.
+gains: null
+#: Like `gains_db`, for received powers. It needs `noise_power_dbm`.
+received_dbm: null
+#: The number or word with which the table says "not heard".
+missing: null
+#: Give this and `noise_power_dbm` if the table holds path gains. Otherwise it is read as SNRs.
+transmit_power_dbm: null
+#: The noise power that goes with the table.
 noise_power_dbm: null
-aps: null # a table of positions, or the number of APs
-aps_unit: null # m, km or latlon; null follows the table's header
-adjacency: null # a file
+aps: null
+aps_unit: null
+adjacency: null
 encoding: null
-decimal: null # point or comma
+decimal: null
 devices: null # every row; another count draws rows in each scene
 active: null
 activity: 0.2

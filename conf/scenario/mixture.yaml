@@ -14,5 +14,5 @@ pilot_length: [12, 64]
 antennas: [4, 64]
 activity: [0.04, 0.4]
 snr_db: [-4.0, 20.0]
-links: 8000 # devices times APs
+links: 8000
 pilots: [gaussian, qpsk, unit_modulus]

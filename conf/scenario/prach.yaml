@@ -12,7 +12,9 @@ gain_law: uniform
 snr_db: 25.0 # on one subcarrier
 spread_db: 30.0
 pilot_length: 139 # or 839, with a spacing of 1250 or 5000
+#: The logical index of the first Zadoff–Chu root of the preambles.
 root_index: 0
+#: The cyclic shift between two preambles of one root, in samples of the sequence.
 cyclic_shift: 17
 subcarrier_spacing_hz: 15.0e+3
 max_delay_s: 6.715e-6 # 14 samples of the sequence

@@ -9,6 +9,7 @@ radius_m: 480.0
 reference_m: 100.0
 pilot_length: 24
 pilots: unit_modulus
+#: The carrier frequency.
 carrier_hz: 3.5e+9
 subcarrier_spacing_hz: 120.0e+3
 max_delay_s: 2.1e-6 # what the receiver allows for; the model sets the delays

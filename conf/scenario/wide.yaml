@@ -1,5 +1,6 @@
 # For training: the shipped weights' mixture. Each pair is a range.
 name: wide
+#: How often a training mixture draws each family of scenes. The sizes of a mixture are ranges.
 shares:
   urban: 0.34
   flat: 0.05
@@ -14,11 +15,15 @@ pilot_length: [10, 64]
 antennas: [1, 64]
 activity: [0.005, 0.6]
 snr_db: [-15.0, 30.0]
-links: 6000 # devices times APs
+#: Devices times APs in a training scene, which sets the cost of a step.
+links: 6000
 pilots: [gaussian, qpsk, unit_modulus]
+#: The range from which the `wide` mixture draws the number of cooperating APs.
 neighbors: [1, 20]
-plain: 0.6 # the share of urban and flat steps with nothing changed
-chances: # in each of the other steps
+#: The share of its `urban` and `flat` steps in which nothing is changed.
+plain: 0.6
+#: The chance of each effect or fault in its other steps.
+chances:
   graph: 0.5
   rician: 0.07
   correlation: 0.09

@@ -1,12 +1,26 @@
-static: false # devices keep their places and gains in all scenes
-fading: rayleigh # or a file of channel vectors [vectors, antennas]
+#: Devices keep their places and gains in all scenes.
+static: false
+#: `rayleigh`, or a file of channel vectors [vectors, antennas]. For the tree code, `frame` keeps a channel for the
+#: whole frame, and `sub_slot` draws a new one in each sub-slot.
+fading: rayleigh
+#: The power of the line of sight over that of the scattered waves. By default there is no line of sight.
 rician_k_db: null
-angular_spread_deg: null # null leaves the antennas independent
-max_delay: 0 # symbols
-max_cfo: 0.0 # cycles over the pilot
-subcarrier_spacing_hz: null # lays the pilot on adjacent subcarriers
+#: The spread of the angles from which a device reaches an AP's half-wavelength array. By default the antennas are
+#: independent.
+angular_spread_deg: null
+#: Each link is late by 0 to this many symbols.
+max_delay: 0
+#: Each device's frequency is off by up to this many cycles over the pilot, in either direction.
+max_cfo: 0.0
+#: Lay the pilot on adjacent subcarriers with this spacing.
+subcarrier_spacing_hz: null
+#: On such subcarriers, the longest delay of a path.
 max_delay_s: 0.0
-paths: 3 # of each link, with max_delay_s
-noise_error_db: 0.0 # the true noise power over the stated
-tone_db: null # over the noise, at each AP
+#: With `max_delay_s`, how many paths each link has.
+paths: 3
+#: How far the true noise power lies above the one that the receiver is told.
+noise_error_db: 0.0
+#: Add an interfering tone at each AP, this far above the noise.
+tone_db: null
+#: Quantise the received samples to this many bits.
 adc_bits: null

@@ -7,9 +7,7 @@ output_subdir: null
 help:
   template: |
     ${hydra.help.header}
-    == Choose ==
-    $APP_CONFIG_GROUPS
-    == Keys, for the choices made; set them as key=value ==
+    Set any of the keys below as key=value. They are shown with their values for the choices that you made.
     ${described_keys:}
 
     For Hydra's own flags, such as --multirun: --hydra-help

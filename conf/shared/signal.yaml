@@ -1,50 +1,17 @@
-# What the receiver allows for; null follows the scenario or the file.
-max_delay: null # symbols
-max_cfo: null # cycles over the pilot
-subcarrier_spacing_hz: null
-max_delay_s: null
-tones: null # narrowband interference
-angular_spread_deg: null # correlation along a half-wavelength array; 0 is none
-
-data: null # a file of your own signals
-noise_power: null # in the units of |y|², or auto
-noise_power_dbm: null
-index_base: null # 1 in .mat, else 0
-variables: # the file's own names
-  y: null
-  covariance: null
-  pilots: null
-  dft_rows: null
-  dft_size: null
-  dft_columns: null
-  noise_power: null
-  noise_power_dbm: null
-  antennas: null
-  ap_positions: null
-  adjacency: null
-  wrap_m: null
-  gains: null
-  gains_db: null
-  serving_ap: null
-  active: null
-  device_names: null
-  ap_names: null
-  parity_bits: null
-  parity_checks: null
-  code_seed: null
-  messages: null
-  max_delay: null
-  max_cfo: null
-  subcarrier_spacing_hz: null
-  max_delay_s: null
-  tones: null
-  angular_spread_deg: null
-axes: # the file's own order, such as [pilot,antenna,ap,scene]
-  y: null
-  covariance: null
-  pilots: null
-  ap_positions: null
-  gains: null
-  gains_db: null
-  serving_ap: null
-  active: null
+## What the receiver assumes; by default, what the scenario or the data file says | real-signals.md
+#: The largest delay that the receiver searches, in symbols.
+max_delay: null # type: int
+#: The largest frequency offset that the receiver searches, in cycles over the pilot.
+max_cfo: null # type: float
+#: The pilot lies on adjacent subcarriers with this spacing.
+subcarrier_spacing_hz: null # type: float
+#: The largest delay that the receiver searches on such subcarriers, in seconds.
+max_delay_s: null # type: float
+#: Whether the receiver allows for narrowband interference.
+tones: null # type: bool
+#: The spread of the angles from which a device reaches an AP's half-wavelength array. With 0, the antennas are taken
+#: as independent.
+angular_spread_deg: null # type: float
+#: With `auto`, the receiver estimates the noise power. For a data file you can also state it, in the units of the
+#: signal's power: one value, or one for each AP.
+noise_power: null # type: float | list[float] | auto

@@ -9,7 +9,6 @@ from docs.generate import claims, reference, tables
 from docs.generate.stored import DOCS
 
 KINDS: dict[str, Callable[..., tables.Table]] = {
-    "commands": reference.commands,
     "detector_keys": reference.detector_keys,
     "scenario_keys": reference.scenario_keys,
     "leaderboard": tables.leaderboard,
@@ -24,9 +23,8 @@ _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def _filled(block: re.Match[str]) -> str:
     kind, *arguments = shlex.split(block[2])
-    head, *rows = KINDS[kind](*arguments)
-    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |" for cells in (head, *rows)]
-    return "\n".join([block[1], lines[0], "|" + "---|" * len(head), *lines[1:], "", block[3]])
+    lines = reference.commands(*arguments) if kind == "commands" else tables.markdown(KINDS[kind](*arguments))
+    return "\n".join([block[1], *lines, block[3]])
 
 
 def stale_pages() -> Iterator[tuple[Path, str]]:

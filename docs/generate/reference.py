@@ -1,36 +1,32 @@
-"""The reference's tables of keys, from the lines that --help prints and the defaults in conf/."""
+"""The reference's tables of keys, from the comments and the defaults in conf/."""
 
-from typing import Any
+import itertools
+from collections.abc import Iterator
 
 from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
-from cadtorch.cli.config.keys import keys_in, meanings, typed
-from cadtorch.cli.config.schema import defaults_of, options_of
+from cadtorch.cli.config.keys import CHOICES, described, keys_in, typed
+from cadtorch.cli.config.schema import defaults_of
 from cadtorch.detectors import DETECTORS
-from docs.generate.tables import Table
-
-_CHOICES = {"detector": None, "scenario": None, "experiment": None}
+from docs.generate.tables import Table, markdown
 
 
-def command_keys(command: str) -> dict[str, Any]:
-    return _CHOICES | dict(keys_in(defaults_of(command)))
-
-
-def group_keys(group: str) -> dict[str, list[str]]:
-    """Each key, with the options that have it."""
-    owners: dict[str, list[str]] = {}
-    for option in options_of(group):
-        for key, _ in keys_in(defaults_of(f"{group}/{option}"), f"{group}."):
-            owners.setdefault(key, []).append(option)
-    return {key: options for key, options in owners.items() if key != group}
-
-
-def commands(*names: str) -> Table:
-    """The keys that just these of the two commands have."""
-    keys = {command: command_keys(command) for command in ("evaluate", "train")}
-    yield ["Key", "Default", "Meaning"]
-    for key, meaning in meanings().items():
-        if {command for command in keys if key in keys[command]} == set(names):
-            yield [f"`{key}`", "" if key in _CHOICES else f"`{typed(keys[names[0]][key])}`", meaning]
+def commands(*names: str) -> Iterator[str]:
+    """The keys that just these of the two commands have, with a table for each section."""
+    defaults = {
+        command: dict.fromkeys(CHOICES) | dict(keys_in(defaults_of(command))) for command in ("evaluate", "train")
+    }
+    own = {
+        name: key
+        for name, key in described().items()
+        if {command for command in defaults if name in defaults[command]} == set(names)
+    }
+    for (section, page), keys in itertools.groupby(own.items(), lambda item: (item[1].section, item[1].page)):
+        yield from [f"### {section}", ""] + [f"[{page}]({page}) explains these keys.", ""] * bool(page)
+        rows = [
+            [f"`{name}`", "" if name in CHOICES else f"`{typed(defaults[names[0]][name])}`", key.meaning]
+            for name, key in keys
+        ]
+        yield from markdown(iter([["Key", "Default", "Meaning"], *rows]))
 
 
 def detector_keys() -> Table:
@@ -46,5 +42,6 @@ def detector_keys() -> Table:
 
 def scenario_keys() -> Table:
     yield ["Key", "Meaning"]
-    for key in filter(group_keys("scenario").__contains__, meanings()):
-        yield [f"`{key.partition('.')[2]}`", meanings()[key]]
+    for name, key in described().items():
+        if name.startswith("scenario."):
+            yield [f"`{name.removeprefix('scenario.')}`", key.meaning]

@@ -12,6 +12,13 @@ _SCENARIOS = ("urban", "paper", "flat", "near_far", "wraparound", "single_cell",
 _WITH_INTERVAL = "±"
 
 
+def markdown(table: Table) -> list[str]:
+    """Its lines, and an empty one."""
+    head, *rows = table
+    lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |" for cells in (head, *rows)]
+    return [lines[0], "|" + "---|" * len(head), *lines[1:], ""]
+
+
 def number(value: float | None) -> str:
     """Two decimals from 1 on, three below, or two digits of a small number."""
     if value is None:

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from cadtorch.cli import commands
 from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
-from cadtorch.cli.config.keys import keys_in, meanings
+from cadtorch.cli.config.keys import described, keys_in
 from cadtorch.cli.config.schema import CONF, defaults_of, options_of
 from cadtorch.cli.factories.plan import make_points, settled
 from cadtorch.cli.factories.scenarios import SOURCED, UNSOURCED
@@ -74,7 +74,7 @@ def test_every_key_has_its_line_and_every_line_its_key():
     configs = [composed("evaluate"), composed("train"), {"experiment": None}]
     configs += [{"scenario": defaults_of(f"scenario/{name}")} for name in options_of("scenario")]
     keys = {key for config in configs for key, _ in keys_in(config) if not key.startswith("detector.")}
-    assert keys == meanings().keys()
+    assert keys == described().keys()
 
 
 @pytest.mark.parametrize(
@@ -87,6 +87,10 @@ def test_every_key_has_its_line_and_every_line_its_key():
         (["+scenario.antenas=3"], "Did you mean 'antennas'"),
         (["+sceens=3"], "Did you mean 'scenes'"),
         (["scenes=abc"], "scenes must be a whole number"),
+        (["noise_power=guess"], "must be a number or a list [a,b,...] of which each is a number or auto or null"),
+        (["detectors=[3]"], "each is text or a set of keys"),
+        (["check_fit=3"], "must be true or false"),
+        (["receiver.list_sizes=8"], "must be a list"),
         (["scenes=0"], "at least 1"),
         (["detector.momentum=nan"], "finite"),
         (["scenario.active=600"], "more than scenario.devices"),

@@ -70,7 +70,7 @@ def config_meanings(kind: type[Detector]) -> dict[str, str]:
         section = _ARGS.search(inspect.cleandoc(vars(parent).get("__doc__") or ""))
         for name, text in _ARGUMENT.findall(section[1] if section else ""):
             line = " ".join(text.split()).removesuffix(".")
-            lines[name] = line[0].upper() + line[1:] if line[:1].isascii() else line
+            lines[name] = line[0].upper() + line[1:] if line[:2].isascii() else line
     return lines
 
 

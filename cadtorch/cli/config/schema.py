@@ -1,4 +1,4 @@
-"""The keys that configs may hold, and their types. Hydra alone would accept `+typo=1` and `scenes=abc`."""
+"""The defaults and the types of the keys. Hydra alone would accept `+typo=1` and `scenes=abc`."""
 
 import dataclasses
 import types
@@ -9,6 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from omegaconf import OmegaConf
 
+from cadtorch.cli.config.comments import keys_of
 from cadtorch.cli.config.detector_keys import config_defaults
 from cadtorch.core.errors import InputError, suggest
 from cadtorch.detectors import DETECTORS
@@ -118,58 +119,14 @@ def built(kind: Any, settings: Any, prefix: str) -> Any:
     return kind(**checked(settings, hints_of(kind), prefix))
 
 
-ALLOWANCES = {
-    "max_delay": int | None,
-    "max_cfo": float | None,
-    "subcarrier_spacing_hz": float | None,
-    "max_delay_s": float | None,
-    "tones": bool | None,
-    "angular_spread_deg": float | None,
-    "noise_power": float | list[float] | Literal["auto"] | None,
-}
-SIGNAL_FILE = {
-    "data": str | None,
-    "variables": dict,
-    "axes": dict,
-    "noise_power_dbm": float | list[float] | None,
-    "index_base": int | None,
-}
-COMMON = {
-    "detector": dict,
-    "scenario": dict,
-    "fronthaul": dict,
-    "neighbors": int,
-    "neighbor_radius_m": float | None,
-    "seed": int,
-    "device": str,
-    "out": str | None,
-    **ALLOWANCES,
-    **SIGNAL_FILE,
-}
-EVALUATE = COMMON | {
-    "precision": str | int,
-    "threshold": float | str | None,
-    "top_k": int | None,
-    "false_alarm": float | None,
-    "check_fit": bool,
-    "channels": bool,
-    "learn_gains": bool | str,
-    "learning_slots": int | None,
-    "scenes": int | None,
-    "errors": int,
-    "max_scenes": int,
-    "calibration_scenes": int | None,
-    "batch_size": int | None,
-    "share_aps": bool,
-    "detectors": list[str | dict] | None,
-    "sweep": dict,
-    "bregman": bool,
-    "quick": bool,
-    "quick_form": dict | None,
-    "receiver": dict,
-    "frontier": dict,
-    "figure": dict,
-    "export": str | None,
-    "plot": str | list[str] | None,
-}
-TRAIN = COMMON | {"trainer": dict}
+def hints_in(*names: str, group: str = "") -> dict[str, Any]:
+    """The types of the keys that these files of conf/ hold at their top, or in `group`."""
+    keys = (key for name in names for key in keys_of(CONF / f"{name}.yaml"))
+    return {key.name.removeprefix(group): key.hint for key in keys if key.name.rpartition(".")[0] == group[:-1]}
+
+
+ALLOWANCES = hints_in("shared/signal")
+SIGNAL_FILE = hints_in("shared/data")
+_COMMON = {"detector": dict, "scenario": dict} | ALLOWANCES | SIGNAL_FILE | hints_in("shared/run")
+EVALUATE = hints_in("evaluate") | _COMMON
+TRAIN = hints_in("train") | _COMMON

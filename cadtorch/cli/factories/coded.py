@@ -9,7 +9,7 @@ from cadtorch.evaluation.trials import Trial
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.unsourced import CodedReceiver, CodedScheme
 
-CODED_KEYS = {"modes": list[str] | None, "list_sizes": list[int], "max_rounds": int}
+CODED_KEYS = ("modes", "list_sizes", "max_rounds")
 """Under `receiver.`, beside the tree code's."""
 _NEIGHBOUR_KEYS = ("neighbors", "neighbor_radius_m")
 _FILE_VARIABLES = ("y", "noise_power", "noise_power_dbm", "antennas", "ap_positions", "adjacency", "wrap_m", "ap_names")

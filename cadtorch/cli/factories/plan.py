@@ -14,10 +14,11 @@ from cadtorch.cli.config.schema import (
     checked,
     defaults_of,
     flattened,
+    hints_in,
     named_defaults,
 )
 from cadtorch.cli.config.sweep import assign, changes_in, swept_configs, without_keys
-from cadtorch.cli.factories.coded import CODED_KEYS, coded_trials, tree_receiver
+from cadtorch.cli.factories.coded import coded_trials, tree_receiver
 from cadtorch.cli.factories.detectors import make_detector
 from cadtorch.cli.factories.gains import with_learned_gains
 from cadtorch.cli.factories.machine import device_of, precision_of
@@ -36,7 +37,6 @@ from cadtorch.report.options import FigureOptions
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
 
-_RECEIVER = {"rank_paths": bool, "restrict": bool, "max_paths": int, "list_power": float | None}
 _UNTRAINED = "No detector.checkpoint was given, so its weights are as its constructor made them."
 
 
@@ -51,10 +51,10 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
                 assign(config, key, value)
     if "detector" in typed and "detectors" not in typed:
         config["detectors"] = None
-    checked(config["sweep"], {"key": str | list[str] | None, "values": list[Any] | None}, "sweep.")
+    checked(config["sweep"], hints_in("evaluate", group="sweep."), "sweep.")
     if not typed & {"sweep.key", "sweep.values"}:
         config["sweep"] = without_keys(config["sweep"], typed)
-    checked(config["receiver"], _RECEIVER | CODED_KEYS, "receiver.")
+    checked(config["receiver"], hints_in("evaluate", group="receiver."), "receiver.")
     return checked(config, EVALUATE)
 
 
