@@ -135,6 +135,9 @@ def launch(name: str, run: Callable[[Job], None]) -> None:
         sys.exit(f"Error: {error}")
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"Error: {explain(error, name, arguments)}")
+    except BrokenPipeError:  # as in: --help | head
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
