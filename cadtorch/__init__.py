@@ -39,6 +39,7 @@ from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.sharing import share_aps
+from cadtorch.pursuit import Arrivals, search
 from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
 from cadtorch.training.losses import detection_loss
@@ -52,6 +53,7 @@ __all__ = [
     "AMPCell",
     "AMPCentral",
     "AMPFusion",
+    "Arrivals",
     "CADBayes",
     "CADCentral",
     "CADPaper",
@@ -84,6 +86,7 @@ __all__ = [
     "load_detector",
     "save_detector",
     "scenarios",
+    "search",
     "share_aps",
     "training",
     "unsourced",
