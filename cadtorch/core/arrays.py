@@ -9,15 +9,36 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError
 
+_WIDEST = {"f": np.dtype(np.float64), "c": np.dtype(np.complex128)}
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A user's numbers as a tensor, in any byte order and with any strides. It is copied only if need be."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of numbers, but NumPy cannot read it: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype}.")
+    dtype = np.dtype(np.int64 if array.dtype.kind == "u" else array.dtype.newbyteorder("="))
+    widest = _WIDEST.get(dtype.kind, dtype)
+    array = np.require(array, widest if dtype.itemsize > widest.itemsize else dtype, ["C", "W", "A"])
+    # NumPy calls an array contiguous whatever the strides of its axes of length 1.
+    odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    return torch.from_numpy(array.copy() if odd else array)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A user's numbers on the host, from NumPy, lists or a tensor on any device. Infinite values and NaN pass."""
+    tensor = as_tensor(name, value)
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
 
 def _finite(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """`value` as a tensor of finite numbers."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers, not {array.dtype}.")
-        native = array.dtype.newbyteorder("=") if array.dtype.kind != "u" else np.dtype(np.int64)
-        value = torch.from_numpy(np.require(array, native, ["C", "W"]))
+    value = as_tensor(name, value)
     if value.numel() == 0:
         raise InputError(f"{name} is empty: its shape is {list(value.shape)}.")
     if not value.is_meta and not bool(value.isfinite().all()):
@@ -34,8 +55,9 @@ def real_tensor(name: str, value: Any, device: torch.device | None = None) -> Te
 
 
 def on_host(name: str, value: Any) -> np.ndarray:
-    """Through a list, since NumPy cannot read a tensor that is on a GPU, needs gradients or is inside `torch.func`."""
-    return np.array(real_tensor(name, value).tolist(), float)
+    """A copy of finite real numbers. A tensor goes through a list, since NumPy cannot read it inside `torch.func`."""
+    tensor = real_tensor(name, value)
+    return np.array(tensor.tolist() if isinstance(value, Tensor) else value, float, order="C")
 
 
 def complex_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:

@@ -17,6 +17,8 @@ from cadtorch.core.shard import WHOLE, Part, Shard
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST = 0xBF58476D1CE4E5B9 - 2**64
 _SECOND = 0x94D049BB133111EB - 2**64
+_TRIES = 6
+"""Of a rejection method that accepts 95 % of them."""
 
 
 def derive_seed(*parts: object) -> int:
@@ -89,6 +91,16 @@ class Draws:
         """N(0, 1), from the real part of `complex_normal`."""
         radius, angle = _polar(self.words(name, *shape))
         return angle.cos_().mul_(radius).mul_(math.sqrt(2))
+
+    def gamma(self, name: str, concentration: float, *shape: int) -> Float[Tensor, "scenes ..."]:
+        """Gamma(concentration, 1) for a concentration of at least 1, by the rejection method of Marsaglia and Tsang."""
+        mode = concentration - 1 / 3
+        normal = self.normal(name, *shape, _TRIES).double()
+        cube = (1 + normal / math.sqrt(9 * mode)) ** 3
+        bound = normal.square() / 2 + mode * (1 - cube + cube.log())  # NaN, which rejects, if the cube is negative
+        accepted = self.uniform(f"{name}/accept", *shape, _TRIES).log() < bound
+        first = accepted.byte().argmax(-1, keepdim=True)
+        return mode * torch.where(accepted, cube, 1).gather(-1, first)[..., 0].float()
 
     def choose(self, name: str, population: int, size: int) -> Int[Tensor, "scenes size"]:
         """`size` distinct indices below `population`."""

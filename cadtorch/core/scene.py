@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.arrays import as_tensor
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 
@@ -18,9 +19,22 @@ class Scene:
 
     `scene[a:b]` takes some of its scenes, and `len(scene)` counts them.
 
+    The truth about links is held only for the devices in `transmitters`, since most devices are silent. So
+    `channels[s, b, k]` belongs to device `transmitters[s, k]`, and not to device k. With no delay or offset,
+    `y[s, b] = pilots[:, transmitters[s]] @ channels[s, b] + noise`.
+
     Args:
         observation: what a detector may see.
-        active: [scenes, devices], true or 1 for the devices that sent; NumPy or torch.
+        active: [scenes, devices], true or 1 for the devices that sent; NumPy or torch, here and below.
+        device_positions: [scenes, devices, 2], in metres.
+        transmitters: [scenes, most], the indices of the active devices, in no order. Where their count is random,
+            silent devices pad the list.
+        channels: [scenes, aps, most, antennas], √g h of each listed device, and 0 for those that pad the list. None
+            where links have several paths on subcarriers.
+        delay: [scenes, aps, most], how many symbols late each listed device is at each AP.
+        delay_s: [scenes, aps, most], on subcarriers, the delay of each link's first path in seconds.
+        cfo: [scenes, most], each listed device's frequency offset, in cycles over the pilot.
+        symbols: [scenes, devices, data_symbols], the data that each device sent, and 0 for silent devices.
     """
 
     observation: Observation
@@ -28,9 +42,15 @@ class Scene:
     device_positions: Float[Tensor, "scenes devices 2"] | None = None
     transmitters: Int[Tensor, "scenes most"] | None = None
     channels: Complex[Tensor, "scenes aps most antennas"] | None = None
-    """√g h of each device in `transmitters`, and 0 for those that only pad the list."""
+    delay: Float[Tensor, "scenes aps most"] | None = None
+    delay_s: Float[Tensor, "scenes aps most"] | None = None
+    cfo: Float[Tensor, "scenes most"] | None = None
+    symbols: Complex[Tensor, "scenes devices data_symbols"] | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "observation" and value is not None:
+                object.__setattr__(self, name, as_tensor(name, value))
         if self.active is not None:
             object.__setattr__(self, "active", activity_mask(self.active, (len(self), self.observation.devices)))
 
@@ -52,7 +72,7 @@ class Scene:
 
 def activity_mask(active: Any, shape: tuple[int, ...]) -> Bool[Tensor, "scenes devices"]:
     """A user's truth as booleans of this shape. A single scene may leave out its axis."""
-    mask = torch.as_tensor(active)
+    mask = as_tensor("active", active)
     mask = mask[None] if mask.ndim == 1 and shape[0] == 1 else mask
     if mask.shape != shape:
         raise InputError(f"active has shape {list(mask.shape)}, but it must be [scenes, devices] = {list(shape)}.")

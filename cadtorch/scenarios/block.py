@@ -1,6 +1,9 @@
 """What the parts of a scenario share."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 
@@ -14,3 +17,22 @@ class Block:
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+    def _warnings(self, seed: int) -> Iterator[str]:
+        """A sentence for each key that cannot mean what it says. Each block adds its own to those of `super()`."""
+        yield from ()
+
+    @cached_property
+    def _warned_seeds(self) -> set[int]:
+        return set()
+
+    def new_warnings(self, seed: int) -> list[str]:
+        """What is doubtful about this set-up, the first time that a seed is asked for. `sample` warns of these."""
+        if seed in self._warned_seeds:
+            return []
+        self._warned_seeds.add(seed)
+        return list(self._warnings(seed))
+
+    def _warn(self, seed: int) -> None:
+        for warning in self.new_warnings(seed):
+            warnings.warn(warning, stacklevel=2)

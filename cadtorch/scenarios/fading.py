@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.arrays import as_array
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.scenarios.block import Block
@@ -44,7 +45,7 @@ def local_scattering(angle: Float[Tensor, "scenes aps most"], spread: float, ant
 
 def measured_vectors(vectors: Any) -> Complex[Tensor, "vectors antennas"]:
     """A user's channel vectors, scaled together to a mean power of 1."""
-    array = vectors.numpy(force=True) if isinstance(vectors, Tensor) else np.asarray(vectors)
+    array = as_array("scenario.fading", vectors)
     if array.dtype.kind != "c" or array.ndim != 2 or not 0 < array.shape[1] <= len(array):
         raise InputError(
             "scenario.fading must be rayleigh, a function, or complex channel vectors [vectors, antennas] with at "

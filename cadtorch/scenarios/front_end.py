@@ -54,24 +54,40 @@ class FrontEnd(Block):
 
     Args:
         noise_error_db: the true noise power over the stated one.
+        noise_tail: the noise is Student's t with this many degrees of freedom, above 2, and keeps its mean power. In
+            each scene, all the samples of one antenna share one random power.
         tone_db: a tone at each AP, this far over the stated noise.
         adc_bits: the resolution of I and of Q.
     """
 
     noise_error_db: float = 0.0
+    noise_tail: float | None = None
     tone_db: float | None = None
     adc_bits: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("scenario.noise_error_db", self.noise_error_db, -100, 100)
+        if self.noise_tail is not None:
+            check_number("scenario.noise_tail", self.noise_tail, 2, above=True)
         if self.tone_db is not None:
             check_number("scenario.tone_db", self.tone_db, -100, 100)
         if self.adc_bits is not None:
             check_count("scenario.adc_bits", self.adc_bits, 1, 16)
 
-    def _receive(self, signal: Signal, subcarriers: bool, draws: Draws) -> Signal:
-        y = signal + 10 ** (self.noise_error_db / 20) * draws.complex_normal("noise", *signal.shape[1:])
+    def _noise(self, shape: torch.Size, data_symbols: int, draws: Draws) -> Signal:
+        """The rows of data have draws of their own, so that the pilot's noise is the same with and without them."""
+        aps, rows, antennas = shape
+        noise = draws.complex_normal("noise", aps, rows - data_symbols, antennas)
+        if data_symbols:
+            noise = torch.cat([noise, draws.complex_normal("data noise", aps, data_symbols, antennas)], -2)
+        if self.noise_tail is not None:
+            half = self.noise_tail / 2
+            noise = noise * ((half - 1) / draws.gamma("noise tail", half, aps, 1, antennas)).sqrt()
+        return 10 ** (self.noise_error_db / 20) * noise
+
+    def _receive(self, signal: Signal, subcarriers: bool, data_symbols: int, draws: Draws) -> Signal:
+        y = signal + self._noise(signal.shape[1:], data_symbols, draws)
         if self.tone_db is None and self.adc_bits is None:
             return y
         if subcarriers:  # the tone and the converter act on samples in time

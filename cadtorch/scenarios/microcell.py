@@ -20,6 +20,8 @@ from cadtorch.scenarios.scenario import Path, Scenario
 
 _LIGHT_M_S = 299_792_458.0
 _AP_HEIGHT_M, _DEVICE_HEIGHT_M = 10.0, 1.5
+_HEIGHT_FACTOR = 2.0
+"""APs that stand this many times higher or lower get a warning."""
 _PATHS = 24
 """The most clusters and sub-clusters that a link has."""
 _LINK_ANTENNAS_AT_ONCE = 4000
@@ -78,6 +80,19 @@ class UMiScenario(Scenario):
             raise InputError("The pilot of umi lies on subcarriers, so it needs scenario.subcarrier_spacing_hz.")
         check_number("scenario.carrier_hz", self.carrier_hz, 0.5e9, 100e9)
         super().__post_init__()
+
+    def _warnings(self, seed: int) -> Iterator[str]:
+        yield from super()._warnings(seed)
+        if self.ap_positions is None or self.ap_positions.shape[1] < 3:
+            return
+        heights = self.ap_positions[:, 2]
+        outside = heights[(heights < _AP_HEIGHT_M / _HEIGHT_FACTOR) | (heights > _AP_HEIGHT_M * _HEIGHT_FACTOR)]
+        if len(outside):
+            yield (
+                f"The urban microcell model is made for APs at a height of {_AP_HEIGHT_M:g} m, but {len(outside)} of "
+                f"the APs stand far from that, the first at {outside[0]:g} m, so their path loss is not the "
+                f"standard's. Give heights above the ground, or leave out the third column for {_AP_HEIGHT_M:g} m."
+            )
 
     def bytes_per_scene(self) -> int:
         """The peak while drawing, but for Sionna's rays, of which it holds a few devices' at a time."""

@@ -24,6 +24,31 @@ _SHARES = {
 }
 
 
+class Dice:
+    """The draws of one training step, from a generator seeded by `key`."""
+
+    def __init__(self, *key: Any) -> None:
+        self.random = np.random.default_rng(derive_seed(*key))
+
+    def chance(self, probability: float) -> bool:
+        return self.random.random() < probability
+
+    def between(self, low: float, high: float) -> float:
+        return self.random.uniform(low, high)
+
+    def size(self, low: float, high: float) -> float:
+        """Even on a log scale."""
+        return math.exp(self.between(math.log(low), math.log(high)))
+
+    def count(self, low: int, high: int) -> int:
+        """A whole `size`, with both ends as likely as their neighbours."""
+        return min(high, int(self.size(low, high + 1)))
+
+    def pick(self, shares: dict[str, float]) -> str:
+        weights = np.array(list(shares.values()), float)
+        return str(self.random.choice(list(shares), p=weights / weights.sum()))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Mixture:
     """Each range is [least, most]; sizes are drawn evenly on a log scale.
@@ -59,20 +84,24 @@ class Mixture:
         for kind in self.pilots:
             check_choice("scenario.pilots", kind, PILOT_KINDS)
         for name in ("devices", "pilot_length", "antennas", "activity", "snr_db"):
-            span = getattr(self, name)
-            if len(span) != 2 or span[0] > span[1] or (name != "snr_db" and span[0] <= 0):
-                raise InputError(f"scenario.{name} must be a range [least, most], not {span}.")
+            self._check_range(name)
         check_number("scenario.activity", self.activity[1], 0, 1)
 
+    def _check_range(self, name: str) -> None:
+        span = getattr(self, name)
+        if len(span) != 2 or span[0] > span[1] or (name != "snr_db" and span[0] <= 0):
+            raise InputError(f"scenario.{name} must be a range [least, most], not {span}.")
+
+    def family(self, seed: int, stream: str, index: int) -> str:
+        """The key of `shares` that this step draws from."""
+        return Dice(seed, stream, index, "mixture").pick(self.shares)
+
     def draw(self, seed: int, stream: str, index: int) -> Scenario:
-        random = np.random.default_rng(derive_seed(seed, stream, index, "mixture"))
-        shares = np.array(list(self.shares.values()), float)
-        family = str(random.choice(list(self.shares), p=shares / shares.sum()))
+        """The scenario of one training step."""
+        dice = Dice(seed, stream, index, "mixture")
+        family, random, size = dice.pick(self.shares), dice.random, dice.size
         if family in ("urban", "flat"):
             return getattr(presets, family)()
-
-        def size(low: float, high: float) -> float:
-            return math.exp(random.uniform(math.log(low), math.log(high)))
 
         devices, length = round(size(*self.devices)), round(size(*self.pilot_length))
         antennas = int(random.integers(1, 5)) if family == "few_antennas" else round(size(*self.antennas))

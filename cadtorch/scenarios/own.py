@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.core.arrays import as_array
 from cadtorch.core.draws import Draws, derive_seed
 from cadtorch.core.errors import InputError
 
@@ -60,10 +61,9 @@ def call_own(function: Callable[..., Any], argument: Any, seed: int, name: str, 
     with seeded_globals(seed):
         value = function(argument, np.random.default_rng(seed))
     wanted = f"scenario.{name} must return numbers of shape [{', '.join(shape)}] = {list(shape.values())}"
-    if isinstance(value, Tensor):
-        value = value.numpy(force=True)
-    if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
+    if not isinstance(value, np.ndarray | Tensor):
         raise InputError(f"{wanted}, as a NumPy array or a tensor, but it returned {type(value).__name__}.")
+    value = as_array(f"What scenario.{name} returns", value)
     if value.shape != tuple(shape.values()):
         raise InputError(f"{wanted}, but it returned shape {list(value.shape)}.")
     if value.dtype.kind == "c" and name != "fading":

@@ -2,17 +2,21 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from cadtorch.core.arrays import as_tensor
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError
+from cadtorch.core.errors import InputError, check_choice
 
 PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard", "zadoff_chu", "gold")
+_SAME = 1e-5
+"""Two pilots are the same if, after a common phase, their difference has this share of their norm."""
 
 
 def phasor(turns: Tensor) -> Tensor:
@@ -31,16 +35,28 @@ def equal_energy(pilots: Complex[Tensor, "pilot_length devices"]) -> Tensor:
     return pilots * math.sqrt(len(pilots)) / torch.linalg.vector_norm(pilots, dim=0)
 
 
-def own_pilots(pilots: Any) -> Complex[Tensor, "pilot_length devices"] | DFTPilots:
+def _is_learned(pilots: Any) -> bool:
+    return isinstance(pilots, torch.nn.Parameter) or (isinstance(pilots, Tensor) and pilots.requires_grad)
+
+
+def _scaled(pilots: Tensor) -> Complex[Tensor, "pilot_length devices"]:
     """A user's pilots, whose scale must not change the SNR."""
-    if isinstance(pilots, DFTPilots):
-        return pilots
-    matrix = torch.as_tensor(pilots).to(torch.complex128)
-    if matrix.ndim != 2 or not (scaled := equal_energy(matrix)).isfinite().all():
+    matrix = pilots.to(torch.complex128)
+    if matrix.ndim != 2 or not matrix.numel() or not (scaled := equal_energy(matrix)).isfinite().all():
         raise InputError(
             f"pilots must be [pilot_length, devices], finite, with no column of zeros; not {list(matrix.shape)}."
         )
     return scaled.to(torch.complex64)
+
+
+def checked_pilots(pilots: Any) -> Any:
+    """A scenario's pilots as it keeps them. Those that are being learned are scaled anew at every draw."""
+    if isinstance(pilots, str):
+        check_choice("scenario.pilots", pilots, PILOT_KINDS)
+    if isinstance(pilots, str | DFTPilots):
+        return pilots
+    scaled = _scaled(as_tensor("pilots", pilots))
+    return pilots if _is_learned(pilots) else scaled
 
 
 def _zadoff_chu(length: int, devices: int) -> Tensor:
@@ -92,7 +108,7 @@ def make_pilots(kind: str, length: int, devices: int, draws: Draws) -> Complex[T
 def deployed_pilots(pilots: Any, length: int, devices: int, seed: int, device: torch.device | str) -> Any:
     """A scenario's pilots, from their kind or as given: a matrix, or `DFTPilots`."""
     if not isinstance(pilots, str):
-        return pilots.to(device)
+        return (_scaled(pilots) if _is_learned(pilots) else pilots).to(device)
     draws = Draws(seed, "deployment", device=device)
     return _dft(length, devices, draws) if pilots == "dft" else make_pilots(pilots, length, devices, draws)
 
@@ -100,3 +116,28 @@ def deployed_pilots(pilots: Any, length: int, devices: int, seed: int, device: t
 def holds_matrix(pilots: Any) -> bool:
     """Whether a scenario with these pilots, or this kind, keeps all their columns."""
     return pilots != "dft" if isinstance(pilots, str) else not isinstance(pilots, DFTPilots)
+
+
+def distinct_pilots(pilots: Complex[Tensor, "pilot_length devices"] | DFTPilots) -> int:
+    """How many pilots differ by more than a common phase, which a channel hides. All must have the same energy."""
+    if isinstance(pilots, DFTPilots):
+        return min(pilots.devices, pilots.size // math.gcd(pilots.size, *(pilots.rows - pilots.rows[0]).tolist()))
+    # Projections on a random direction give each pilot a phase to remove, and an order in which equals are neighbours.
+    matrix = pilots.detach().to(torch.complex128)
+    along = Draws(0, "repeats").complex_normal("direction", len(matrix)).to(matrix) @ matrix
+    ordered = (matrix * along.sgn().conj())[:, along[0].abs().argsort()]
+    differences = torch.view_as_real(ordered.diff()).square().sum((0, 2))
+    return 1 + int((differences > _SAME**2 * len(matrix)).sum())
+
+
+def repeat_warnings(pilots: Any, length: int, devices: int, seed: int) -> Iterator[str]:
+    """A warning if some of a scenario's pilots are the same."""
+    continuous = isinstance(pilots, str) and pilots in ("gaussian", "unit_modulus") and length > 1
+    if continuous or (isinstance(pilots, Tensor) and pilots.is_meta):
+        return
+    distinct = distinct_pilots(deployed_pilots(pilots, length, devices, seed, "cpu"))
+    if distinct < devices:
+        yield (
+            f"Only {distinct:,} of the {devices:,} pilots of length {length} differ by more than a phase. An AP "
+            "cannot tell apart devices with one pilot. Use longer pilots, fewer devices, or scenario.pilots=gaussian."
+        )

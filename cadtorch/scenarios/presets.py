@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from cadtorch.core.arrays import as_tensor
 from cadtorch.core.errors import InputError
+from cadtorch.scenarios.activity import is_vector
 from cadtorch.scenarios.microcell import UMiScenario
 from cadtorch.scenarios.random_access import PRACHScenario
 from cadtorch.scenarios.scenario import Scenario
@@ -13,6 +15,8 @@ def _scenario(changes: dict[str, Any], kind: type[Scenario] = Scenario, /, **pre
         if changes.get("active") is not None:
             raise InputError("Give either scenario.active or scenario.activity, not both.")
         preset["active"] = None
+        if is_vector(changes["activity"]) and "gains_db" not in preset:
+            preset["devices"] = as_tensor("scenario.activity", changes["activity"]).numel()
     return kind(**preset | changes)
 
 

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from cadtorch.core.arrays import as_array, on_host
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.network.geometry import distances, hexagonal_lattice, scatter
@@ -28,11 +29,18 @@ class Placement(NamedTuple):
     positions: Float[Tensor, "scenes devices 2"] | None
 
 
-def _on_host(name: str, values: Any) -> Any:
-    """A tensor on any device as an array; any other numbers as they are."""
-    if isinstance(values, str | PathLike):
+def _check_no_file(name: str, value: Any) -> None:
+    if isinstance(value, str | PathLike):
         raise InputError(f"{name} must be an array. cadtorch.io.read_network reads one from a file.")
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+
+
+def gain_table(gains_db: Any) -> Float[np.ndarray, "positions aps"]:
+    """A checked copy of a user's table."""
+    _check_no_file("gains_db", gains_db)
+    table = as_array("gains_db", gains_db)
+    if table.dtype.kind == "c" or table.ndim != 2 or table.size == 0 or not (table < np.inf).all():
+        raise InputError("gains_db must be [positions, aps], and hold real numbers or -inf.")
+    return np.array(table, np.float32)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,16 +95,13 @@ class Propagation(Block):
         for name, high in (("path_loss_exponent", 10), ("shadowing_db", 30), ("power_control", 1), ("spread_db", 200)):
             check_number(f"scenario.{name}", getattr(self, name), 0, high)
         if self.ap_positions is not None:
-            positions = np.asarray(_on_host("ap_positions", self.ap_positions), float)
-            if positions.ndim != 2 or positions.shape[1] not in (2, 3) or not np.isfinite(positions).all():
-                raise InputError(
-                    f"ap_positions must be finite and [aps, 2 or 3]; its shape is {list(positions.shape)}."
-                )
+            _check_no_file("ap_positions", self.ap_positions)
+            positions = on_host("ap_positions", self.ap_positions)
+            if positions.ndim != 2 or positions.shape[1] not in (2, 3):
+                raise InputError(f"ap_positions must be [aps, 2 or 3]; its shape is {list(positions.shape)}.")
             self._set(ap_positions=positions, aps=len(positions))
         if self.gains_db is not None:
-            table = np.array(_on_host("gains_db", self.gains_db), np.float32)
-            if table.ndim != 2 or table.size == 0 or not (table < np.inf).all():
-                raise InputError("gains_db must be [positions, aps], and hold numbers or -inf.")
+            table = gain_table(self.gains_db)
             if self.ap_positions is not None and table.shape[1] != self.aps:
                 raise InputError(f"gains_db has {table.shape[1]} APs, but there are {self.aps} AP positions.")
             self._set(gains_db=table, aps=table.shape[1])

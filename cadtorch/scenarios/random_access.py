@@ -1,5 +1,6 @@
 """A random-access (PRACH) occasion of NR or LTE."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -30,6 +31,15 @@ class PRACHScenario(Scenario):
         self._set(subcarrier_spacing_hz=spacing_for(self.pilot_length, self.subcarrier_spacing_hz))
         super().__post_init__()
         numbering(self.pilot_length, self.root_index, self.cyclic_shift, self.devices)
+
+    def _warnings(self, seed: int) -> Iterator[str]:
+        yield from super()._warnings(seed)
+        late = self.max_delay_s * (self.subcarrier_spacing_hz or 0) * self.pilot_length
+        if 0 < self.cyclic_shift <= late:
+            yield (
+                f"scenario.max_delay_s is {late:.1f} samples of the sequence, but scenario.cyclic_shift is "
+                f"{self.cyclic_shift}. A preamble that late is the same signal as its neighbour."
+            )
 
     def _pilots(self, seed: int, device: torch.device | str) -> Tensor:
         roots, shifts = numbering(self.pilot_length, self.root_index, self.cyclic_shift, self.devices)

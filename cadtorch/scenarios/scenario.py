@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from cadtorch.core.dft import DFTPilots, columns_of
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
@@ -19,84 +19,78 @@ from cadtorch.core.scene import Scene
 from cadtorch.core.shard import WHOLE, Shard, world_size
 from cadtorch.network.geometry import bearings
 from cadtorch.network.sharing import shard_by_region
+from cadtorch.scenarios.activity import Activity, is_vector
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
-from cadtorch.scenarios.pilots import PILOT_KINDS, deployed_pilots, holds_matrix, own_pilots
-from cadtorch.scenarios.propagation import Placement, Propagation
-from cadtorch.scenarios.timing import Timing, on_subcarriers
+from cadtorch.scenarios.payload import Payload
+from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
+from cadtorch.scenarios.propagation import Placement, Propagation, gain_table
+from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
 
 Path = tuple[Complex[Tensor, "scenes aps most antennas"], Float[Tensor, "scenes aps most"] | None]
 """One path of every link: its fading, and on subcarriers its delay in seconds."""
+_STATED_AS_THEY_ARE = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario(FrontEnd, Timing, Fading, Propagation):
+class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
     """Y_b = S diag(γ_b)^½ H_b + W_b, by default with Rayleigh fading and noise of power 1.
 
-    It takes the keys of its blocks too: `Propagation`, `Fading`, `Timing` and `FrontEnd`.
+    It takes the keys of its blocks too: `Propagation`, `Activity`, `Fading`, `Payload`, `Timing` and `FrontEnd`. With
+    `gains_db`, `devices=None` takes every row, and a single `activity` is the exact share that is active.
 
     Args:
-        devices: N. None takes every row of `gains_db`.
-        active: K, the same in every scene. None draws each device with probability `activity`.
-        activity: used when `active` is None. With `gains_db`, exactly this share is active.
         pilot_length: L.
         snr_db: per symbol and antenna, at the serving AP under full power control.
         pilots: `gaussian`, `qpsk`, `unit_modulus`, `dft`, `hadamard`, `zadoff_chu`, `gold`, or your own
-            [pilot_length, devices], of any scale.
+            [pilot_length, devices], of any scale. An `nn.Parameter` is read anew by every `sample`, and gets gradients.
         static: devices keep their places and gains in all scenes and streams of a seed.
     """
 
-    devices: int = 500
-    active: int | None = 100
-    activity: float | None = None
     pilot_length: int = 16
     snr_db: float = 10.0
     pilots: Any = "gaussian"
     static: bool = False
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.pilots, str):
-            check_choice("scenario.pilots", self.pilots, PILOT_KINDS)
-        else:
-            pilots = own_pilots(self.pilots)
-            self._set(pilots=pilots, pilot_length=pilots.shape[0], devices=pilots.shape[1])
+        self._set(pilots=checked_pilots(self.pilots))
+        if not isinstance(self.pilots, str):
+            self._set(pilot_length=self.pilots.shape[0], devices=self.pilots.shape[1])
         if self.devices is None and self.gains_db is not None:
-            self._set(devices=len(self.gains_db))
-        for name in ("devices", "pilot_length"):
-            check_count(f"scenario.{name}", getattr(self, name))
+            self._set(devices=len(gain_table(self.gains_db)))
+        super().__post_init__()
+        check_count("scenario.pilot_length", self.pilot_length)
         check_number("scenario.snr_db", self.snr_db, -100, 100)
         if not isinstance(self.static, bool):
             raise InputError(f"scenario.static must be true or false, not {self.static!r}.")
-        if self.activity is not None:
-            check_number("scenario.activity", self.activity, 0, 1)
-        if self.active is not None:
-            check_count("scenario.active", self.active, 0)
-            if self.active > self.devices:
-                raise InputError(f"scenario.active is {self.active}, more than scenario.devices = {self.devices}.")
-        elif self.activity is None:
-            raise InputError("Give scenario.active, a count, or scenario.activity, a probability.")
+        if self.data_symbols and self.subcarrier_spacing_hz is not None:
+            raise InputError("scenario.data_symbols needs a pilot that runs in time, and not one on subcarriers.")
         least = self.bytes_per_scene() / world_size()  # ranks may share its APs
         require_memory(least, "One scene", "Use fewer devices, APs or antennas, or shorter pilots.")
 
     @property
-    def activity_rate(self) -> float:
-        return float(self.activity or 0) if self.active is None else self.active / self.devices
+    def _count_is_fixed(self) -> bool:
+        exact_share = self.gains_db is not None and self.stay is None and not is_vector(self.activity)
+        return exact_share or super()._count_is_fixed
 
-    def _most_active(self) -> int:
-        """The length of the list of transmitters; for random activity, 8 standard deviations above the mean."""
-        mean = self.activity_rate * self.devices
-        if self.active is not None or self.gains_db is not None:
-            return round(mean)
-        return min(self.devices, math.ceil(mean + 8 * math.sqrt(mean) + 8))
+    def _warnings(self, seed: int) -> Iterator[str]:
+        yield from super()._warnings(seed)
+        yield from repeat_warnings(self.pilots, self.pilot_length, self.devices, seed)
+        if 2 * self.max_cfo > self.pilot_length:
+            yield (
+                f"scenario.max_cfo is {self.max_cfo:g} cycles over the pilot, but offsets that differ by "
+                f"{self.pilot_length}, the pilot's length, give the same samples. Is it in hertz?"
+            )
 
     def bytes_per_scene(self) -> int:
         """The peak while drawing, temporaries included."""
-        most, rows = self._most_active(), self.pilot_length + self.max_delay
+        most, rows = self._most_active(), self.pilot_length + self.data_symbols + self.max_delay
         fading = self.aps * self.antennas * (most + rows)
         arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s else 0
+        arrivals *= 1 if self.rolloff is None else 2
         columns = self.devices if holds_matrix(self.pilots) else most
-        return 40 * (fading + arrivals + self.aps * self.devices + self.pilot_length * columns)
+        per_device = self.aps + self.data_symbols
+        return 40 * (fading + arrivals + per_device * self.devices + self.pilot_length * columns)
 
     @full_precision
     def sample(
@@ -117,34 +111,48 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         check_count("scenes", scenes)
         needed = scenes * self.bytes_per_scene() / (world_size() if share_aps else 1)
         require_memory(needed, f"{scenes:,} scenes at once", "Draw fewer, and step `start`.")
+        self._warn(seed)
         draws = Draws(seed, stream, start, scenes, device, shard=self._shard(seed) if share_aps else WHOLE)
         pilots = self._pilots(seed, device)
         placement = self._place(draws)
         gains = (placement.gains_db * (math.log(10) / 10)).exp()
         transmitters, sends = self._transmitters(draws.common())
-        active = torch.zeros(scenes, self.devices, dtype=torch.bool, device=device).scatter(1, transmitters, sends)
+        arrived, truth = self._send(columns_of(pilots, transmitters), transmitters, sends, gains.shape[1], draws)
 
         amplitude = (_of(gains, transmitters) * sends[:, None]).sqrt()[..., None]
-        sent = self._arrive(columns_of(pilots, transmitters)[:, None], gains.shape[1], draws)
-        y = sent.new_zeros(())
+        y = arrived.new_zeros(())
         for fading, delay_s in self._paths(placement, transmitters, draws):
             channels = fading * amplitude
-            arrived = sent if delay_s is None else on_subcarriers(sent, delay_s, self.subcarrier_spacing_hz or 0)
-            y = y + arrived @ channels
-        observation = Observation(
-            self._receive(y, self.subcarrier_spacing_hz is not None, draws),
-            pilots,
-            1.0,
-            wrap_m=self.wrap_m,
-            first_scene=start,
-            max_delay=self.max_delay,
-            max_cfo=self.max_cfo,
-            subcarrier_spacing_hz=self.subcarrier_spacing_hz,
-            max_delay_s=self.max_delay_s,
-            tones=self.tone_db is not None,
-            angular_spread_deg=0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1),  # 0 is off
-        ).within(draws.shard, self.place_aps(seed), self.adjacency, gains, placement.serving_ap)
-        return Scene(observation, active, placement.positions, transmitters, channels if delay_s is None else None)
+            if delay_s is None:
+                y, truth["channels"] = arrived @ channels, channels
+            else:
+                y = y + on_subcarriers(arrived, delay_s, self.subcarrier_spacing_hz or 0) @ channels
+                truth.setdefault("delay_s", delay_s)
+        y = self._receive(y, self.subcarrier_spacing_hz is not None, self.data_symbols, draws)
+        observation = Observation(y, pilots, 1.0, wrap_m=self.wrap_m, first_scene=start, **self._stated())
+        observation = observation.within(draws.shard, self.place_aps(seed), self.adjacency, gains, placement.serving_ap)
+        return Scene(observation, device_positions=placement.positions, transmitters=transmitters, **truth)
+
+    def _send(
+        self, sent: Complex[Tensor, "scenes pilot_length most"], listed: Tensor, sends: Tensor, aps: int, draws: Draws
+    ) -> tuple[Complex[Tensor, "scenes #aps rows most"], dict[str, Any]]:
+        """The listed devices' pilots and data with their offsets and delays in time, and the fields of `Scene`."""
+        scenes, most = listed.shape
+        truth: dict[str, Any] = {"active": sends.new_zeros(scenes, self.devices).scatter(1, listed, sends)}
+        if self.data_symbols:
+            symbols = self._symbols(most, draws.common()) * sends[..., None]
+            silent = symbols.new_zeros(scenes, self.devices, self.data_symbols)
+            truth["symbols"] = silent.scatter(1, listed[..., None].expand_as(symbols), symbols)
+            sent = torch.cat([sent, symbols.mT], 1)
+        cfo, delay = self._offsets(most, draws), self._delays(aps, most, draws)
+        sent = (sent if cfo is None else detuned(sent, cfo, self.pilot_length))[:, None]
+        return sent if delay is None else self._late(sent, delay), truth | {"cfo": cfo, "delay": delay}
+
+    def _stated(self) -> dict[str, Any]:
+        """What the receiver is told of the signal, as arguments of `Observation`."""
+        stated = {key: getattr(self, key) for key in _STATED_AS_THEY_ARE}
+        spread = 0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1)  # to a receiver, 0 is off
+        return stated | {"tones": self.tone_db is not None, "angular_spread_deg": spread}
 
     def _pilots(self, seed: int, device: torch.device | str) -> Tensor | DFTPilots:
         return deployed_pilots(self.pilots, self.pilot_length, self.devices, seed, device)
@@ -172,12 +180,6 @@ class Scenario(FrontEnd, Timing, Fading, Propagation):
         return Placement._make(
             None if each is None else each.expand(draws.count, *each.shape[1:]).contiguous() for each in placement
         )
-
-    def _transmitters(self, draws: Draws) -> tuple[Int[Tensor, "scenes most"], Bool[Tensor, "scenes most"]]:
-        """A list of devices of fixed length, and which of them send."""
-        luck, transmitters = draws.words("activity", self.devices).topk(self._most_active(), largest=False)
-        exact = self.active is not None or self.gains_db is not None
-        return transmitters, (luck.double() / 2.0**64 + 0.5 <= self.activity_rate) | exact
 
     def _angles(self, placement: Placement, draws: Draws) -> Float[Tensor, "scenes aps devices"]:
         """Each device's direction from each AP. A gain table has no positions, so there they are random."""

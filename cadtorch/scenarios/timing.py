@@ -1,39 +1,47 @@
 """How a pilot arrives: late, off frequency, or over several paths."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.pilots import phasor
+from cadtorch.signal.pulse import raised_cosine
 
 _PATHS = 3
 
-
-def detuned(pilots: Complex[Tensor, "*links pilot_length most"], cycles: Float[Tensor, "*links most"]) -> Tensor:
-    """Each pilot turned through its number of cycles over its length."""
-    time = torch.arange(pilots.shape[-2], device=pilots.device)[:, None] / pilots.shape[-2]
-    return pilots * phasor(time * cycles[..., None, :])
+Sent = Complex[Tensor, "*links symbols most"]
 
 
-def delayed(
-    pilots: Complex[Tensor, "*links pilot_length most"], delay: Int[Tensor, "*links most"], most: int
-) -> Tensor:
-    """Each pilot moved down by its delay, in a window `most` symbols longer."""
-    rows = pilots.shape[-2] + most
-    padded = torch.nn.functional.pad(pilots, (0, 0, 0, most)).expand(*delay.shape[:-1], -1, -1)
-    return padded.gather(-2, (torch.arange(rows, device=pilots.device)[:, None] - delay[..., None, :]) % rows)
+def detuned(sent: Sent, cycles: Float[Tensor, "*links most"], pilot_length: int) -> Tensor:
+    """Each device's symbols, turned through its number of cycles over the length of a pilot."""
+    time = torch.arange(sent.shape[-2], device=sent.device)[:, None] / pilot_length
+    return sent * phasor(time * cycles[..., None, :])
 
 
-def on_subcarriers(
-    pilots: Complex[Tensor, "*links pilot_length most"], delay_s: Float[Tensor, "*links most"], spacing_hz: float
-) -> Tensor:
+def delayed(sent: Sent, delay: Float[Tensor, "*links most"], rows: int) -> Tensor:
+    """Each device's symbols, moved down by its delay in whole symbols, in a window of `rows`."""
+    padded = torch.nn.functional.pad(sent, (0, 0, 0, rows - sent.shape[-2])).expand(*delay.shape[:-1], -1, -1)
+    return padded.gather(-2, (torch.arange(rows, device=sent.device)[:, None] - delay.long()[..., None, :]) % rows)
+
+
+def pulse_shaped(sent: Sent, delay: Float[Tensor, "*links most"], rows: int, rolloff: float) -> Tensor:
+    """y[k] = Σ_l sent[l] p(k - l - delay) for k below `rows`, with the raised cosine p and a real delay."""
+    length = sent.shape[-2]
+    lags = torch.arange(1 - length, rows, device=sent.device)
+    pulse = raised_cosine(lags - delay[..., None], rolloff)
+    spectrum = torch.fft.fft(sent.mT, len(lags)) * torch.fft.fft(pulse)
+    return torch.fft.ifft(spectrum)[..., length - 1 :].mT
+
+
+def on_subcarriers(pilots: Sent, delay_s: Float[Tensor, "*links most"], spacing_hz: float) -> Tensor:
     """Each pilot with the phase slope that its delay gives over adjacent subcarriers."""
-    return detuned(pilots, -delay_s * spacing_hz * pilots.shape[-2])
+    return detuned(pilots, -delay_s * spacing_hz * pilots.shape[-2], pilots.shape[-2])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +50,8 @@ class Timing(Block):
 
     Args:
         max_delay: each link is 0 to this many whole symbols late, and y has that many more rows.
+        rolloff: symbols are raised cosines with this roll-off, from 0 to 1, and each delay is any real number up to
+            `max_delay`. What their tails carry outside y is lost.
         max_cfo: each device's frequency offset is uniform within ± this many cycles over the pilot.
         subcarrier_spacing_hz: Δf.
         max_delay_s: on subcarriers, each path of each link has a delay uniform from 0 to this.
@@ -49,6 +59,7 @@ class Timing(Block):
     """
 
     max_delay: int = 0
+    rolloff: float | None = None
     max_cfo: float = 0.0
     subcarrier_spacing_hz: float | None = None
     max_delay_s: float = 0.0
@@ -57,6 +68,8 @@ class Timing(Block):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("scenario.max_delay", self.max_delay, 0)
+        if self.rolloff is not None:
+            check_number("scenario.rolloff", self.rolloff, 0, 1)
         check_number("scenario.max_cfo", self.max_cfo, 0)
         check_count("scenario.paths", self.paths, 1, 64)
         if self.subcarrier_spacing_hz is None:
@@ -68,11 +81,16 @@ class Timing(Block):
             return
         check_number("scenario.subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
         check_number("scenario.max_delay_s", self.max_delay_s, 0, 1 / self.subcarrier_spacing_hz)
-        if self.max_delay or self.max_cfo:
+        if self.max_delay or self.max_cfo or self.rolloff is not None:
             raise InputError(
-                "scenario.max_delay and scenario.max_cfo are for a pilot that runs in time, but "
+                "scenario.max_delay, rolloff and max_cfo are for a pilot that runs in time, but "
                 "scenario.subcarrier_spacing_hz lays it on subcarriers. There, scenario.max_delay_s sets the delays."
             )
+
+    def _warnings(self, seed: int) -> Iterator[str]:
+        yield from super()._warnings(seed)
+        if self.rolloff is not None and not self.max_delay:
+            yield "scenario.rolloff has no effect while scenario.max_delay is 0, since no device is late."
 
     def _path_shares(self) -> list[float]:
         """Each path's share of the scattered power."""
@@ -85,11 +103,20 @@ class Timing(Block):
             return None
         return self.max_delay_s * draws.uniform("path delays", aps, most, self.paths).sort().values.movedim(-1, 0)
 
-    def _arrive(self, pilots: Complex[Tensor, "scenes 1 pilot_length most"], aps: int, draws: Draws) -> Tensor:
-        """The pilots with their offsets and delays in time: [scenes, 1 or aps, rows, most]."""
-        most = pilots.shape[-1]
-        if self.max_cfo:
-            pilots = detuned(pilots, self.max_cfo * (2 * draws.common().uniform("offsets", 1, most) - 1))
-        if self.max_delay:
-            pilots = delayed(pilots, (draws.words("delays", aps, most) >> 1) % (self.max_delay + 1), self.max_delay)
-        return pilots
+    def _offsets(self, most: int, draws: Draws) -> Float[Tensor, "scenes most"] | None:
+        """In cycles over the pilot."""
+        return self.max_cfo * (2 * draws.common().uniform("offsets", most) - 1) if self.max_cfo else None
+
+    def _delays(self, aps: int, most: int, draws: Draws) -> Float[Tensor, "scenes aps most"] | None:
+        """In symbols."""
+        if not self.max_delay:
+            return None
+        if self.rolloff is not None:
+            return self.max_delay * draws.uniform("delays", aps, most)
+        return ((draws.words("delays", aps, most) >> 1) % (self.max_delay + 1)).float()
+
+    def _late(self, sent: Sent, delay: Float[Tensor, "scenes aps most"]) -> Complex[Tensor, "scenes aps rows most"]:
+        rows = sent.shape[-2] + self.max_delay
+        if self.rolloff is None or not delay.numel():
+            return delayed(sent, delay, rows)
+        return pulse_shaped(sent, delay, rows, self.rolloff)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.errors import check_choice, check_count, check_number
 from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.scenarios.mixture import Mixture
+from cadtorch.scenarios.mixture import Dice, Mixture
 from cadtorch.scenarios.scenario import Scenario
 
 _SHARES = {
@@ -62,27 +61,15 @@ class Receiver(NamedTuple):
     """Of the detector."""
 
 
-class _Dice:
-    """The draws of one step."""
+class _Dice(Dice):
+    """Dice that also know the chance of each departure from the ideal."""
 
     def __init__(self, chances: dict[str, float], *key: Any) -> None:
-        self.chances, self.random = chances, np.random.default_rng(derive_seed(*key))
-
-    def chance(self, probability: float) -> bool:
-        return self.random.random() < probability
+        super().__init__(*key)
+        self.chances = chances
 
     def has(self, name: str) -> bool:
         return self.chance(self.chances.get(name, 0))
-
-    def between(self, low: float, high: float) -> float:
-        return self.random.uniform(low, high)
-
-    def size(self, low: float, high: float) -> float:
-        return math.exp(self.between(math.log(low), math.log(high)))
-
-    def count(self, low: int, high: int) -> int:
-        """A whole `size`, with both ends as likely as their neighbours."""
-        return min(high, int(self.size(low, high + 1)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +97,7 @@ class Wide(Mixture):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if len(self.neighbors) != 2 or self.neighbors[0] > self.neighbors[1]:
-            raise InputError(f"scenario.neighbors must be a range [least, most], not {self.neighbors}.")
+        self._check_range("neighbors")
         check_count("scenario.neighbors", self.neighbors[0])
         check_number("scenario.plain", self.plain, 0, 1)
         for name, chance in self.chances.items():
@@ -122,14 +108,8 @@ class Wide(Mixture):
         """The mixture's scenario, whether it is a named one, and the dice that change it, if any do."""
         scenario = super().draw(seed, stream, index)
         named = self.family(seed, stream, index) in ("urban", "flat")
-        plain = named and _Dice({}, seed, stream, index, "plain").chance(self.plain)
+        plain = named and Dice(seed, stream, index, "plain").chance(self.plain)
         return scenario, named, None if plain else _Dice(self.chances, seed, stream, index, purpose)
-
-    def family(self, seed: int, stream: str, index: int) -> str:
-        """The key of `shares` that this step draws from."""
-        shares = np.array(list(self.shares.values()), float)
-        random = np.random.default_rng(derive_seed(seed, stream, index, "mixture"))
-        return str(random.choice(list(self.shares), p=shares / shares.sum()))
 
     def draw(self, seed: int, stream: str, index: int) -> Scenario:
         scenario, named, dice = self._start(seed, stream, index, "scenario")

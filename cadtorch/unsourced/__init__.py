@@ -3,9 +3,10 @@
 from cadtorch.unsourced.coded.receiver import CodedReceiver, CodedResult
 from cadtorch.unsourced.coded.scenario import CodedScenario
 from cadtorch.unsourced.coded.scheme import CodedScheme
+from cadtorch.unsourced.frames import Frames
 from cadtorch.unsourced.tree.code import TreeCode
 from cadtorch.unsourced.tree.receiver import Decoded, Receiver
-from cadtorch.unsourced.tree.scenario import Frames, UnsourcedScenario
+from cadtorch.unsourced.tree.scenario import UnsourcedScenario
 
 __all__ = [
     "CodedReceiver",

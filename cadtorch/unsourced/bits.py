@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cadtorch.core.arrays import as_array
 from cadtorch.core.errors import InputError
 
 
@@ -24,7 +25,7 @@ def as_bits(messages: Any, message_bits: int) -> np.ndarray:
         return _unpacked([messages], message_bits)[0]
     if isinstance(messages, list | tuple) and all(isinstance(message, bytes) for message in messages):
         return _unpacked(messages, message_bits)
-    bits = np.asarray(messages)
+    bits = as_array("Messages that are not bytes", messages)
     if bits.shape[-1:] != (message_bits,) or not np.isin(bits, (0, 1)).all():
         raise InputError(f"Messages must be bytes, or 0/1 of shape [..., {message_bits}], not {list(bits.shape)}.")
     return bits

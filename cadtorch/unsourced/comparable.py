@@ -3,8 +3,8 @@
 from dataclasses import fields
 
 from cadtorch.core.errors import InputError
-from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.coded.scenario import CodedScenario
+from cadtorch.unsourced.frames import FrameScenario
 from cadtorch.unsourced.tree.scenario import UnsourcedScenario
 
 _BLOCK_BITS, _CLOSING_SUB_SLOTS, _BITS_PER_SUB_SLOT = 12, 3, 3.15
@@ -25,15 +25,8 @@ def tree_counterpart(coded: CodedScenario) -> UnsourcedScenario:
             f"No tree code of {_BLOCK_BITS}-bit blocks sends {coded.message_bits} bits in {coded.channel_uses} channel "
             "uses. Set frontier.schemes=[coded]."
         )
-    shared = [each.name for each in fields(Propagation)] + [
-        "active",
-        "antennas",
-        "ebn0_db",
-        "message_bits",
-        "code_seed",
-    ]
     return UnsourcedScenario(
-        **{name: getattr(coded, name) for name in shared},
+        **{each.name: getattr(coded, each.name) for each in fields(FrameScenario)},
         pilot_length=coded.channel_uses // len(parity),
         block_bits=_BLOCK_BITS,
         parity_bits=parity,

@@ -8,7 +8,8 @@ name: urban
 devices: 500
 #: The number of active devices, K, the same in every scene.
 active: 100
-#: The probability that a device is active, in place of `active`. With a gain table, it is the exact share.
+#: The probability that a device is active, in place of `active`. A list or a file gives one for each device. With a
+#: gain table, a single number is the exact share.
 activity: null
 #: The length of a pilot in symbols, L.
 pilot_length: 16

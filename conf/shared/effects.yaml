@@ -1,5 +1,11 @@
 #: Devices keep their places and gains in all scenes.
 static: false
+#: Scenes are consecutive slots, and an active device is still active in the next slot with this probability.
+stay: null
+#: This many data symbols follow each pilot.
+data_symbols: 0
+#: The constellation of the data symbols: `qpsk`, `bpsk` or `16qam`.
+modulation: qpsk
 #: `rayleigh`, or a file of channel vectors [vectors, antennas]. For the tree code, `frame` keeps a channel for the
 #: whole frame, and `sub_slot` draws a new one in each sub-slot.
 fading: rayleigh
@@ -10,6 +16,8 @@ rician_k_db: null
 angular_spread_deg: null
 #: Each link is late by 0 to this many symbols.
 max_delay: 0
+#: Symbols are raised-cosine pulses with this roll-off, and a delay may be any real number up to `max_delay`.
+rolloff: null
 #: Each device's frequency is off by up to this many cycles over the pilot, in either direction.
 max_cfo: 0.0
 #: Lay the pilot on adjacent subcarriers with this spacing.
@@ -20,6 +28,8 @@ max_delay_s: 0.0
 paths: 3
 #: How far the true noise power lies above the one that the receiver is told.
 noise_error_db: 0.0
+#: Make the noise impulsive: Student's t with this many degrees of freedom, which must be above 2.
+noise_tail: null
 #: Add an interfering tone at each AP, this far above the noise.
 tone_db: null
 #: Quantise the received samples to this many bits.

@@ -1,15 +1,18 @@
 """Each block of the simulator against its closed form."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.stats
 import torch
 
 from cadtorch import InputError, scenarios
+from cadtorch.core.dft import DFTPilots
 from cadtorch.core.draws import Draws
 from cadtorch.scenarios.fading import local_scattering
 from cadtorch.scenarios.front_end import quantized
-from cadtorch.scenarios.pilots import make_pilots
+from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
 
 from helpers import small
 
@@ -176,3 +179,46 @@ def test_static_devices_keep_their_gains_in_every_stream_of_a_seed(changes):
 def test_bad_effects_name_the_cause(changes, message):
     with pytest.raises(InputError, match=message):
         scenarios.urban(**changes)
+
+
+@pytest.mark.parametrize("rolloff", [0.0, 0.3])
+def test_fractional_delays_follow_the_raised_cosine(rolloff):
+    y, pilot, scene = lone(40, max_delay=2, rolloff=rolloff)
+    late = scene.delay.double().numpy()[..., None]
+    t = np.arange(12)[:, None] - np.arange(10) - late
+    pulse = np.sinc(t) * np.cos(np.pi * rolloff * t) / (1 - (2 * rolloff * t) ** 2)
+    np.testing.assert_allclose(y, pulse @ pilot @ scene.channels.numpy(), atol=2e-4)
+    assert scipy.stats.kstest(late.ravel(), "uniform", (0, 2)).pvalue > 0.01
+
+
+@pytest.mark.parametrize("tail", [2.5, 8.0])
+def test_heavy_noise_is_students_t_with_one_scale_for_each_antenna(tail):
+    y = small(active=0, noise_tail=tail).sample(100).observation.y.numpy()
+    power = (abs(y) ** 2).mean(2).ravel() * tail / (tail - 2)
+    assert scipy.stats.kstest(power, "f", (2 * 10, tail)).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: small(devices=1000, pilots="gold"), "Only 512 of the 1,000 pilots"),
+        (lambda: small(pilots=np.array([[1, 1j, 1], [1j, -1, -1j]]), active=1), "Only 2 of the 3 pilots"),
+        (lambda: small(pilots=DFTPilots([1, 4, 10], 60)), "Only 20 of the 60 pilots"),
+        (lambda: small(rolloff=0.2), "no effect"),
+        (lambda: small(max_cfo=300.0), "in hertz"),
+        (lambda: scenarios.prach(cyclic_shift=13), "its neighbour"),
+        (lambda: scenarios.umi(ap_positions=[[0, 0, 10], [90, 0, 0]]), "1 of the APs .* at 0 m"),
+    ],
+)
+def test_a_set_up_that_cannot_mean_what_it_says_gets_one_warning(make, cause):
+    scenario = make()
+    (warning,) = scenario.new_warnings(0)
+    assert re.search(cause, warning)
+    assert scenario.new_warnings(0) == []
+
+
+def test_sampling_warns_and_sound_set_ups_do_not():
+    with pytest.warns(UserWarning, match="pilots of length 2"):
+        small(pilots="qpsk", pilot_length=2).sample(1)
+    sound = [scenarios.urban(pilots=kind, pilot_length=32) for kind in PILOT_KINDS]
+    assert not any(each.new_warnings(0) for each in [*sound, scenarios.prach(), scenarios.umi()])

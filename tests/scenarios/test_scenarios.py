@@ -116,3 +116,15 @@ def test_the_mixture_varies_and_repeats():
 def test_bad_scenarios_name_the_cause(changes, message):
     with pytest.raises(InputError, match=message):
         scenarios.urban(**changes)
+
+
+def test_a_parameter_of_pilots_is_read_anew_in_every_step():
+    pilots = torch.nn.Parameter(small().sample(1).observation.pilots)
+    scenario, optimiser = small(pilots=pilots), torch.optim.SGD([pilots], 0.1)
+    for _ in range(2):
+        optimiser.zero_grad()
+        y = scenario.sample(1).observation.y
+        assert torch.equal(y, small(pilots=pilots.detach()).sample(1).observation.y)
+        y.abs().sum().backward()
+        assert pilots.grad.abs().sum() > 0
+        optimiser.step()

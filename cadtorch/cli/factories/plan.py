@@ -154,7 +154,7 @@ def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
 def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]) -> Point:
     check_sharing(config)
     notes: list[str] = []
-    scenario = make_scenario(config["scenario"], notes.append)
+    scenario = make_scenario(config["scenario"], notes.append, config["seed"])
     for note in notes:
         say(note)
     if isinstance(scenario, UnsourcedScenario):

@@ -1,4 +1,4 @@
-"""The scenario keys that name files: gain tables, AP positions, pilots, channel vectors and adjacency."""
+"""The scenario keys that name files: gain tables, AP positions, pilots, channel vectors, adjacency and activity."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -56,6 +56,8 @@ def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
         changes["pilots"] = dft or read_array(changes["pilots"], "pilots", "codebook")
     if Path(changes.get("fading", "")).suffix:
         changes["fading"] = read_array(changes["fading"], "fading", "channels", "h")
+    if isinstance(changes.get("activity"), str):
+        changes["activity"] = read_array(changes["activity"], "activity", "prior", "rates")
     for note in notes:
         say(note)
     return changes

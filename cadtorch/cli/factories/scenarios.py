@@ -24,7 +24,7 @@ MIXTURES = {"mixture": Mixture, "wide": Wide}
 _PYTHON_ONLY = ("ap_positions", "device_positions", "path_loss")
 
 
-def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
+def make_scenario(settings: Settings, say: Callable[[str], None], seed: int = 0) -> Any:
     """A `Scenario`, an `UnsourcedScenario` or a `Mixture`."""
     own = dict(settings)
     name = own.pop("name", None)
@@ -34,6 +34,7 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
     preset: Any = (SOURCED | UNSOURCED)[name]
     hints = hints_of(scenarios.Scenario if name == "measured" else type(preset())) | FILE_KEYS
     hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str, "fading": str}
+    hints |= {"activity": float | list[float] | str | None} if name in SOURCED else {}
     hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
     own = checked(own, {key: hint for key, hint in hints.items() if key not in _PYTHON_ONLY}, "scenario.")
     if name == "measured":
@@ -53,4 +54,6 @@ def make_scenario(settings: Settings, say: Callable[[str], None]) -> Any:
             raise InputError(
                 f"scenario.{key} is {changes[key]}, but the file that you gave has {getattr(scenario, key)}."
             )
+    for warning in scenario.new_warnings(seed):
+        say(f"Warning: {warning}")
     return scenario

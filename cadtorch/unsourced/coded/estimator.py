@@ -14,7 +14,7 @@ from torch import Tensor
 
 from cadtorch.unsourced.coded.candidates import NONE, Candidates
 from cadtorch.unsourced.coded.gains import GainLaw
-from cadtorch.unsourced.coded.scheme import CodedScheme, qpsk
+from cadtorch.unsourced.coded.scheme import CodedScheme
 
 _STEPS = 6
 _DAMPING = 0.6
@@ -164,7 +164,7 @@ class Estimator:
         """Likewise, from a filter matched to each open candidate's sequence and channel."""
         strength = self.scheme.spreading * (_energy(table.channels[:, front]) * left.data_weight).sum(-1, keepdim=True)
         output = (left.spread_channels[:, front] @ left.data.mT).conj() + strength * table.symbols[:, front]
-        return math.sqrt(8) * torch.view_as_real(output.sub_(table.symbol_echo[:, front])).flatten(2)
+        return self.scheme.modulation.llrs(output.sub_(table.symbol_echo[:, front]), strength)
 
     def _step(self, table: Candidates, waves: _Waves, log_odds: Tensor, advice: Tensor) -> tuple[Candidates, Beliefs]:
         """The table's symbols and their echoes are changed in place."""
@@ -172,7 +172,7 @@ class Estimator:
         antennas, length, is_open = table.channels.shape[-1], symbols.shape[-1], table.is_open[:, front, None]
         left = self._subtract(table, waves)
         channels, llrs = self._channels(table, waves, left, log_odds), self._llrs(table, left, front)
-        means = qpsk((llrs + advice).mul_(0.5).tanh_())
+        means = self.scheme.modulation.symbols((llrs + advice).mul_(0.5).tanh_())
         symbol_energy = _energy(symbols)[..., None]
         symbol_variance = torch.zeros_like(symbol_energy)
         symbol_variance[:, front] = is_open * (length - _energy(means)[..., None]).clamp_min(0)

@@ -5,21 +5,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.errors import check_count
 from cadtorch.core.limits import require_memory
-from cadtorch.core.precision import full_precision
-from cadtorch.scenarios.propagation import Propagation
-from cadtorch.unsourced.bits import as_bits, as_bytes
+from cadtorch.core.observation import Observation
 from cadtorch.unsourced.coded.scheme import SIZE_NAMES, CodedScheme
-from cadtorch.unsourced.tree.scenario import Frames
+from cadtorch.unsourced.frames import FrameScenario
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CodedScenario(Propagation):
+class CodedScenario(FrameScenario):
     """One cell at the usual sizes, unless changed. A channel holds for a frame.
 
     See `Propagation` for the gains, and `CodedScheme` for the sizes.
@@ -42,16 +40,11 @@ class CodedScenario(Propagation):
     code_length: int | None = None
     pilot_length: int | None = None
     spreading: int | None = None
-    code_seed: int = 0
     aps: int = 1
-    gain_law: str = "equal"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("scenario.active", self.active, 0)
-        for name in ("antennas", "channel_uses"):
-            check_count(f"scenario.{name}", getattr(self, name))
-        check_number("scenario.ebn0_db", self.ebn0_db, -100, 100)
+        check_count("scenario.channel_uses", self.channel_uses)
         require_memory(self.bytes_per_scene(), "One frame", "Use fewer devices, channel uses, APs or antennas.")
         _ = self.code  # which checks the sizes
 
@@ -64,35 +57,15 @@ class CodedScenario(Propagation):
         """To draw one frame."""
         return 40 * ((self.channel_uses + self.active) * self.aps * self.antennas + self.active * self.channel_uses)
 
-    def sample(
-        self, frames: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
-    ) -> Frames:
-        """Frames of random messages, seeded as `Scenario.sample` seeds scenes."""
-        check_count("frames", frames)
-        require_memory(frames * self.bytes_per_scene(), f"{frames:,} frames at once", "Draw fewer, and step `start`.")
-        bits = Draws(seed, stream, start, frames).uniform("messages", self.active, self.message_bits) < 0.5
-        return self._transmit(bits, Draws(seed, stream, start, frames, device))
-
-    def transmit(self, messages: list[bytes], seed: int = 0, device: torch.device | str = "cpu") -> Frames:
-        """One frame in which each of your messages is sent by a device of its own."""
-        if not len(messages):
-            raise InputError("There are no messages to send.")
-        bits = torch.tensor(as_bits(messages, self.message_bits)).reshape(1, -1, self.message_bits)
-        return self._transmit(bits, Draws(seed, "test", device=device))
-
-    @full_precision
-    def _transmit(self, bits: Tensor, draws: Draws) -> Frames:
+    def _observe(self, bits: np.ndarray, draws: Draws, **network: Any) -> Observation:
         devices = bits.shape[1]
         y = draws.complex_normal("noise", self.aps, self.channel_uses, self.antennas)
         if devices:
             snr_db = self.ebn0_db + 10 * math.log10(self.message_bits / self.channel_uses)
-            amplitudes = 10 ** ((snr_db + self.place_devices(devices, 0.0, draws).gains_db[..., None]) / 20)
-            channels = amplitudes * draws.complex_normal("fading", self.aps, devices, self.antennas)
-            waveforms = self.code.waveforms(bits.to(draws.device, torch.float32))
-            y += torch.einsum("fkn,fakm->fanm", waveforms, channels)
-        network = {"ap_positions": self.place_aps(draws.seed), "adjacency": self.adjacency, "wrap_m": self.wrap_m}
-        observation = self.code.observe(y, 1.0, first_scene=draws.start, **network)
-        return Frames(observation, [as_bytes(frame.numpy()) for frame in bits])
+            fading = draws.complex_normal("fading", self.aps, devices, self.antennas)
+            waveforms = self.code.waveforms(torch.tensor(bits, dtype=torch.float32).to(draws.device))
+            y += torch.einsum("fkn,fakm->fanm", waveforms, self._amplitudes(devices, snr_db, draws) * fading)
+        return self.code.observe(y, 1.0, first_scene=draws.start, **network)
 
 
 def unsourced_coded(**changes: Any) -> CodedScenario:

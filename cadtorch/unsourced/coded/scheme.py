@@ -7,9 +7,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.arrays import as_tensor
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
+from cadtorch.signal.modulation import QPSK
 from cadtorch.unsourced.bits import as_bits
 from cadtorch.unsourced.coded.list_decoder import list_decode
 from cadtorch.unsourced.coded.polar import PolarCode, times
@@ -40,11 +42,6 @@ class Split(NamedTuple):
     payload: Float[Tensor, "*messages payload_bits"]
 
 
-def qpsk(signs: Float[Tensor, "*words length"]) -> Complex[Tensor, "*words symbols"]:
-    """Symbols of unit power from pairs of ±1, the real part first. Mean signs give mean symbols."""
-    return torch.view_as_complex(signs.unflatten(-1, (-1, 2)) / math.sqrt(2))
-
-
 class CodedScheme:
     """Some bits of a message choose a signature. The rest, with a check, become a polar codeword in QPSK.
 
@@ -62,6 +59,7 @@ class CodedScheme:
         seed: for the signatures, the scrambling and the check.
     """
 
+    modulation = QPSK()
     sub_slots = 1
     """A frame is one scene of an `Observation`."""
 
@@ -124,7 +122,7 @@ class CodedScheme:
     def symbols(self, message: Split) -> Complex[Tensor, "*messages symbols"]:
         """The codeword of the payload and the check."""
         word = self.polar.encode(torch.cat([message.payload, self._check_of(*message)], -1))
-        return qpsk((1 - 2 * word) * self._signs(word))
+        return self.modulation.symbols((1 - 2 * word) * self._signs(word))
 
     def waveforms(self, bits: Float[Tensor, "*messages message_bits"]) -> Complex[Tensor, "*messages channel_uses"]:
         """As `encode`, from bits that are not checked, on their device."""
@@ -167,7 +165,7 @@ class CodedScheme:
             noise_power: not needed to decode. With it, a frame too crowded to show any device is still flagged.
             network: `ap_positions`, `adjacency`, `wrap_m` and `first_scene`, as in `Observation`.
         """
-        y = torch.as_tensor(y)
+        y = as_tensor("y", y)
         if y.ndim not in (2, 3, 4) or y.shape[-2] != self.channel_uses:
             raise InputError(
                 f"y has shape {list(y.shape)}, but it must be [frames, aps, channel_uses = {self.channel_uses}, "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from cadtorch.core.arrays import as_array
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.unsourced.bits import as_bits, as_bytes
@@ -52,11 +53,8 @@ class TreeCode:
             check_count("Each of parity_bits", bits, 0, block_bits)
         if len(parity_bits) == 0 or parity_bits[0] != 0:
             raise InputError("parity_bits must start with 0: the first sub-slot has nothing before it to check.")
-        self.message_bits, self.block_bits, self.parity_bits = (
-            message_bits,
-            block_bits,
-            [int(bits) for bits in parity_bits],
-        )
+        self.message_bits, self.block_bits = message_bits, block_bits
+        self.parity_bits = [int(bits) for bits in parity_bits]
         self.sub_slots = len(parity_bits)
         self._parity_ends = np.cumsum([0, *self.parity_bits])
         self._data_ends = block_bits * np.arange(self.sub_slots + 1) - self._parity_ends
@@ -69,7 +67,7 @@ class TreeCode:
         earlier = np.arange(message_bits)[:, None] < np.repeat(self._data_ends[:-1], self.parity_bits)
         if checks is None:
             checks = (Draws(seed, "code").uniform("checks", *earlier.shape)[0].numpy() < 0.5) & earlier
-        checks = np.asarray(checks)
+        checks = as_array("parity_checks", checks)
         if checks.shape != earlier.shape or not np.isin(checks, (0, 1)).all() or checks[~earlier].any():
             raise InputError(
                 f"parity_checks must be 0/1 of shape {list(earlier.shape)}, and each sub-slot's parity may depend only "

@@ -1,6 +1,7 @@
 """Seeded frames of unsourced random access: every device sends columns of one codebook."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,24 +16,13 @@ from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.scenarios.pilots import PILOT_KINDS, deployed_pilots, holds_matrix, own_pilots
-from cadtorch.scenarios.propagation import Propagation
+from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
+from cadtorch.unsourced.frames import FrameScenario
 from cadtorch.unsourced.tree.code import PAPER_PARITY, TreeCode
 
 
-@dataclass(frozen=True)
-class Frames:
-    """The signals of a batch of frames, and beside them the messages, where those are known."""
-
-    observation: Observation
-    """Its scenes are the sub-slots, frame after frame. A frame of the coded scheme is one scene."""
-    messages: list[list[bytes]] | None = None
-    """[frame]: what was sent, where that is known."""
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class UnsourcedScenario(Propagation):
+class UnsourcedScenario(FrameScenario):
     """The defaults are the paper's sizes. See `Propagation` for the gains.
 
     Args:
@@ -56,25 +46,20 @@ class UnsourcedScenario(Propagation):
     message_bits: int = 96
     block_bits: int = 12
     parity_bits: list[int] = field(default_factory=lambda: list(PAPER_PARITY))
-    code_seed: int = 0
     pilots: Any = "unit_modulus"
     fading: str = "frame"
     power_profile: list[float] | None = None
-    gain_law: str = "equal"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         codewords, slots = 2**self.code.block_bits, self.code.sub_slots
-        if isinstance(self.pilots, str):
-            check_choice("scenario.pilots", self.pilots, PILOT_KINDS)
-        else:
-            self._set(pilots=own_pilots(self.pilots))
+        self._set(pilots=checked_pilots(self.pilots))
+        if not isinstance(self.pilots, str):
             if self.pilots.shape[1:] != (codewords,):
                 raise InputError(f"The codebook must be [pilot_length, {codewords}], not {list(self.pilots.shape)}.")
             self._set(pilot_length=self.pilots.shape[0])
-        for name in ("active", "pilot_length", "antennas"):
+        for name in ("active", "pilot_length"):
             check_count(f"scenario.{name}", getattr(self, name))
-        check_number("scenario.ebn0_db", self.ebn0_db, -100, 100)
         check_choice("scenario.fading", self.fading, ("frame", "sub_slot"))
         if self.power_profile is not None and len(self.power_profile) != slots:
             raise InputError(f"scenario.power_profile has {len(self.power_profile)} values for {slots} sub-slots.")
@@ -82,6 +67,10 @@ class UnsourcedScenario(Propagation):
             check_number("scenario.power_profile", power, 0, above=True)
         what = f"A codebook of {self.pilot_length} x {codewords:,} with one frame's scores"
         require_memory(self.bytes_per_scene(), what, "Lower scenario.block_bits, or use fewer APs or antennas.")
+
+    def _warnings(self, seed: int) -> Iterator[str]:
+        yield from super()._warnings(seed)
+        yield from repeat_warnings(self.pilots, self.pilot_length, 2**self.block_bits, seed)
 
     @cached_property
     def code(self) -> TreeCode:
@@ -106,27 +95,12 @@ class UnsourcedScenario(Propagation):
         codebook = deployed_pilots(self.pilots, self.pilot_length, 2**self.block_bits, seed, device)
         return codebook.matrix() if isinstance(codebook, DFTPilots) else codebook
 
-    def sample(
-        self, frames: int, seed: int = 0, *, start: int = 0, stream: str = "test", device: torch.device | str = "cpu"
-    ) -> Frames:
-        """Frames of random messages, seeded as `Scenario.sample` seeds scenes."""
-        check_count("frames", frames)
-        bits = Draws(seed, stream, start, frames).uniform("messages", self.active, self.message_bits) < 0.5
-        return self._transmit(self.code.encode(bits.numpy()), Draws(seed, stream, start, frames, device))
-
-    def transmit(self, messages: list[bytes], seed: int = 0, device: torch.device | str = "cpu") -> Frames:
-        """One frame in which each of your messages is sent by a device of its own."""
-        if not len(messages):
-            raise InputError("There are no messages to send.")
-        return self._transmit(self.code.encode(messages)[None], Draws(seed, "test", device=device))
-
-    @full_precision
-    def _transmit(self, indices: np.ndarray, draws: Draws) -> Frames:
+    def _observe(self, bits: np.ndarray, draws: Draws, **network: Any) -> Observation:
+        indices = self.code.encode(bits)
         frames, devices, slots = indices.shape
-        require_memory(frames * self.bytes_per_scene(), f"{frames:,} frames at once", "Draw fewer, and step `start`.")
         codebook = deployed_pilots(self.pilots, self.pilot_length, 2**self.block_bits, draws.seed, draws.device)
         sent = torch.from_numpy(indices).to(draws.device)
-        amplitudes = 10 ** (self.place_devices(devices, 0.0, draws).gains_db[..., None] / 20)
+        amplitudes = self._amplitudes(devices, 0.0, draws)
         y = sent.new_empty(frames, slots, self.aps, self.pilot_length, self.antennas, dtype=torch.complex64)
         for slot, power in enumerate(self.powers):
             if slot == 0 or self.fading == "sub_slot":
@@ -135,22 +109,9 @@ class UnsourcedScenario(Propagation):
             y[:, slot] += draws.complex_normal(f"noise/{slot}", *y.shape[2:])
         gains = None
         if self.gain_law == "equal" and self.gains_db is None:  # only then does a codeword have a known gain
-            gains = (
-                torch.from_numpy(np.tile(self.powers, frames))
-                .float()[:, None, None]
-                .expand(-1, self.aps, codebook.shape[1])
-            )
-        observation = Observation(
-            y.flatten(0, 1),
-            codebook,
-            1.0,
-            ap_positions=self.place_aps(draws.seed),
-            adjacency=self.adjacency,
-            wrap_m=self.wrap_m,
-            gains=gains,
-            first_scene=draws.start * slots,
-        )
-        return Frames(observation, [self.code.messages(frame) for frame in indices])
+            powers = torch.from_numpy(np.tile(self.powers, frames)).float()
+            gains = powers[:, None, None].expand(-1, self.aps, codebook.shape[1])
+        return Observation(y.flatten(0, 1), codebook, 1.0, gains=gains, first_scene=draws.start * slots, **network)
 
 
 def unsourced_paper(**changes: Any) -> UnsourcedScenario:
