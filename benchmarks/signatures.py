@@ -9,8 +9,7 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, fastest
 from cadtorch import scenarios
-from cadtorch.likelihood.beams import sectors_of
-from cadtorch.likelihood.grid import Grid
+from cadtorch.signal import SignalModel
 
 _TARGET = 1.3
 _OFFSETS = {"max_cfo": 0.5}
@@ -33,7 +32,7 @@ def signatures(device: torch.device) -> Iterator[Figure]:
         detector = kind().to(device)
         allowed = scenarios.urban(**effect).sample(256 if device.type == "cuda" else 16, device=device).observation
         plain = allowed.allowing(max_delay=0, max_cfo=0, max_delay_s=0, angular_spread_deg=0)
-        count = Grid.of(allowed).size * sectors_of(allowed)
+        count = SignalModel.of(allowed).signatures
         one, several = fastest([partial(detector, plain), partial(detector, allowed)], device, 2)
         what = f"{kind.__name__} with {allowed.allowances.describe()}, over Q runs with one signature"
         yield Figure(what, several / (count * one), "x", _TARGET, detail=f"Q = {count}")

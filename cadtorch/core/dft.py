@@ -45,6 +45,12 @@ class DFTPilots:
     def __repr__(self) -> str:
         return f"DFTPilots(pilot_length={len(self.rows)}, devices={self.devices}, size={self.size})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, DFTPilots) and repr(self) == repr(other) and torch.equal(self.rows, other.rows)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
     @property
     def shape(self) -> tuple[int, int]:
         """That of the matrix."""
@@ -71,7 +77,7 @@ class DFTPilots:
         require_memory(
             _PEAK_BYTES_PER_ENTRY * math.prod(self.shape),
             f"The whole {len(self.rows)} x {self.devices:,} matrix of these DFT pilots",
-            "Detectors such as cad and ml_local do without it, while delays, offsets and tones are not allowed for.",
+            "Detectors such as cad and ml_local do without it.",
         )
         return self._entries(self.rows[:, None], torch.arange(self.devices, device=self.rows.device), dtype)
 

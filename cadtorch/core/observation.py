@@ -1,44 +1,40 @@
 """What a detector may see. The truth is kept apart, in `Scene`."""
 
-import copy
-import dataclasses
-from typing import Any, Self
+import inspect
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from typing import Any, NoReturn, Self
 
 import numpy as np
+import scipy.sparse
 import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.allowances import Allowances
-from cadtorch.core.arrays import (
-    adjacency_matrix,
-    complex_tensor,
-    covariance_tensor,
-    on_host,
-    per_ap,
-    per_scene,
-    real_tensor,
-    require,
-    signal_tensor,
-)
+from cadtorch.core import inputs
+from cadtorch.core.assumptions import KEYS, Allowances, Assumptions
 from cadtorch.core.dft import DFTPilots
-from cadtorch.core.errors import InputError, check_number
+from cadtorch.core.errors import InputError
 from cadtorch.core.shard import WHOLE, Shard
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
 """What a detector may be told beside the signals, from least to most."""
-MAX_SNR_DB = 130
-"""Past this received power over the noise, float64 can no longer tell the noise from rounding."""
+_PER_SCENE = ("y", "covariance", "gains", "serving_ap", "candidates", "floor", "scene_index", "frame_index")
+"""The fields whose first axis runs over the scenes."""
+_SHARED_AXES = {"compact_pilots": 2, "noise_power": 1}
+"""The fields that all scenes share if they have this many axes. With one more, the first runs over the scenes."""
 
 
 class Observation:
     """The signals at B APs in a batch of scenes, with what is known of the network. Arrays may be NumPy or torch.
 
+    It is checked once, and never changes: `allowing`, `to` and `replace` give changed copies.
+
     Args:
         y: [scenes, aps, pilot_length, antennas], complex. `scenes` may be left out, here and below. It may have up to
             `max_delay` more rows than the pilots.
         pilots: S, [pilot_length, devices], or with `scenes` in front; any power. Or `DFTPilots`, which hold no matrix.
-        noise_power: σ², a number or [aps], in the units of |y|²; or `auto`, to have it estimated at each AP.
+        noise_power: σ² in the units of |y|²: a number, [aps] or [scenes, aps]. `auto` has it estimated at each AP.
         covariance: [scenes, aps, pilot_length, pilot_length], Y Yᴴ / M, in place of `y`.
         antennas: M, a number or [aps]. Needed with `covariance`; with `y`, for APs whose last columns are padding.
         ap_positions: [aps, 2 or 3], in metres.
@@ -47,36 +43,33 @@ class Observation:
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
         first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
-        max_delay: allow for links that are 0 to this many whole symbols late.
-        max_cfo: allow for frequency offsets within ± this many cycles over the pilot.
-        subcarrier_spacing_hz: the pilot lies on adjacent subcarriers this far apart.
-        max_delay_s: on such subcarriers, allow for paths that are 0 to this many seconds late.
-        tones: allow for narrowband interference.
-        angular_spread_deg: allow for correlated antennas: each AP is a half-wavelength linear array, and a device's
-            waves reach it from angles with this standard deviation. 0 takes the antennas as independent.
+        assumptions: what the receiver allows for, such as `max_delay=2`. The keys are the fields of `Assumptions`.
     """
 
     y: Complex[Tensor, "scenes aps samples antennas"] | None
     covariance: Complex[Tensor, "scenes aps samples samples"] | None
     compact_pilots: Complex[Tensor, "*scenes pilot_length devices"] | DFTPilots
-    """`pilots`, or `DFTPilots` for as long as nothing has asked for their matrix."""
-    noise_power: Float[Tensor, " aps"]
-    """While `allowances.unknown_noise` holds, all that each AP received, which the noise cannot pass."""
-    floor: Float[Tensor, " aps"] | None
+    """The pilots as they were given."""
+    noise_power: Float[Tensor, "*scenes aps"] | None
+    """None while it is still to be estimated, as `auto` asks."""
+    floor: Float[Tensor, "scenes aps"] | None
     """Where `noise_power` was estimated, the most that the noise can be, as a multiple of it."""
-    allowances: Allowances
+    assumptions: Assumptions
     antennas: Float[Tensor, " aps"]
+    ap_positions: np.ndarray | None
+    adjacency: scipy.sparse.csr_array | None
+    wrap_m: float | None
     gains: Float[Tensor, "scenes aps devices"] | None
     serving_ap: Int[Tensor, "scenes devices"] | None
     candidates: Bool[Tensor, "scenes aps devices"] | None
-    """False for columns that a power estimate must leave at zero."""
+    """False for devices that a power estimate must leave at zero."""
     scene_index: Int[Tensor, " scenes"]
     """Each scene's index in its run, which keys its lost messages."""
     frame_index: Int[Tensor, " scenes"]
     """Each scene's frame, which keys its dead APs. The sub-slots of a frame share one."""
-    shard: Shard = WHOLE
+    shard: Shard
     """Which of the network's APs these are. `ap_positions`, `adjacency` and `serving_ap` speak of all of them."""
-    is_normalized: bool = False
+    is_normalized: bool
     precision: torch.dtype
     """The real dtype that detectors work in. It follows `y` until `to` sets it."""
 
@@ -94,121 +87,23 @@ class Observation:
         gains: Any = None,
         serving_ap: Any = None,
         first_scene: int = 0,
-        max_delay: int = 0,
-        max_cfo: float = 0.0,
-        subcarrier_spacing_hz: float | None = None,
-        max_delay_s: float = 0.0,
-        tones: bool = False,
-        angular_spread_deg: float = 0.0,
+        **assumptions: Any,
     ) -> None:
-        if (y is None) == (covariance is None):
-            raise InputError("Give either y, or covariance with antennas.")
         if pilots is None or noise_power is None:
             raise InputError(f"{'pilots' if pilots is None else 'noise_power'} is missing.")
-        if y is None and antennas is None:
-            raise InputError("covariance needs antennas, the number of antennas that it was averaged over.")
-        self.y = None if y is None else signal_tensor("y", y, "antennas")
-        self.covariance = None if covariance is None else covariance_tensor(covariance)
-        self.precision = self._signal.real.dtype
-        self.scene_index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
-        self.frame_index = self.scene_index
-        self.allowances = Allowances().changed(
-            max_delay=max_delay,
-            max_cfo=max_cfo,
-            subcarrier_spacing_hz=subcarrier_spacing_hz,
-            max_delay_s=max_delay_s,
-            tones=tones,
-            angular_spread_deg=angular_spread_deg,
-        )
-        self._set_antennas(antennas)
-        self._set_pilots(pilots)
-        self._check_allowances()
-        self._set_network(ap_positions, adjacency, wrap_m)
-        self._set_side_knowledge(gains, serving_ap)
-        self._set_noise(noise_power)
+        record = vars(self)  # each check below may read the fields above it
+        record |= inputs.signal(y, covariance, antennas)
+        index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
+        record |= {"scene_index": index, "frame_index": index, "shard": WHOLE, "candidates": None}
+        record |= {"precision": self._signal.real.dtype, "assumptions": Assumptions().changed(**assumptions)}
+        record["compact_pilots"] = inputs.pilots(pilots, self._signal, self.assumptions.max_delay)
+        inputs.check_assumptions(self.assumptions, self.y, self.antennas, self.samples)
+        record |= inputs.network(ap_positions, adjacency, wrap_m, self.scenes, self.aps, self.device)
+        record |= inputs.side_knowledge(gains, serving_ap, self._links, self.shard, self.device)
+        record |= inputs.noise(noise_power, self.received_power(), self.shard)
 
-    def _set_noise(self, noise_power: Any) -> None:
-        unknown, self.floor = isinstance(noise_power, str), None
-        self.allowances = dataclasses.replace(self.allowances, unknown_noise=unknown)
-        if unknown:
-            if noise_power != "auto":
-                raise InputError(f"noise_power must be a number, one for each AP, or auto, not '{noise_power}'.")
-            received = self.received_power().detach().mean(0)
-            self.noise_power = torch.where(received > 0, received, 1.0)
-            return
-        self.noise_power = self.shard.own(per_ap("noise_power", noise_power, self.network_aps, self.device), 0)
-        require(
-            self.received_snr() < 10 ** (MAX_SNR_DB / 10),
-            f"The signal is more than {MAX_SNR_DB} dB above noise_power. Are both in the same linear units?",
-        )
-
-    def _set_antennas(self, antennas: Any) -> None:
-        columns = self._signal.shape[-1]
-        self.antennas = per_ap("antennas", columns if antennas is None else antennas, self.aps, self.device)
-        require(self.antennas % 1 == 0, "antennas must be a whole number.")
-        if self.y is not None and antennas is not None:
-            padding = torch.arange(columns, device=self.device) >= self.antennas[:, None, None]
-            message = f"antennas disagrees with y, which has {columns} columns; those past an AP's count must be 0."
-            require(self.antennas <= columns, message)
-            require(~padding | (self.y == 0), message)
-
-    def _set_pilots(self, pilots: Any) -> None:
-        pilots = (
-            pilots.to(self.device) if isinstance(pilots, DFTPilots) else complex_tensor("pilots", pilots, self.device)
-        )
-        self.compact_pilots = pilots = pilots[0] if pilots.ndim == 3 and len(pilots) == 1 else pilots
-        fits = pilots.ndim > 1 and pilots.shape[:-2] in ((), (self.scenes,))
-        extra = self.samples - self.pilot_length if fits else -1
-        if not 0 <= extra <= self.allowances.max_delay:
-            hint = f" If the signal runs on to catch late pilots, set max_delay={extra}." if extra > 0 else ""
-            raise InputError(
-                f"pilots has shape {list(pilots.shape)}, but the signal has shape {list(self._signal.shape)}, "
-                f"so pilots must be [pilot_length = {self.samples}, devices].{hint}"
-            )
-        if isinstance(pilots, Tensor):
-            require((pilots != 0).any(-2), "pilots has a column of zeros: every device needs a pilot.")
-
-    def _check_allowances(self) -> None:
-        if self.allowances.angular_spread_deg:
-            if self.y is None:
-                raise InputError("angular_spread_deg needs the raw signals y; a covariance holds no directions.")
-            require(self.antennas == self.y.shape[-1], "angular_spread_deg needs as many antennas at every AP.")
-        if self.allowances.max_delay >= self.samples:
-            raise InputError(
-                f"max_delay is {self.allowances.max_delay}, but the signal has only {self.samples} rows, "
-                "so a pilot that late would not be in it."
-            )
-
-    def _set_network(self, ap_positions: Any, adjacency: Any, wrap_m: float | None) -> None:
-        self.ap_positions: np.ndarray | None = None
-        aps = self.network_aps
-        if ap_positions is not None:
-            self.ap_positions = on_host("ap_positions", ap_positions)
-            if self.ap_positions.shape not in ((aps, 2), (aps, 3)):
-                raise InputError(
-                    f"ap_positions has shape {list(self.ap_positions.shape)}, but it must be [aps = {aps}, 2 or 3]."
-                )
-        self.adjacency = None if adjacency is None else adjacency_matrix(adjacency, aps)
-        if wrap_m is not None:
-            check_number("wrap_m", wrap_m, 0, above=True)
-        self.wrap_m = wrap_m
-
-    def _set_side_knowledge(self, gains: Any, serving_ap: Any) -> None:
-        links = {"aps": self.aps, "devices": self.devices}
-        self.gains = self.serving_ap = self.candidates = None
-        if gains is not None:
-            self.gains = per_scene("gains", real_tensor("gains", gains, self.device), self.scenes, **links)
-            require(self.gains >= 0, "gains has negative values: it must be linear power, not dB.")
-        if serving_ap is not None:
-            serving = real_tensor("serving_ap", serving_ap, self.device).double()
-            require(
-                (serving % 1 == 0) & (serving >= 0) & (serving < self.network_aps),
-                f"serving_ap must hold whole numbers that each name one of the {self.network_aps} APs "
-                "(from 0, or from 1 in a .mat file).",
-            )
-            self.serving_ap = per_scene("serving_ap", serving.long(), self.scenes, devices=self.devices)
-        elif self.gains is not None:
-            self.serving_ap = self.shard.best(self.gains)
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"An Observation never changes. For a changed copy, call its replace({name}=...).")
 
     @property
     def _signal(self) -> Tensor:
@@ -217,16 +112,25 @@ class Observation:
         return signal
 
     @property
+    def _links(self) -> tuple[int, int, int]:
+        return self.scenes, self.aps, self.devices
+
+    @property
     def pilots(self) -> Complex[Tensor, "*scenes pilot_length devices"]:
-        """S. `DFTPilots` are replaced by their matrix when this is first read, so changes to it take effect."""
+        """S as a matrix. For `DFTPilots`, each reading builds it."""
         if isinstance(self.compact_pilots, DFTPilots):
-            dtype = self.precision.to_complex() if self.is_normalized else self._signal.dtype
-            self.compact_pilots = self.compact_pilots.matrix(dtype)
+            return self.compact_pilots.matrix(self.precision.to_complex() if self.is_normalized else self._signal.dtype)
         return self.compact_pilots
 
-    @pilots.setter
-    def pilots(self, pilots: Tensor | DFTPilots) -> None:
-        self.compact_pilots = pilots
+    @property
+    def first_scene(self) -> int:
+        """The first scene's index in its run."""
+        return int(self.scene_index[0])
+
+    @property
+    def allowances(self) -> Allowances:
+        """The released name of `assumptions`."""
+        return Allowances(**asdict(self.assumptions), unknown_noise=self.noise_power is None)
 
     @property
     def scenes(self) -> int:
@@ -277,54 +181,82 @@ class Observation:
         energy = torch.linalg.vector_norm(parts, dim=(-1, -2, -3), dtype=torch.float64).square()
         return energy / (self.antennas * self.samples)
 
+    def _unit_power(self) -> Float[Tensor, "*scenes aps"]:
+        """The noise power; while that is unknown, the received power, which the noise cannot pass."""
+        if self.noise_power is not None:
+            return self.noise_power
+        received = self.received_power().detach()
+        return torch.where(received > 0, received, 1.0)
+
     def received_snr(self) -> Float[Tensor, "scenes aps"]:
-        """Mean received power over the noise power, tr Σ̂ / (L σ²); about 1 for noise alone."""
-        return self.received_power() / self.noise_power
+        """Mean received power over the noise power, tr Σ̂ / (L σ²); 1 for noise alone, or for an unknown noise."""
+        return self.received_power() / self._unit_power()
+
+    def pilot_power(self) -> Float[Tensor, "*scenes 1 devices"]:
+        """‖s‖² / L."""
+        if isinstance(self.compact_pilots, DFTPilots):
+            return torch.ones(1, self.devices, dtype=torch.float64, device=self.device)
+        return torch.view_as_real(self.pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
+
+    def unit_gain(self) -> Float[Tensor, "*scenes aps devices"]:
+        """The gain at which a device has an SNR per symbol of 1. γ times this is in the units of `gains`."""
+        return self._unit_power()[..., None] / self.pilot_power()
+
+    def normalized(self) -> Self:
+        """The same scenes with σ² = 1 and ‖s‖² = L, so that every power is a received SNR per symbol."""
+        if self.is_normalized:
+            return self
+        real, complex_ = self.precision, self.precision.to_complex()
+        noise, pilots = self._unit_power()[..., None, None], self.compact_pilots
+        return self.replace(
+            y=None if self.y is None else (self.y * noise.rsqrt().to(self.y.real.dtype)).to(complex_),
+            covariance=None if self.covariance is None else self.covariance / noise,
+            pilots=pilots if isinstance(pilots, DFTPilots) else (pilots * self.pilot_power().rsqrt()).to(complex_),
+            gains=None if self.gains is None else (self.gains / self.unit_gain()).to(real),
+            noise_power=None if self.noise_power is None else self.noise_power.new_ones(self.aps),
+            antennas=self.antennas.to(real),
+            is_normalized=True,
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these fields replaced. Their values are not checked, so the device is not read."""
+        if "pilots" in changes:
+            changes["compact_pilots"] = changes.pop("pilots")
+        if "allowances" in changes:
+            released = changes.pop("allowances")
+            changes["assumptions"] = Assumptions(**{key: getattr(released, key) for key in KEYS})
+        if unknown := changes.keys() - vars(self).keys():
+            raise InputError(f"An observation has no {min(unknown)}.")
+        other = object.__new__(type(self))
+        vars(other).update(vars(self) | changes)
+        return other
 
     def allowing(self, noise_power: Any = None, **changes: Any) -> Self:
-        """The same scenes with another `noise_power`, `max_delay`, `max_cfo` and so on. None keeps a value.
+        """The same scenes with another `noise_power`, `max_delay` and so on. None keeps a value, and False ends it.
 
         Rows of the signal that no pilot can reach within the new `max_delay` are dropped.
         """
-        other = self.replace(allowances=self.allowances.changed(**changes))
-        rows = self.pilot_length + other.allowances.max_delay
+        other = self.replace(assumptions=self.assumptions.changed(**changes))
+        rows = self.pilot_length + other.assumptions.max_delay
         if self.samples > rows:
-            other.y = None if self.y is None else self.y[..., :rows, :]
-            other.covariance = None if self.covariance is None else self.covariance[..., :rows, :rows]
-        other._check_allowances()
-        if noise_power is not None:
-            other._set_noise(noise_power)
-            other.is_normalized = False
-        return other
+            other = other.replace(
+                y=None if self.y is None else self.y[..., :rows, :],
+                covariance=None if self.covariance is None else self.covariance[..., :rows, :rows],
+            )
+        inputs.check_assumptions(other.assumptions, other.y, other.antennas, other.samples)
+        if noise_power is None:
+            return other
+        return other.replace(**inputs.noise(noise_power, other.received_power(), self.shard))
 
     def within(self, shard: Shard, ap_positions: Any, adjacency: Any, gains: Any, serving_ap: Any) -> Self:
         """These APs as the `shard` of a network, with their own `gains`. The rest describes the whole network."""
-        other = self.replace(shard=shard)
-        other._set_network(ap_positions, adjacency, self.wrap_m)
-        other._set_side_knowledge(gains, serving_ap)
-        return other
-
-    def replace(self, **fields: Any) -> Self:
-        """A copy with these attributes replaced. Their values are not checked, so the device is not read."""
-        if unknown := fields.keys() - vars(self).keys() - {"is_normalized", "pilots", "shard"}:
-            raise InputError(f"An observation has no {min(unknown)}.")
-        other = copy.copy(self)
-        for name, value in fields.items():
-            setattr(other, name, value)
-        return other
-
-    def __getitem__(self, scenes: slice) -> Self:
-        if not isinstance(scenes, slice) or (scenes.step or 1) < 1:
-            raise InputError("Take scenes from an observation with a slice, such as [3:4].")
-        if not range(self.scenes)[scenes]:
-            raise InputError(f"[{scenes.start}:{scenes.stop}] takes none of the {self.scenes} scenes.")
-        return self.select(scenes)
-
-    def select(self, scenes: slice | Int[Tensor, " chosen"]) -> Self:
-        """These scenes, unchecked, so the device is not read."""
-        names = ["y", "covariance", "gains", "serving_ap", "candidates", "scene_index", "frame_index"]
-        names += ["pilots"] * (self.compact_pilots.ndim == 3)
-        return self.replace(**{name: value[scenes] for name in names if (value := getattr(self, name)) is not None})
+        return self.replace(
+            shard=shard,
+            **inputs.network(
+                ap_positions, adjacency, self.wrap_m, self.scenes, shard.network_aps(self.aps), self.device
+            ),
+            **inputs.side_knowledge(gains, serving_ap, self._links, shard, self.device),
+        )
 
     def to(self, device: torch.device | str | None = None, precision: torch.dtype | None = None) -> Self:
         """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
@@ -336,24 +268,63 @@ class Observation:
             precision=precision, is_normalized=self.is_normalized and precision == self.precision, **moved
         )
 
-    def pilot_power(self) -> Float[Tensor, "*scenes 1 devices"]:
-        """‖s‖² / L."""
-        if isinstance(self.compact_pilots, DFTPilots):
-            return torch.ones(1, self.devices, dtype=torch.float64, device=self.device)
-        return torch.view_as_real(self.pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
+    def __getitem__(self, scenes: slice) -> Self:
+        if not isinstance(scenes, slice) or (scenes.step or 1) < 1:
+            raise InputError("Take scenes from an observation with a slice, such as [3:4].")
+        if not range(self.scenes)[scenes]:
+            raise InputError(f"[{scenes.start}:{scenes.stop}] takes none of the {self.scenes} scenes.")
+        return self.select(scenes)
 
-    def normalized(self) -> Self:
-        """The same scenes with σ² = 1 and ‖s‖² = L, so that every power is a received SNR per symbol."""
-        if self.is_normalized:
-            return self
-        real, complex_ = self.precision, torch.promote_types(self.precision, torch.complex64)
-        noise, power, pilots = self.noise_power[:, None], self.pilot_power(), self.compact_pilots
-        return self.replace(
-            y=None if self.y is None else (self.y * noise.rsqrt()[..., None].to(self.y.real.dtype)).to(complex_),
-            covariance=None if self.covariance is None else self.covariance / noise[..., None],
-            pilots=pilots if isinstance(pilots, DFTPilots) else (pilots * power.rsqrt()).to(complex_),
-            gains=None if self.gains is None else (self.gains * (power / noise)).to(real),
-            noise_power=torch.ones_like(self.noise_power),
-            antennas=self.antennas.to(real),
-            is_normalized=True,
-        )
+    def _has_scene_axis(self, name: str) -> bool:
+        value = getattr(self, name)
+        return isinstance(value, Tensor) and (name in _PER_SCENE or value.ndim > _SHARED_AXES.get(name, value.ndim))
+
+    def select(self, scenes: slice | Int[Tensor, " chosen"]) -> Self:
+        """These scenes, unchecked, so the device is not read."""
+        return self.replace(**{name: value[scenes] for name, value in vars(self).items() if self._has_scene_axis(name)})
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """The scenes of all parts as one batch. They must share their network; their pilots and noise may differ."""
+        first, joined = parts[0], {}
+        for name in vars(first):
+            values = [getattr(part, name) for part in parts]
+            if not first._has_scene_axis(name) and all(_is_equal(values[0], value) for value in values):
+                continue
+            if name == "compact_pilots":
+                values = [part.pilots for part in parts]
+            if name in _SHARED_AXES and all(value is not None for value in values):
+                axes = [-1] * _SHARED_AXES[name]
+                values = [value.expand(part.scenes, *axes) for part, value in zip(parts, values, strict=True)]
+            stacks = name in (*_PER_SCENE, *_SHARED_AXES) and all(isinstance(value, Tensor) for value in values)
+            if not stacks or len({value.shape[1:] for value in values}) > 1:
+                what = name.removeprefix("compact_")
+                raise InputError(
+                    f"These scenes differ in their {what}, so they cannot share a batch. Use batch_size=1."
+                )
+            joined[name] = torch.cat(values)
+        return first.replace(**joined)
+
+
+def _is_equal(first: Any, second: Any) -> bool:
+    if first is second or type(first) is not type(second):
+        return first is second
+    if scipy.sparse.issparse(first):
+        return first.shape == second.shape and (first != second).nnz == 0
+    if isinstance(first, Tensor):
+        return torch.equal(first, second)
+    return np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second
+
+
+def _name_the_assumptions() -> None:
+    """Show each assumption as a keyword of `Observation`, in place of `**assumptions`."""
+    signature = inspect.signature(Observation.__init__)
+    *named, _ = signature.parameters.values()
+    keywords = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
+        for field in fields(Assumptions)
+    ]
+    vars(Observation.__init__)["__signature__"] = signature.replace(parameters=[*named, *keywords])
+
+
+_name_the_assumptions()

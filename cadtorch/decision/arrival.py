@@ -3,31 +3,31 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Real
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.likelihood.grid import Grid
+from cadtorch.signal import SignalModel
 
 _PEAK_WIDTH = 0.6
-"""Ramps this many cycles from the strongest, or fewer, are taken for the same path."""
+"""Ramps this many cycles from the strongest, or delays this many symbols, are taken for the same path."""
 
 
 class Arrivals(NamedTuple):
     """As in `Result`."""
 
-    delay: Int[Tensor, "scenes aps devices"] | None = None
+    delay: Real[Tensor, "scenes aps devices"] | None = None
     delay_s: Float[Tensor, "scenes aps devices"] | None = None
     cfo: Float[Tensor, "scenes devices"] | None = None
 
 
-def _peak(shares: Float[Tensor, "scenes aps ramps devices"], cycles: Tensor) -> Float[Tensor, "scenes aps devices"]:
-    """The centre of the strongest ramp and those near it, which lies between the points of the grid."""
-    near = (cycles[:, None] - cycles[shares.argmax(2, keepdim=True)]).abs() <= _PEAK_WIDTH
+def _peak(shares: Float[Tensor, "scenes aps points devices"], grid: Tensor) -> Float[Tensor, "scenes aps devices"]:
+    """The centre of the strongest point of the grid and those near it, which may lie between them."""
+    near = (grid[:, None] - grid[shares.argmax(2, keepdim=True)]).abs() <= _PEAK_WIDTH
     weights = (shares + torch.finfo(shares.dtype).tiny) * near
-    return (weights * cycles[:, None]).sum(2) / weights.sum(2)
+    return (weights * grid[:, None]).sum(2) / weights.sum(2)
 
 
 def _pooled(shares: Float[Tensor, "scenes aps ramps devices"], gamma: Tensor, alive: Tensor) -> Tensor:
@@ -41,13 +41,17 @@ def arrivals(estimate: Estimate, observation: Observation, alive: Bool[Tensor, "
     shares, gamma = estimate.shares, estimate.gamma
     if shares is None or gamma is None:
         return Arrivals()
-    grid, allowed = Grid.of(observation), observation.allowances
-    shares = shares.detach().nan_to_num(0, 0, 0).unflatten(2, (-1, grid.delays, grid.ramps)).sum(2)
-    found = Arrivals(delay=shares.sum(3).argmax(2) if allowed.max_delay else None)
-    if grid.ramps == 1:
+    model, allowed = SignalModel.of(observation), observation.assumptions
+    shares = shares.detach().nan_to_num(0, 0, 0).unflatten(2, (-1, model.delays, model.ramps)).sum(2)
+    found = Arrivals()
+    if model.has_fractional_delays:
+        found = Arrivals(delay=_peak(shares.sum(3), model.symbols(shares.device).to(shares.dtype)))
+    elif allowed.max_delay:
+        found = Arrivals(delay=shares.sum(3).argmax(2))
+    if model.ramps == 1:
         return found
-    shares, cycles = shares.sum(2), grid.cycles(shares.device).to(shares.dtype)
-    if grid.offsets > 1:
+    shares, cycles = shares.sum(2), model.cycles(shares.device).to(shares.dtype)
+    if model.offsets > 1:
         return found._replace(cfo=_peak(observation.shard.total(_pooled(shares, gamma.detach(), alive)), cycles)[:, 0])
     assert allowed.subcarrier_spacing_hz is not None
     bandwidth = allowed.subcarrier_spacing_hz * observation.pilot_length
@@ -56,7 +60,7 @@ def arrivals(estimate: Estimate, observation: Observation, alive: Bool[Tensor, "
 
 def arrival_warnings(observation: Observation) -> tuple[str, ...]:
     """What the estimates above cannot say."""
-    if observation.allowances.max_cfo and observation.allowances.max_delay_s:
+    if observation.assumptions.max_cfo and observation.assumptions.max_delay_s:
         return (
             "A frequency offset and a delay turn the phase along subcarriers alike. Both are allowed for, but no "
             "offset is given, and delay_s holds the two together.",

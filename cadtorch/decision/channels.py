@@ -43,7 +43,7 @@ def _lmmse(observation: Observation, gamma: Tensor, delay: Tensor | None) -> Ten
     weighted = pilots * gamma.clamp_min(0)[:, :, None]
     covariance = weighted @ pilots.mH + torch.eye(unit.samples, device=unit.device)
     channels = weighted.mH @ torch.linalg.solve_ex(covariance, unit.y.to(torch.complex128)).result
-    scale = (observation.noise_power[:, None] / observation.pilot_power()).sqrt()
+    scale = observation.unit_gain().sqrt()
     return (channels * scale[..., None]).to(unit.y.dtype)
 
 

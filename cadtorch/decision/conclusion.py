@@ -44,7 +44,7 @@ def _in_units(channels: Tensor | None, original: Observation) -> Tensor | None:
     """From normalised units back to those of y per unit pilot."""
     if channels is None:
         return None
-    scale = (original.noise_power[:, None] / original.pilot_power()).sqrt()
+    scale = original.unit_gain().sqrt()
     return channels * scale[..., None].to(original.precision)
 
 

@@ -163,12 +163,14 @@ def _sample(parts: list[Observation], signals: int) -> Observation:
     parts = [part for part in parts if anything_heard(part)] or parts
     scenes = min(len(parts), signals, max(_FEWEST_SCENES, signals // parts[0].aps))
     sample = _joined([parts[start] for start, _ in spread_over(len(parts), scenes)])
-    aps = sample.received_snr().mean(0).argsort(descending=True, stable=True)[: signals // scenes]
+    loudness = sample.received_power() if sample.noise_power is None else sample.received_snr()
+    aps = loudness.mean(0).argsort(descending=True, stable=True)[: signals // scenes]
     signal = {name: each[:, aps] for name in ("y", "covariance") if (each := getattr(sample, name)) is not None}
-    sample = sample.replace(**signal, noise_power=sample.noise_power[aps], antennas=sample.antennas[aps])
-    if not sample.allowances.unknown_noise:
-        return sample
-    return sample.allowing(noise_power=_NOISE_SHARE * sample.allowing(noise_power="auto").noise_power)
+    sample = sample.replace(**signal, antennas=sample.antennas[aps])
+    if sample.noise_power is not None:
+        return sample.replace(noise_power=sample.noise_power[..., aps])
+    received = sample.received_power().mean(0)
+    return sample.allowing(noise_power=_NOISE_SHARE * torch.where(received > 0, received, 1.0))
 
 
 def _noise_warning(observation: Observation) -> str | None:

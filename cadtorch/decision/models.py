@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cadtorch.core.observation import Observation
-from cadtorch.likelihood.beams import sectors_of
-from cadtorch.likelihood.grid import Grid
+from cadtorch.signal import SignalModel
 
 Model = dict[str, Any]
 """Changes to an observation's allowances; and `conjugate`, which is no allowance."""
@@ -47,9 +46,9 @@ def causes(observation: Observation) -> Iterator[list[Model]]:
 
 def work(observation: Observation) -> float:
     """What one AP in one scene costs a detector, in proportion."""
-    grid, rows = Grid.of(observation), observation.samples
-    columns = grid.size * observation.devices + grid.tones + rows + float(observation.antennas.max())
-    return sectors_of(observation) * columns * (rows**2 + _WORK_PER_COLUMN)
+    model, rows = SignalModel.of(observation), observation.samples
+    columns = model.columns + rows + float(observation.antennas.max())
+    return model.sectors * columns * (rows**2 + _WORK_PER_COLUMN)
 
 
 def advice(model: Model, observation: Observation) -> str:

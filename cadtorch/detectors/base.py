@@ -23,13 +23,11 @@ from cadtorch.detectors.metering import within_budget
 from cadtorch.detectors.shareable import check_shareable
 from cadtorch.detectors.stopping import until_settled
 from cadtorch.detectors.validity import checked_estimates
-from cadtorch.likelihood.beams import sectors_of
-from cadtorch.likelihood.grid import Grid
 from cadtorch.likelihood.noise import with_noise
-from cadtorch.likelihood.signatures import floats_for_signatures
 from cadtorch.network.association import hand_over
 from cadtorch.network.fronthaul import Fronthaul, Links
 from cadtorch.network.graph import Graph
+from cadtorch.signal import SignalModel
 
 _CACHE_BYTES = 2**27
 """On the CPU, larger chunks are slower."""
@@ -153,7 +151,7 @@ class Detector(_ReadyModule):
         if not self.takes_signatures:
             cure = "Use a detector such as cad, or set that to 0 or false to ignore it."
             replace(observation.allowances, angular_spread_deg=0, unknown_noise=False).refuse(name, cure)
-        Grid.of(observation)  # refuses one that is too large
+        SignalModel.of(observation)  # refuses one that is too large
         if self.needs_signals and observation.y is None:
             raise InputError(f"{name} needs the raw signals y; a covariance is not enough.")
         if self.knows in ("gains", "truth") and observation.gains is None:
@@ -194,12 +192,12 @@ class Detector(_ReadyModule):
 
     def chunk_size(self, observation: Observation, graph: Graph) -> int:
         """Scenes at a time."""
-        extra, what = floats_for_signatures(observation), f"{type(self).__name__} on one scene"
+        model = SignalModel.of(observation)
+        extra, what = model.extra_floats(observation.compact_pilots.ndim == 3), f"{type(self).__name__} on one scene"
         floats = observation.aps * (self.floats_per_ap(observation, graph.senders.shape[1]) + extra)
         size, cure = floats * observation.precision.itemsize, "Use fewer devices, APs or neighbours."
         if extra:
-            count = Grid.of(observation).size * sectors_of(observation)
-            what += f", with a grid of {count:,} signatures for each of {observation.devices:,} devices,"
+            what += f", with a grid of {model.signatures:,} signatures for each of {observation.devices:,} devices,"
             cure += f" Or allow for less than {observation.allowances.describe()}."
         require_memory(size, what, cure)
         return max(1, int(self._chunk_bytes(observation.device) // size))

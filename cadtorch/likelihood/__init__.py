@@ -1,5 +1,7 @@
-"""Σ, a and q: the one hot kernel, which every covariance detector uses."""
+"""Σ, a and q under the signal model: the one hot kernel, which every covariance detector uses."""
 
-from cadtorch.likelihood.kernel import Likelihood, Statistics
+from cadtorch.likelihood.likelihood import Likelihood
+from cadtorch.likelihood.shares import SignatureState
+from cadtorch.likelihood.statistics import Statistics
 
-__all__ = ["Likelihood", "Statistics"]
+__all__ = ["Likelihood", "SignatureState", "Statistics"]

@@ -8,14 +8,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
+from cadtorch.functional.gaussian import cholesky
+
 _SMALLEST_BLOCK = 14
 _SMALLEST_BATCH = 24
-
-
-def cholesky(matrix: Complex[Tensor, "*batch size size"]) -> Complex[Tensor, "*batch size size"]:
-    """The lower factor, with no host sync. A failure gives NaN, never finite garbage."""
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor * torch.where(info == 0, 1.0, torch.nan)[..., None, None]
 
 
 def inverse_factor(matrix: Complex[Tensor, "batch size size"], out: Tensor, scale: complex = 1) -> Tensor:

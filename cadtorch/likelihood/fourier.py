@@ -13,7 +13,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.dft import DFTPilots
-from cadtorch.likelihood.factor import cholesky
+from cadtorch.functional import covariance_statistics
+from cadtorch.operators import DFT, Operator
+from cadtorch.operators.dense import pack, unpack
 
 # Times on a CPU, in multiply-adds of a GEMM: of moving one entry to its lag, and of one of an FFT's N log2 N steps.
 _LAG_COST, _FFT_COST, _AWKWARD_FFT_COST = 80, 12, 80
@@ -51,41 +53,54 @@ def _agree(columns: Tensor, expected: Tensor) -> bool:
     return bool(torch.view_as_real(columns - columns[:1] * expected).abs().max() <= _TOLERANCE)
 
 
-class FourierTable:
-    """Stands in for `Table`, in either precision. Autograd can follow its products."""
+def as_dft(pilots: Tensor | DFTPilots) -> DFTPilots | None:
+    """Pilots that are rows of a DFT, by their type or by their values, where FFTs are the faster."""
+    if isinstance(pilots, DFTPilots):
+        return pilots if is_faster(*pilots.shape, pilots.size) else None
+    return None if pilots.ndim == 3 or pilots.is_meta else recognized(pilots)
 
-    def __init__(self, pilots: DFTPilots) -> None:
-        self._length, self._devices = pilots.shape
-        self._size = size = pilots.size
+
+class FourierTable:
+    """Stands in for `Table`, in either precision, for any operator that is built on a DFT."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    def combine(self, weights: Float[Tensor, "rows columns"]) -> Float[Tensor, "rows packed"]:
+        """The packed sum over n of weight_n s_n s_nᴴ."""
+        return pack(self.operator.covariance(weights)).flatten(1)
+
+    def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows columns"]:
+        """s_nᴴ H s_n for every n."""
+        return self.operator.quadratic_forms(unpack(packed.unflatten(1, (self.operator.shape[-2], -1))))
+
+    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """a and q by operators that autograd follows into γ and the signal, to any order; in float64 within."""
+        root = root.to(torch.complex128)
+        return covariance_statistics(gamma, self.operator, root @ root.mH, 1.0)
+
+
+class _HartleyTable(FourierTable):
+    """The same in half the work, for the DFT itself."""
+
+    def __init__(self, operator: DFT) -> None:
+        super().__init__(operator)
+        rows, self._devices, self._size = operator.pilots.rows, operator.pilots.devices, operator.pilots.size
         # (1 + j) times a real FFT holds the Hartley transform at k in its real part, and at -k in its imaginary part.
-        lags = ((pilots.rows - pilots.rows[:, None]) % size).flatten()
-        self._places = torch.where(2 * lags <= size, 2 * lags, 2 * (size - lags) + 1)
+        lags = ((rows - rows[:, None]) % self._size).flatten()
+        self._places = torch.where(2 * lags <= self._size, 2 * lags, 2 * (self._size - lags) + 1)
 
     def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
-        """The packed sum over n of weight_n s_n s_nᴴ."""
         hartley = torch.view_as_real(torch.fft.rfft(weights, self._size) * (1 + 1j)).flatten(1)
         return hartley.gather(1, self._places.expand(len(weights), -1))
 
     def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
-        """s_nᴴ H s_n for every n."""
         sums = packed.new_zeros(len(packed), 2 * (self._size // 2 + 1))
         sums.scatter_add_(1, self._places.expand_as(packed), packed)
         spectrum = torch.view_as_complex(sums.unflatten(1, (-1, 2)))
         spectrum[:, 1 : (self._size + 1) // 2] *= 0.5 - 0.5j  # irfft counts these twice, for k and for -k
         return torch.fft.irfft(spectrum, self._size, norm="forward")[:, : self._devices]
 
-    def model_factor(self, gamma: Float[Tensor, "rows devices"]) -> Complex[Tensor, "rows pilot_length pilot_length"]:
-        """The Cholesky factor of Σ, in float64."""
-        packed = self.combine(gamma.double()).unflatten(1, (self._length, self._length))
-        identity = torch.eye(self._length, dtype=packed.dtype, device=packed.device)
-        return cholesky(torch.complex(packed + packed.mT, packed - packed.mT) / 2 + identity)
 
-    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """a and q by operators that autograd follows into γ and the signal, to any order; in float64 within."""
-        factor = self.model_factor(gamma)
-        identity = torch.eye(self._length, dtype=factor.dtype, device=factor.device)
-        white = torch.linalg.solve_triangular(factor, identity, upper=False)
-        inverse = white.mH @ white
-        filtered = inverse @ root.to(inverse.dtype)
-        a, q = (self.quadratic_forms((each.real + each.imag).flatten(1)) for each in (inverse, filtered @ filtered.mH))
-        return a.to(gamma.dtype), q.to(gamma.dtype)
+def fourier_table(operator: Operator) -> FourierTable:
+    return _HartleyTable(operator) if isinstance(operator, DFT) else FourierTable(operator)

@@ -1,27 +1,27 @@
-"""An unknown noise power, found at each AP before detection starts.
+"""An unknown noise power, found at each AP in each scene before detection starts.
 
 A fit of the devices that stand out leaves a white floor: the noise, and all devices too faint to be told from it.
 Under a light load, that is the noise. Under a heavy one it is only a bound. Detectors lose little by a noise power that
 is far too low, and much by one that is too high, so they then get a small share of the floor.
+
+Each scene is judged alone, so its result does not depend on the scenes that share its batch.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
-from torch.nn.functional import pad
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.likelihood.grid import Grid
-from cadtorch.likelihood.kernel import Likelihood
+from cadtorch.likelihood.columns import Columns
 from cadtorch.likelihood.whitened import power
+from cadtorch.signal import SignalModel
 
-_MOST_SCENES, _MOST_VALUES = 8, 2**22
-"""The fit takes this many of the quietest scenes, or fewer if it would hold more powers and covariances than that."""
+_MOST_VALUES = 2**21
+"""The fit takes as many scenes at a time as have this many powers and covariance entries."""
 _ITERATIONS, _MOMENTUM, _LONGEST_MOVE = 30, 0.6, 3.0
 _LEAST_SHARE = 1e-7
 """Of the received power, the lowest floor that is looked for."""
@@ -29,15 +29,16 @@ _MARGIN, _FIRST_MARGIN = 2.9, 0.7
 """A device stands out where q/a passes 1 + margin (1/√M + 1/M), as about one silent device in a thousand does."""
 _FAR_OUT = 2.0
 """Where no device passes that bar this many times over, those that were fitted are noise too."""
-_LIGHT_LOAD, _WHITE_SCATTER = 0.7, 1.0
-"""The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than this
-many times as much as in white noise."""
+_LIGHT_LOAD, _SCATTER_ERRORS = 0.7, 2.0
+"""The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than in
+white noise, within this many standard errors."""
 _FEW_IN_DOUBT = 0.07
 """Of the dimensions. If devices that barely stand out take more, many others lie just below them, in the floor."""
 _NOT_WHITE = 3.0
 """Standard deviations by which a signal's eigenvalues spread more than those of noise."""
-_MANY_ANTENNAS = 8
-"""With fewer, a few fitted devices explain any signal, and what they leave of a crowd scatters as noise does."""
+_MANY_ANTENNAS, _MANY_VALUES = 8, 256
+"""With fewer antennas, and fewer values in y, a few fitted devices explain any signal. What they leave of a crowd then
+scatters as noise does."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
 _LOAD_SPREAD = math.log(10 ** (1.5 / 10))
@@ -48,7 +49,7 @@ _UNTOLD = (
     "noise, their ranking suffers too. State noise_power if you know it."
 )
 _ALL_NOISE = (
-    "noise_power=auto finds nothing but noise in the quietest scenes. A crowd in which no device stands out looks the "
+    "noise_power=auto finds nothing but noise in some scenes. A crowd in which no device stands out looks the "
     "same, and would be missed. State noise_power if you know it."
 )
 
@@ -59,84 +60,91 @@ class Noise(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def with_white_columns(observation: Observation) -> Observation:
-    """One more column for each sample. Given one power between them, they are white noise."""
-    length, pilots, candidates = observation.samples, observation.pilots, observation.candidates
-    white = math.sqrt(length) * torch.eye(length, dtype=pilots.dtype, device=pilots.device)
-    return observation.replace(
-        pilots=torch.cat([pilots, white.expand(*pilots.shape[:-1], length)], -1),
-        candidates=None if candidates is None else pad(candidates, (0, length), value=True),
-    )
+class _Fit(NamedTuple):
+    floor: Float[Tensor, "scenes aps"]
+    """The white power that the fitted devices leave."""
+    light: Bool[Tensor, " scenes"]
+    """Whether the load is so light that the floor is the noise."""
+    empty: Bool[Tensor, " scenes"]
+    """Whether most APs hear no device."""
 
 
-def _is_white(root: Complex[Tensor, "scenes aps samples rank"], antennas: Tensor) -> Bool[Tensor, ""]:
-    """John's test of sphericity, pooled over scenes and APs. It does not depend on their powers."""
-    samples, gram = root.shape[-2], root.mH @ root
-    spread = power(gram).sum((-1, -2)) / power(root).sum((-1, -2)).square()
+def _across_aps(values: Float[Tensor, "scenes aps"], observation: Observation) -> Float[Tensor, "scenes network_aps"]:
+    """The values at all of the network's APs, with NaN for an AP that received nothing."""
+    return observation.shard.joined(torch.where(observation.received_power() > 0, values.double(), torch.nan))
+
+
+def _is_white(root: Complex[Tensor, "scenes aps samples rank"], observation: Observation) -> Bool[Tensor, " scenes"]:
+    """John's test of sphericity, at the median AP. It does not depend on their powers."""
+    samples, antennas = observation.samples, observation.antennas
+    spread = power(root.mH @ root).sum((-1, -2)) / power(root).sum((-1, -2)).square()
     excess = (spread - (samples + antennas) / (samples * antennas + 1)) * samples * antennas / math.sqrt(2)
-    return excess.nansum() <= _NOT_WHITE * excess.isfinite().sum().sqrt()  # an AP that is down gives NaN
-
-
-def _fit(wide: Observation) -> tuple[Float[Tensor, " aps"], Bool[Tensor, ""], Bool[Tensor, ""]]:
-    """Each AP's floor, which all scenes share; whether that is the noise; and whether most APs hear no device."""
-    kernel, columns, samples = Likelihood(with_white_columns(wide)), wide.devices, wide.samples
-    received, antennas = kernel.power.clamp_min(1), wide.antennas[:, None]
-    margin = (_MARGIN * (antennas.rsqrt() + 1 / antennas)).log1p()
-    level = (received / (2 * columns)).log().expand(-1, -1, columns)
-    floor = (received.mean(0, keepdim=True) / 2).log()
-    move, floor_move = torch.zeros_like(level), torch.zeros_like(floor)
-    for t in range(_ITERATIONS):
-        white = (floor.exp() / samples).expand(wide.scenes, -1, samples)
-        statistics = kernel(torch.cat([level.exp(), white], -1))
-        (a, white_a), (q, white_q) = (each.split([columns, samples], -1) for each in statistics)
-        share = (level.exp() * a).clamp_max(1)
-        # The margin starts lower, so that no strong device is lost at once, and it fades for those that are sure.
-        penalty = min(1, _FIRST_MARGIN + t / _ITERATIONS) * margin * (1 - share).square()
-        move = _next_move(move, (q / a).log() - penalty)
-        floor_move = _next_move(floor_move, (white_q.sum((0, 2)) / white_a.sum((0, 2))).log()[:, None])
-        level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
-    load, scatter = share.sum(-1).mean(0) / samples, (antennas * (q / a - 1).square()).mean((0, 2))
-    white, everything = 1 + floor.exp(), received.mean(0, keepdim=True)
-    in_doubt = (share * (1 - share)).sum(-1).mean(0) / samples
-    bar = _FAR_OUT * margin.exp() * (everything / white).clamp_max(_FAR_OUT)
-    silent = (q / a < bar * (1 - share)).all(2).all(0)
-    empty = 2 * silent.sum() > wide.aps
-    light = (load.median() < _LIGHT_LOAD) & (scatter.median() < _WHITE_SCATTER)
-    light &= wide.antennas.median() >= _MANY_ANTENNAS
-    light &= torch.where(empty, _is_white(kernel.root, wide.antennas), in_doubt.median() < _FEW_IN_DOUBT)
-    return torch.where(light & silent, everything.flatten(), white.flatten()), light, empty
+    excess = _across_aps(excess, observation)
+    return excess.nanmedian(1).values <= _NOT_WHITE * excess.isfinite().sum(1).rsqrt()
 
 
 def _next_move(move: Tensor, ascent: Tensor) -> Tensor:
     return (ascent + _MOMENTUM * move).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
 
 
-def _quietest(observation: Observation, count: int) -> Observation:
-    """Scenes that hold nothing at all are gaps in a recording. The quietest of the others stands in for them."""
-    power = observation.received_snr().sum(1)
-    power, scenes = torch.where(power > 0, power, torch.inf).topk(count, largest=False)
-    return observation.select(torch.where(power.isinf(), scenes[:1], scenes))
+def _fit(observation: Observation) -> _Fit:
+    """Fit white noise, and the columns that stand out of it. The floor is in units of the observation's noise power."""
+    columns, samples = Columns(observation, white=True), observation.samples
+    count, received = columns.model.columns, columns.power.clamp_min(1)
+    antennas = observation.antennas.to(received)[:, None]
+    margin = (_MARGIN * (antennas.rsqrt() + 1 / antennas)).log1p()
+    level, floor = (received / (2 * count)).log().expand(-1, -1, count), (received / 2).log()
+    move, floor_move = torch.zeros_like(level), torch.zeros_like(floor)
+    for t in range(_ITERATIONS):
+        statistics = columns.kernel(torch.cat([level.exp(), (floor.exp() / samples).expand(-1, -1, samples)], -1))
+        (a, white_a), (q, white_q) = (each.split([count, samples], -1) for each in statistics)
+        share = (level.exp() * a).clamp_max(1)
+        # The margin starts lower, so that no strong device is lost at once, and it fades for those that are sure.
+        penalty = min(1, _FIRST_MARGIN + t / _ITERATIONS) * margin * (1 - share).square()
+        move = _next_move(move, (q / a).log() - penalty)
+        floor_move = _next_move(floor_move, (white_q.sum(-1) / white_a.sum(-1)).log()[..., None])
+        level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
+
+    def median(values: Tensor) -> Tensor:
+        return _across_aps(values, observation).nanmedian(1).values
+
+    load, in_doubt = share.sum(-1) / samples, (share * (1 - share)).sum(-1) / samples
+    scatter, white = (antennas * (q / a - 1).square()).mean(-1), 1 + floor.exp()
+    bar = _FAR_OUT * margin.exp() * (received / white).clamp_max(_FAR_OUT)
+    silent = (q / a < bar * (1 - share)).all(-1)
+    empty = _across_aps(silent, observation).nanmean(1) > 0.5
+    scatter_error = (observation.network_aps * min(count, samples**2)) ** -0.5
+    light = (median(load) < _LIGHT_LOAD) & (median(scatter) < 1 + _SCATTER_ERRORS * scatter_error)
+    light &= median(antennas.T) >= min(_MANY_ANTENNAS, _MANY_VALUES / samples)
+    light &= torch.where(empty, _is_white(columns.kernel.root, observation), median(in_doubt) < _FEW_IN_DOUBT)
+    return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty)
+
+
+def _under_load(floor: Tensor, observation: Observation) -> Float[Tensor, "scenes aps"]:
+    """A small share of the floor, drawn toward the APs' mean as far as a load alone would explain their spread."""
+    level = (_SHARE_OF_FLOOR * floor).minimum(_SHARE_OF_RECEIVED * observation.received_power()).log()
+    everywhere = _across_aps(level, observation)
+    mean = everywhere.nanmean(1, keepdim=True)
+    variance = (everywhere - mean).square().nanmean(1, keepdim=True)
+    return level.lerp(mean, _LOAD_SPREAD**2 / variance.clamp_min(_LOAD_SPREAD**2)).exp()
 
 
 @full_precision
 def with_noise(observation: Observation) -> Noise:
     """The observation with its noise power estimated, if that was asked for."""
-    if not observation.allowances.unknown_noise:
+    if observation.noise_power is not None:
         return Noise(observation)
-    known = dataclasses.replace(observation.allowances, unknown_noise=False)
-    grid = Grid.of(observation)
-    values = observation.aps * (grid.size * observation.devices + observation.samples**2)
+    values = observation.network_aps * (SignalModel.of(observation).columns + observation.samples**2)
+    size = max(1, _MOST_VALUES // values)
     with torch.no_grad():
-        sample = _quietest(observation, min(max(1, _MOST_VALUES // values), _MOST_SCENES, observation.scenes))
-        received = sample.received_power().mean(0)
-        received = torch.where(received > 0, received, observation.noise_power)
-        unit = _LEAST_SHARE * received
-        sample = sample.replace(noise_power=unit, allowances=known.changed(angular_spread_deg=0), is_normalized=False)
-        floor, light, empty = _fit(grid.widen(sample.normalized()))
-        level = (_SHARE_OF_FLOOR * unit * floor).minimum(_SHARE_OF_RECEIVED * received).log()
-        level = level.lerp(level.mean(), _LOAD_SPREAD**2 / level.var(correction=0).clamp_min(_LOAD_SPREAD**2))
-        noise = torch.where(light, unit * floor, level.exp())
-    found = observation.replace(noise_power=noise, floor=unit * floor / noise, allowances=known, is_normalized=False)
-    if light.is_meta or (light and not empty):
+        received = observation.received_power()
+        unit = torch.where(received > 0, _LEAST_SHARE * received, 1.0)
+        scaled = observation.replace(noise_power=unit, is_normalized=False)
+        fits = [_fit(scaled[start : start + size]) for start in range(0, observation.scenes, size)]
+        floor, light, empty = (torch.cat(each) for each in zip(*fits, strict=True))
+        floor = unit * floor
+        noise = torch.where(light[:, None] | (received == 0), floor, _under_load(floor, observation))
+    found = scaled.replace(noise_power=noise, floor=floor / noise)
+    if light.is_meta:
         return Noise(found)
-    return Noise(found, (_ALL_NOISE if light else _UNTOLD,))
+    return Noise(found, (_UNTOLD,) * bool((~light).any()) + (_ALL_NOISE,) * bool((light & empty).any()))

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.likelihood.factor import cholesky
+from cadtorch.functional.gaussian import cholesky
 
 _ENTRIES_AT_ONCE = 2**22
 

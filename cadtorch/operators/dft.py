@@ -26,7 +26,7 @@ class DFT(Operator):
         return self.pilots.shape
 
     def matrix(self, dtype: torch.dtype = torch.complex64) -> Tensor:
-        return self.pilots.matrix(dtype)
+        return self.pilots.matrix(torch.complex128).to(dtype)
 
     def columns(self, indices: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         return self.pilots.columns(indices, dtype)

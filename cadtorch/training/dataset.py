@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -63,37 +61,6 @@ class SceneDataset(Dataset[Scene]):
         return draw(self.source, self.seed, self.stream, index, 1)
 
 
-def _same(first: Any, second: Any) -> bool:
-    if first is second or type(first) is not type(second):
-        return first is second
-    if scipy.sparse.issparse(first):
-        return first.shape == second.shape and (first != second).nnz == 0
-    if isinstance(first, Tensor):
-        return torch.equal(first, second)
-    return np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second
-
-
-def _joined_observation(parts: Sequence[Observation]) -> Observation:
-    first = parts[0]
-    per_scene = {name for name, value in vars(first[:]).items() if value is not getattr(first, name)}
-    joined = {}
-    for name, value in vars(first).items():
-        values = [getattr(part, name) for part in parts]
-        if name not in per_scene and all(_same(value, other) for other in values):
-            continue
-        if name == "noise_power" and first.allowances.unknown_noise:  # only a bound, until it is estimated
-            joined[name] = torch.stack(values).amax(0)
-            continue
-        if name == "compact_pilots":
-            values = [part.pilots.expand(part.scenes, -1, -1) for part in parts]
-        stackable = name in {*per_scene, "compact_pilots"} and all(isinstance(other, Tensor) for other in values)
-        if not stackable or len({other.shape[1:] for other in values}) > 1:
-            what = name.removeprefix("compact_")
-            raise InputError(f"These scenes differ in their {what}, so they cannot share a batch. Use batch_size=1.")
-        joined[name] = torch.cat(values)
-    return first.replace(**joined)
-
-
 def _joined_truth(values: Sequence[Tensor | None]) -> Tensor | None:
     tensors = [value for value in values if value is not None]
     return torch.cat(tensors) if len(tensors) == len(values) and len({t.shape[1:] for t in tensors}) == 1 else None
@@ -105,7 +72,7 @@ def join(parts: Sequence[Scene], **_: Any) -> Scene:
         return parts[0]
     names = [name for name in vars(parts[0]) if name != "observation"]
     truth: dict[str, Any] = {name: _joined_truth([getattr(part, name) for part in parts]) for name in names}
-    return Scene(_joined_observation([part.observation for part in parts]), **truth)
+    return Scene(Observation.join([part.observation for part in parts]), **truth)
 
 
 default_collate_fn_map[Scene] = join  # the way to extend `default_collate` that its docstring gives

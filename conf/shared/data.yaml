@@ -35,6 +35,7 @@ variables:
   max_delay_s: null
   tones: null
   angular_spread_deg: null
+  rolloff: null
 #: The order of a variable's axes in your file, as in `axes.y=[pilot,antenna,ap,scene]`.
 axes:
   y: null

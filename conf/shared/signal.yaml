@@ -12,6 +12,8 @@ tones: null # type: bool
 #: The spread of the angles from which a device reaches an AP's half-wavelength array. With 0, the antennas are taken
 #: as independent.
 angular_spread_deg: null # type: float
+#: Pulses are raised cosines with this roll-off, and delays are any real number.
+rolloff: null # type: float | bool
 #: With `auto`, the receiver estimates the noise power. For a data file you can also state it, in the units of the
 #: signal's power: one value, or one for each AP.
 noise_power: null # type: float | list[float] | auto

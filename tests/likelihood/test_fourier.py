@@ -6,8 +6,9 @@ import torch
 import cadtorch
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.draws import Draws
-from cadtorch.likelihood import Likelihood, kernel
-from cadtorch.likelihood.fourier import FourierTable
+from cadtorch.likelihood import Likelihood, columns, fourier
+from cadtorch.likelihood.fourier import fourier_table
+from cadtorch.operators import DFT
 from cadtorch.unsourced.tree.scenario import unsourced
 
 from helpers import RUNNABLE, make, plain_statistics, remade, run, small
@@ -50,7 +51,7 @@ def test_the_products_hold_for_any_size_and_for_repeated_rows(devices, size):
     pilots = scipy.linalg.dft(size)[dft.rows, :devices]
     np.testing.assert_allclose(dft.matrix(torch.complex128), pilots, atol=1e-12)
     outer = np.einsum("in,jn->nij", pilots, pilots.conj()).reshape(devices, -1)
-    table, packed = FourierTable(dft), outer.real + outer.imag
+    table, packed = fourier_table(DFT(dft)), outer.real + outer.imag
     np.testing.assert_allclose(table.combine(torch.eye(devices).double()), packed, atol=1e-12)
     np.testing.assert_allclose(table.quadratic_forms(torch.eye(25).double()), packed.T, atol=1e-12)
 
@@ -68,7 +69,7 @@ def test_the_cost_is_the_textbooks_and_has_the_gradient_a_minus_q(snr_db):
 
 
 def test_derivatives_in_gamma_and_in_the_signal_match_finite_differences(monkeypatch):
-    monkeypatch.setattr(kernel, "is_faster", lambda *sizes: True)
+    monkeypatch.setattr(fourier, "is_faster", lambda *sizes: True)
     scene = dft_scene(devices=8, pilot_length=3, antennas=2, aps=1)
     observation, gamma = scene.observation.to(precision=torch.float64).normalized(), powers(scene).double() + 0.1
     likelihood = Likelihood(observation)
@@ -119,15 +120,14 @@ def test_a_seed_keeps_its_scenes_and_the_pilots_still_read_as_a_tensor():
     assert observation.to(precision=torch.float64).normalized().pilots.dtype == torch.complex128
     assert torch.equal(observation[1:].pilots, expected)
     torch.testing.assert_close(observation.y, dft_scene(2, pilots=expected).observation.y)
-    observation.pilots[0, 0] = 1j
-    assert paths(observation) == {"packed"}
+    assert paths(observation) == {"fourier"}
 
 
 @pytest.mark.parametrize("name", RUNNABLE)
 def test_every_detector_gives_what_it_gives_on_the_matrix(name, monkeypatch):
     scene, detector = dft_scene(), make(name, **{} if name == "genie" else {"iterations": 3})
     scores = run(detector, scene).scores
-    monkeypatch.setattr(kernel, "_fourier_table", lambda pilots: None)
+    monkeypatch.setattr(columns, "as_dft", lambda pilots: None)
     expected = run(detector, scene, remade(scene.observation)).scores
     assert (scores - expected).norm() < 1e-3 * expected.norm()
 

@@ -11,9 +11,7 @@ from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
-from cadtorch.likelihood import Likelihood
-from cadtorch.likelihood.grid import Grid
-from cadtorch.likelihood.noise import with_white_columns
+from cadtorch.likelihood.columns import Columns
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links
 
@@ -41,22 +39,13 @@ class MLLocal(Detector):
 
     def _solve(self, observation: Observation, links: Links, white: bool = False) -> Iterator[Estimate]:
         """Every signature and tone is a column of its own. `white` adds noise of unknown power."""
-        grid, devices = Grid.of(observation), observation.devices
-        several = observation.allowances.needs_signatures
-        observation, tied = grid.widen(observation), observation.samples * white
-        observation = with_white_columns(observation) if white else observation
-        likelihood = Likelihood(observation)
+        columns = Columns(observation, white)
         if self.solver == "batched":
-            steps = newton(likelihood, observation, self.iterations, tied)
+            steps = newton(columns, self.iterations)
         else:
-            steps = coordinate_descent(likelihood, observation, self.iterations, tied, self.seed)
-        for gamma in steps:
-            own = scores = gamma[..., : grid.size * devices]
-            shares = own.unflatten(-1, (grid.size, devices)) if several else None
-            if shares is not None:  # a link has one delay, so the power at the others is noise
-                by_delay = shares.unflatten(2, (grid.delays, grid.ramps)).sum(3)
-                own, scores = by_delay.sum(2), by_delay.amax(2)
-            yield Estimate(scores, own, diverged=astray(gamma, likelihood.power, links.alive), shares=shares)
+            steps = coordinate_descent(columns, self.iterations, self.seed)
+        for powers in steps:
+            yield columns.estimate(powers)._replace(diverged=astray(powers, columns.power, links.alive))
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         return self._solve(observation, links)

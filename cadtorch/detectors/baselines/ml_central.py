@@ -14,7 +14,7 @@ from cadtorch.decision.threshold import two_means_split
 from cadtorch.detectors.base import Detector, upload_bytes
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
-from cadtorch.likelihood.signatures import Signatures
+from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
 
 _FIRST_ACTIVITY = 0.1
@@ -67,12 +67,13 @@ class MLCentral(JointML):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, sent = Signatures(observation, central=links.alive), upload_bytes(observation, links)
+        likelihood, sent = Likelihood(observation, central=links.alive), upload_bytes(observation, links)
         weights = gains * observation.antennas[:, None]
         strongest = gains.amax(1, keepdim=True)
         level, move = self.first_level(strongest), torch.zeros_like(strongest)
         for _ in range(self.iterations):
-            a, q = ((weights * each).sum(1, keepdim=True) + 1e-30 for each in likelihood(level.exp() * gains, gains))
+            statistics = likelihood(level.exp() * gains, gains=gains)
+            a, q = ((weights * each).sum(1, keepdim=True) + 1e-30 for each in statistics)
             level, move = self.climb(level, move, q.log() - a.log(), strongest)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains

@@ -14,8 +14,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.detectors.baselines.ml_central import JointML
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.stopping import astray
-from cadtorch.likelihood import Statistics
-from cadtorch.likelihood.signatures import Signatures
+from cadtorch.likelihood import Likelihood, Statistics
 from cadtorch.network.diffusion import Metropolis
 from cadtorch.network.fronthaul import Inbox, Links
 from cadtorch.network.graph import Graph
@@ -116,14 +115,14 @@ class MLDiffusion(JointML):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, metropolis = Signatures(observation), Metropolis(links, gains)
+        likelihood, metropolis = Likelihood(observation), Metropolis(links, gains)
         links.plan(self.iterations * self.rounds, _CODING)
         sent = self.rounds * links.bytes_per_round(len(Opinion._fields))
         level, move, lead = self.first_level(gains), torch.zeros_like(gains), torch.zeros_like(gains)
         memory, tracking = (0, 0) if links.fronthaul.delay else (_MEMORY, _TRACKING)  # late messages make both swing
         shared, inbox = None, None
         for t in range(self.iterations):
-            own = Opinion.of(likelihood(level.exp() * gains, gains), gains, observation.antennas, level)
+            own = Opinion.of(likelihood(level.exp() * gains, gains=gains), gains, observation.antennas, level)
             own = own if shared is None else own.blended(shared, memory)
             shared = own = own._replace(ratio=(own.ratio + lead).maximum(_LEAST_SHARE * own.ratio))
             for round_ in range(t * self.rounds, (t + 1) * self.rounds):

@@ -11,9 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from cadtorch.core.observation import Observation
-from cadtorch.detectors.baselines.coordinate import tie
-from cadtorch.likelihood import Likelihood
+from cadtorch.likelihood.columns import Columns
 
 _ROUGH_STEPS, _LONG_PILOTS = 5, 48
 _KEPT = 0.15
@@ -38,17 +36,18 @@ def _next_step(step: Tensor, moved: Tensor, change: Tensor, length: int) -> Tens
     return (moved.square().sum(-1, keepdim=True) / curvature.clamp_min(1e-30)).clamp(0.05, 1.5).minimum(2 * step)
 
 
-def newton(likelihood: Likelihood, observation: Observation, iterations: int, tied: int = 0) -> Iterator[Tensor]:
-    length, allowed = observation.pilot_length, observation.candidates
-    gamma, ceiling = likelihood.start(), likelihood.ceiling()
+def newton(columns: Columns, iterations: int) -> Iterator[Tensor]:
+    """The power on every column, after each step."""
+    length, allowed = columns.model.samples, columns.candidates
+    gamma, ceiling = columns.start(), columns.ceiling()
     step, last = torch.ones_like(ceiling), None
     rough = _ROUGH_STEPS if length >= _LONG_PILOTS and allowed is None and not gamma.requires_grad else 0
     for t in range(iterations):
-        a, q = likelihood.rough(gamma, at_start=t == 0) if t < rough else likelihood(gamma)
+        a, q = columns.kernel.rough(gamma, at_start=t == 0) if t < rough else columns.kernel(gamma)
         excess, share = q / a - 1, gamma * a
         if last is not None:
             step = _next_step(step, last[0], last[1] - excess, length)
         wish = step * excess if allowed is None else torch.where(allowed, step * excess, -1e3)
         moved = _deflate(wish, share * (_KEPT * share.clamp_max(1) - 1), step / length)
-        gamma, last = tie(gamma.addcdiv(moved, a).relu_().clamp_max(ceiling), tied), (moved, excess)
+        gamma, last = columns.tie_white(gamma.addcdiv(moved, a).relu_().clamp_max(ceiling)), (moved, excess)
         yield gamma

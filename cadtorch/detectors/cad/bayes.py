@@ -7,11 +7,10 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import EVIDENCE_CODING
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.signatures import Signatures
+from cadtorch.likelihood import Likelihood, voting
 from cadtorch.network.fronthaul import Inbox, Links
 
 _SURE = 40.0
@@ -35,19 +34,18 @@ class CADBayes(BayesDetector):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, sent, inbox = Signatures(observation), links.bytes_per_round(), None
+        likelihood, sent, inbox = Likelihood(observation), links.bytes_per_round(), None
         links.plan(self.iterations, EVIDENCE_CODING)
         rate = self.first_rate(gains)
-        probability = rate.expand_as(gains)
+        probability, state = rate.expand_as(gains), likelihood.init()
         for t in range(self.iterations):
-            own = likelihood.evidence(probability * gains, gains)
-            if is_ballot(t, likelihood.grid.offsets, links):
-                assert likelihood.mix is not None and likelihood.mix.votes is not None and inbox is not None
-                likelihood.mix = likelihood.mix._replace(heard=ballot(t, likelihood.mix.votes, links))
-                evidence = own + inbox.total(inbox.table)
-            else:
-                evidence, inbox = pooled_evidence(own, links, t, inbox)
-            evidence = evidence + likelihood.agreement()
+            gamma = probability * gains
+            statistics, state = likelihood.step(gamma, state, gains=gains)
+            own = likelihood.evidence(statistics, state, gamma, gains)
+            inbox, state = voting.exchange(links, t, own.clamp(-_SURE, _SURE), inbox, state)
+            evidence = own + inbox.total(inbox.table) + voting.agreement(state)
             target, rate = self.posterior(evidence, rate)
             probability = probability.lerp(target, self.damping)
-            yield Estimate(evidence, probability * gains, (t + 1) * sent, shares=likelihood.shares)
+            yield Estimate(
+                evidence, probability * gains, (t + 1) * sent, shares=None if state is None else state.shares
+            )

@@ -11,11 +11,9 @@ from cadtorch.core.clipping import clip
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.fusion import fused
 from cadtorch.core.observation import Observation
-from cadtorch.detectors.cad.ballot import ballot, is_ballot
 from cadtorch.detectors.cad.coding import PULL_FADE, most_unnamed
 from cadtorch.detectors.cad.forms import Form, Situation, StepParameters
-from cadtorch.likelihood import Statistics
-from cadtorch.likelihood.signatures import Mix, Signatures
+from cadtorch.likelihood import Likelihood, SignatureState, Statistics, voting
 from cadtorch.network.fronthaul import Inbox, Links, weighted_sum
 
 _SPARSITY_WITH_SIGNATURES = 0.6
@@ -60,7 +58,7 @@ class State(NamedTuple):
     memory: Any = None
     parameters: StepParameters | None = None
     """Those of the step that led here."""
-    mix: Mix | None = None
+    mix: SignatureState | None = None
     """Each device's signatures, where the observation has allowances."""
 
     @property
@@ -155,7 +153,7 @@ class Step:
     ) -> None:
         self.observation, self.links, self.form, self.rule = observation, links, form, rule
         self.gradient_probability, self.random_neighbor, self.seed = gradient_probability, random_neighbor, seed
-        self.likelihood, self.central = Signatures(observation, links.alive if central else None), central
+        self.likelihood, self.central = Likelihood(observation, links.alive if central else None), central
         self.ceiling = self.likelihood.ceiling()
         self._least_sent = None
         if links.fronthaul.bits is not None:  # a quantiser should spend no levels on powers that matter to nobody
@@ -167,27 +165,24 @@ class Step:
         slots = self.links.graph.senders.shape[1]
         link_pulls = point.new_zeros(*point.shape[:2], slots, point.shape[2])
         return State(
-            self.form.gamma(point), point, point.clone(), torch.zeros_like(point), link_pulls, mix=self.likelihood.mix
+            self.form.gamma(point), point, point.clone(), torch.zeros_like(point), link_pulls, mix=self.likelihood.state
         )
 
     def __call__(self, t: int, state: State) -> State:
         form = self.form
         computing, chosen = self.draw(t)
         computes = None if computing is None else self._tensor(computing[:, None])
-        # Votes take the place of the estimate for a round. A rule's own channels would go stale with it.
-        bare = state.inbox is not None and len(state.inbox.table) == 1
-        voting = (bare or self.central) and is_ballot(t, self.likelihood.grid.offsets, self.links)
-        statistics, mix, _ = self.likelihood.read(state.gamma, state.mix, computing, vote=voting)
+        statistics, mix = self.likelihood.step(state.gamma, state.mix, computing)
 
         channels, memory = self.rule.message(t, state, statistics, computes)
-        stale = voting and not self.central
-        if stale:
-            assert mix is not None and mix.votes is not None and state.inbox is not None
-            mix, inbox = mix._replace(heard=ballot(t, mix.votes, self.links)), state.inbox
-        else:
-            sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
-            message = sent[None] if channels is None else torch.cat([sent[None], channels])
-            inbox = self.links.exchange(t, message, state.inbox)
+        sent = state.point if self._least_sent is None else state.point.maximum(self._least_sent)
+        if channels is None and not self.central:
+            inbox, mix = voting.exchange(self.links, t, sent[None], state.inbox, mix)
+        else:  # a rule's own channels would go stale in a round of votes, and a central unit needs none
+            inbox = self.links.exchange(
+                t, sent[None] if channels is None else torch.cat([sent[None], channels]), state.inbox
+            )
+        stale = inbox is state.inbox
         faulty = self.links.fronthaul.alters_messages
         held = Inbox(inbox.table[0], inbox.rows, inbox.heard, age=inbox.age)
         mirrors, length = self.links.mirrors and not stale, self.observation.pilot_length

@@ -11,7 +11,7 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
-from cadtorch.likelihood.signatures import Signatures
+from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Links
 
 EXCHANGES = 26
@@ -72,13 +72,16 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
         past: the summary of earlier blocks.
         loudness: each pilot's power in each slot, over its usual power.
     """
-    bayes, likelihood, inbox = CADBayes(), Signatures(observation), None
+    bayes, likelihood, inbox = CADBayes(), Likelihood(observation), None
     gains, probability, alive = _first_gains(start, loudness, past), start.ap_scores, links.alive[..., None]
     rate = bayes.first_rate(probability)
     for pass_ in range(_SETTLING + EXCHANGES):
         received = gains * loudness
-        alone, own = likelihood.weigh(probability * received, received)
+        gamma = probability * received
+        statistics = likelihood(gamma, gains=received)
+        alone = statistics.without_self(gamma)
         if pass_ >= _SETTLING:
+            own = likelihood.evidence(statistics, likelihood.state, gamma, received)
             evidence, inbox = pooled_evidence(own, links, pass_ - _SETTLING, inbox)
             target, rate = bayes.posterior(evidence, rate)
             probability = probability.lerp(target, _DAMPING)

@@ -23,10 +23,10 @@ from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
 from cadtorch.detectors.gains.fit import EXCHANGES, Summary, fit_block
 from cadtorch.detectors.gains.movement import moved_share
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
-from cadtorch.likelihood.signatures import floats_for_signatures
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Fronthaul, Links
 from cadtorch.network.graph import Graph
+from cadtorch.signal import SignalModel
 
 BLOCK_SLOTS = 32
 """The most that are fitted together. Larger blocks learn no better."""
@@ -194,7 +194,8 @@ class GainLearner:
 
     def _block_size(self, observation: Observation) -> int:
         floats = CADBayes().floats_per_ap(observation, self._blind.graph(observation).senders.shape[1])
-        slot_bytes = observation.aps * (floats + floats_for_signatures(observation)) * observation.precision.itemsize
+        floats += SignalModel.of(observation).extra_floats(observation.compact_pilots.ndim == 3)
+        slot_bytes = observation.aps * floats * observation.precision.itemsize
         return max(1, min(BLOCK_SLOTS, _BLOCK_BYTES // slot_bytes))
 
     @torch.no_grad()

@@ -32,9 +32,9 @@ from cadtorch.detectors.learned.networks import (
 )
 from cadtorch.detectors.learned.relay import Relay, Relayed, Trail
 from cadtorch.likelihood import Statistics
-from cadtorch.likelihood.beams import sectors_of
 from cadtorch.network.association import served
 from cadtorch.network.fronthaul import Links, weighted_sum
+from cadtorch.signal import SignalModel
 
 _OWN_SCALES = (1, 1 / 2, 1 / 4, 1, 1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 4, *[1] * HIDDEN)
 _HEARD_SCALES = (1 / 4, 1, 1, 1, 1 / 4, 1, 1 / 4, 1, 1 / 4, 1 / 2, 1)
@@ -169,7 +169,7 @@ class NetworkRule:
         ]
         cycles = 2 * allowances.max_cfo + length * allowances.max_delay_s * (allowances.subcarrier_spacing_hz or 0)
         allowed = [math.log1p(allowances.max_delay), math.log1p(2 * cycles), float(allowances.tones)]
-        allowed.append(math.log(sectors_of(observation)) / 2)
+        allowed.append(math.log(SignalModel.of(observation).sectors) / 2)
         stale = fronthaul.link_loss + math.log1p(fronthaul.delay)
         coarse = 1 - fronthaul.keep + (0 if fronthaul.bits is None else 2 / fronthaul.bits)
         return tuple([self.zero + each for each in group] for group in (sizes, allowed, [stale, coarse]))

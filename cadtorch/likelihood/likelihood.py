@@ -1,0 +1,255 @@
+"""The likelihood of a batch of scenes under the signal model: one γ in, and one a and q out, for each device."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+
+from cadtorch.core.assumptions import Assumptions
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
+from cadtorch.core.pytree import pytree
+from cadtorch.functional.gaussian import whitener
+from cadtorch.likelihood import voting
+from cadtorch.likelihood.columns import ceiling_of, column_kernel, first_powers, mean_power
+from cadtorch.likelihood.kernel import Kernel, PureKernel, covariance_root, root_of
+from cadtorch.likelihood.noise import with_noise
+from cadtorch.likelihood.shares import PerSignature, SignatureState, each_alone
+from cadtorch.likelihood.statistics import LeaveOneOut, Statistics
+from cadtorch.likelihood.whitened import power
+from cadtorch.operators import Dense, Pilots
+from cadtorch.operators.base import aligned
+from cadtorch.signal import SignalModel
+from cadtorch.signal.beams import Beams
+
+_HEADROOM = 3.0
+"""With no gains, signatures are compared at this multiple of γ."""
+_IDEAL = Assumptions()
+PerDevice = Float[Tensor, "scenes aps devices"]
+
+
+@pytree("model")
+class Likelihood:
+    """The Gaussian likelihood of an observation. Call it with γ, [scenes, aps, devices], to get a and q.
+
+    γ is an SNR per symbol, whatever the observation's units. Only construction reads from the device.
+
+    The likelihood allows for the observation's delays, offsets, tones and angular spread. Each call then also improves
+    its estimates of those, which it keeps in `state`. `step` is the same call as a pure function of that state.
+
+    Args:
+        observation: the scenes.
+        central: at a central unit, the live APs, [scenes, aps]. These then find each device's offset together.
+    """
+
+    kernel: Kernel | PureKernel
+    model: SignalModel
+    state: SignatureState | None
+    """What the calls have learned of the signatures so far; None if there is nothing to learn."""
+    power: Float[Tensor, "scenes aps 1"]
+    """tr Σ̂ / L."""
+    unit: Float[Tensor, "*scenes aps devices"]
+    """γ times this is a power in the units of the noise power, per unit pilot power."""
+    antennas: Float[Tensor, " aps"]
+    candidates: Bool[Tensor, "scenes aps devices"] | None
+    """False for devices that a power estimate must leave at zero."""
+
+    @full_precision
+    def __init__(self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None) -> None:
+        observation = with_noise(observation).observation
+        self.unit, observation = observation.unit_gain(), observation.normalized()
+        self._set_model(SignalModel.of(observation), observation.antennas)
+        if self._beams is None or observation.y is None:
+            root = covariance_root(observation)
+        else:
+            root = root_of(self._beams.split(observation.y), self._row_antennas)
+        self.candidates, self._central = observation.candidates, central
+        self._set_kernel(column_kernel(root, self.model, observation))
+
+    @classmethod
+    def from_tensors(
+        cls, y: Complex[Tensor, "*batch samples antennas"], pilots: Pilots, noise_power: Any, **assumptions: Any
+    ) -> Self:
+        """A likelihood that reads no value and checks only shapes, for `torch.func`, `torch.export` and the compiler.
+
+        Args:
+            y: [..., L, M], with the APs as the last batch axis.
+            pilots: [L, N], or an operator whose columns have a power of 1 per symbol. Pilots [scenes, L, N] go with
+                the first batch axis.
+            noise_power: a number, or a tensor that broadcasts against the batch axes.
+            assumptions: such as `max_delay=2`, as for an `Observation`.
+        """
+        self, real = object.__new__(cls), y.real.dtype
+        noise = torch.as_tensor(noise_power, device=y.device, dtype=real).expand(y.shape[:-2])[..., None]
+        length, devices = pilots.shape[-2:]
+        self.unit = noise.expand(*y.shape[:-2], devices)
+        pilots = pilots.entries if isinstance(pilots, Dense) else pilots
+        if isinstance(pilots, Tensor):
+            pilots = pilots.to(torch.promote_types(pilots.dtype, y.dtype))
+            pilot_power = power(pilots).mean(-2, keepdim=True)
+            self.unit = noise / aligned(pilot_power, y.shape[:-2])[..., 0, :].to(real)
+            pilots = pilots * pilot_power.rsqrt()
+        assumed = Assumptions(**assumptions) if assumptions else _IDEAL
+        if not length <= y.shape[-2] <= length + assumed.max_delay:
+            raise InputError(
+                f"y has {y.shape[-2]} rows, but the pilots have {length}, and max_delay is {assumed.max_delay}."
+            )
+        model = SignalModel(assumed, length, y.shape[-2], devices, y.shape[-1])
+        self._set_model(model, noise.new_full(y.shape[-3:-2], y.shape[-1]))
+        y = y * noise.rsqrt()[..., None]
+        root = (y if self._beams is None else self._beams.split(y)) * self._row_antennas.rsqrt()[..., None, None]
+        self.candidates = self._central = None
+        self._set_kernel(PureKernel(root, model.operator(pilots, y.device)))
+        return self
+
+    def _set_model(self, model: SignalModel, antennas: Tensor) -> None:
+        self.model, self.antennas = model, antennas
+        self._beams = Beams(model, antennas) if model.sectors > 1 else None
+        self._row_antennas = antennas if self._beams is None else self._beams.sizes.repeat(len(antennas))
+        overlap = model.overlap(antennas.device)
+        self._overlap = None if overlap is None else overlap.to(antennas.dtype)
+
+    def _set_kernel(self, kernel: Kernel | PureKernel) -> None:
+        self.kernel = kernel
+        self.power = self._row_power = mean_power(kernel.root).to(self.antennas.dtype)
+        if self._beams is not None:
+            self.power = self._per_ap(self._row_power[..., 0])[..., None]
+        self.state = self.init()
+
+    def _per_ap(self, values: Float[Tensor, "scenes rows"]) -> Float[Tensor, "scenes aps"]:
+        """The mean over an AP's antennas."""
+        if self._beams is None:
+            return values
+        sizes = self._beams.sizes
+        return (values.unflatten(-1, (-1, self.model.sectors)) * sizes).sum(-1) / sizes.sum()
+
+    @property
+    def root(self) -> Complex[Tensor, "scenes aps samples rank"]:
+        """R with R Rᴴ = Σ̂."""
+        return self.kernel.root
+
+    @property
+    def paths(self) -> dict[str, int]:
+        """How many (scene, AP) pairs take each of the kernel's paths."""
+        return self.kernel.paths
+
+    @property
+    def pilot_length(self) -> int:
+        """L."""
+        return self.model.pilot_length
+
+    @property
+    def signatures(self) -> int:
+        """The ways in which one device may arrive: 1 in the ideal model."""
+        return self.model.signatures
+
+    @property
+    def shares(self) -> PerSignature | None:
+        """Those of `state`, for `Estimate.shares`."""
+        return None if self.state is None else self.state.shares
+
+    def start(self) -> PerDevice:
+        """γ⁰: the received power above the noise, shared equally. From 0, the first step overshoots for good."""
+        return first_powers(self.power, self.model.devices, self.candidates)
+
+    def ceiling(self) -> Float[Tensor, "scenes aps 1"]:
+        """A power that no estimate needs to pass. Staying below it keeps Σ within the chosen path's range."""
+        return ceiling_of(self.power)
+
+    def init(self) -> SignatureState | None:
+        """The state before the first `step`."""
+        if self.model.is_plain:
+            return None
+        shape = (*self.power.shape[:-1], self.signatures, self.model.devices)
+        return SignatureState.first(shape, self.model.tones, self._row_power)
+
+    def __call__(self, gamma: PerDevice, aps: np.ndarray | None = None, gains: PerDevice | None = None) -> Statistics:
+        """a and q, as from `step`, which takes `state` along."""
+        statistics, self.state = self.step(gamma, self.state, aps, gains)
+        return statistics
+
+    def rough(self, gamma: PerDevice, at_start: bool = False) -> Statistics:
+        """Cheaper statistics for a solver's first steps, with long pilots. `at_start` says that γ is `start()`."""
+        return self.kernel.rough(gamma, at_start) if self.model.is_plain else self(gamma)
+
+    def step(
+        self,
+        gamma: PerDevice,
+        state: SignatureState | None,
+        aps: np.ndarray | None = None,
+        gains: PerDevice | None = None,
+    ) -> tuple[Statistics, SignatureState | None]:
+        """Each device's a and q, and the next state. It changes nothing here.
+
+        Args:
+            gamma: γ.
+            state: from `init`, or from the step before.
+            aps: a host mask of the APs to compute. The others keep their state and get a = q, a zero gradient.
+            gains: the powers that active devices would have, where known. They make the signatures surer.
+        """
+        if state is None:
+            return self.kernel(gamma, aps), None
+        model, shares = self.model, state.shares
+        powers = self.column_powers(gamma, state)
+        columns = self.kernel(powers, None if aps is None else aps.repeat(model.sectors))
+        new = replace(state, steps=state.steps + 1)
+        if model.tones:
+            tones = Statistics(*(each[..., -model.tones :] for each in columns))
+            new = new.with_tones_moved(tones, self._row_antennas, ceiling_of(self._row_power))
+        a, q = (self._per_signature(each) for each in columns)
+        weighted = shares * a
+        mean_a, mean_q = weighted.sum(-2), (shares * q).sum(-2)
+
+        if gains is not None:
+            ratios = self._ratios(powers, columns, gains)
+            new = new.with_votes(ratios, model.offsets, self._central) if model.offsets > 1 else new
+            new = new.with_shares_weighed(q / a, ratios)
+        elif self.signatures > 1:
+            if voting.is_due(state.steps, model.offsets):
+                new = new.with_votes(self._ratios(powers, columns, _HEADROOM * gamma), model.offsets, self._central)
+            new = new.with_shares_moved(q / a, (gamma * mean_a).clamp_max(1)[..., None, :])
+        # Spread over several signatures, a device's γa can pass 1. So scaled, `without_self` takes out just its own.
+        scale = 1 + gamma * (mean_a - (weighted * shares).sum(-2))
+        return Statistics(mean_a / scale, mean_q / scale), new if aps is None else new.only_at(aps, state)
+
+    def evidence(
+        self, statistics: Statistics, state: SignatureState | None, gamma: PerDevice, gains: PerDevice
+    ) -> PerDevice:
+        """The log-likelihood ratio of power `gains` against silence, from what a `step` with those gains gave."""
+        if state is None or state.evidence is None:
+            return statistics.without_self(gamma).evidence(gains, self.antennas)
+        return state.evidence
+
+    def column_powers(self, gamma: PerDevice, state: SignatureState | None) -> Float[Tensor, "scenes rows columns"]:
+        """The power on each column of the model, at each AP or in each of its sectors."""
+        if state is None:
+            return gamma
+        powers = state.shares * gamma[..., None, :]
+        powers = powers.flatten(-2) if self._beams is None else self._beams.spread(powers)
+        return torch.cat([powers, state.log_tones.exp()], -1) if self.model.tones else powers
+
+    def _per_signature(self, values: Float[Tensor, "scenes rows columns"]) -> PerSignature:
+        values = self.model.per_device(values)
+        if self._beams is None:
+            return values
+        return self._beams.gather(values.flatten(-2)).unflatten(-1, values.shape[-2:]).flatten(-3, -2)
+
+    def _ratios(self, powers: Tensor, columns: Statistics, gains: PerDevice) -> PerSignature:
+        """The log-likelihood ratio of `gains` on each signature, with all of the device's power out of Σ."""
+        per_device = self.model.per_device
+        alone = each_alone(per_device(powers), Statistics(per_device(columns.a), per_device(columns.q)), self._overlap)
+        if self._beams is None:
+            return alone.evidence(gains[..., None, :], self.antennas[..., None])
+        alone = LeaveOneOut(*(each.unflatten(-3, (-1, self.model.sectors)) for each in alone))
+        by_direction = (gains[..., None, None, :] * profile[:, None, None] for profile in self._beams.profiles)
+        return torch.cat([alone.evidence(each, self._beams.sizes[:, None]).sum(-3) for each in by_direction], -2)
+
+    def cost(self, gamma: PerDevice) -> Float[Tensor, "scenes aps"]:
+        """f = ln det Σ + tr(Σ⁻¹ Σ̂), in float64, with the signatures of `state`. Iterations do not need it."""
+        white = whitener(self.column_powers(gamma, self.state), self.kernel.operator)
+        misfit = power(white @ self.root.to(white.dtype)).sum((-1, -2))
+        return self._per_ap(misfit - 2 * white.diagonal(0, -1, -2).real.log().sum(-1))
