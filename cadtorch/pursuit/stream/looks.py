@@ -14,6 +14,12 @@ _ROUNDING = 1e-10
 """The least noise, as a share of a window's own power."""
 
 
+def _as_resolved(spectrum: Tensor, length: int, size: int) -> Tensor:
+    """A power spectrum as a window of `length` samples sees it, in `size` bins: narrow notches are partly filled."""
+    lags = torch.fft.ifft(spectrum)[:, :length] * (1 - torch.arange(length) / length)
+    return (2 * torch.fft.fft(lags, size).real - lags[:, :1].real).clamp_min(0)
+
+
 class Looks:
     """The windows with the path's delay and offset undone, so that each holds amplitude · `template` + noise.
 
@@ -58,9 +64,9 @@ class Looks:
 
         # The noise that matters is that in the template's band.
         size = next_fast_len(len(support), real=True)
-        bins, whitener = frequencies(size), self.block.whitener
-        band = plan.waveforms.band(path.waveform, bins) * whitener.gain(bins + path.offset).square()
-        heard = band * whitener.floor(bins + path.offset)
+        bins = frequencies(size)
+        band = plan.waveforms.band(path.waveform, bins) * _as_resolved(self.gain.square(), len(support), size)
+        heard = band * self.block.whitener.floor(bins + path.offset)
         filled = (heard.mean(1).square() / heard.square().mean(1))[:, None, None]
         self.dimensions = (filled * valid.sum(-1)).clamp_min(2)
         """D: the independent samples of noise that each window holds in that band."""

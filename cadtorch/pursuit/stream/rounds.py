@@ -89,7 +89,7 @@ def _refit(block: Block, found: dict[Cancelled, float], new: list[Cancelled]) ->
 def _within_reach(seen: Survey, found: list[Cancelled], plan: Plan) -> Tensor:
     """The rows of the grid whose peak may pass, now that a share of the power in some windows is gone."""
     share = max(sum(each.share for each in found if each.path.overlaps(one.path, plan)) for one in found)
-    amplitude = math.sqrt((seen.least + seen.looks) * max(1 - share, 0)) - math.sqrt(share * seen.looks / 2)
+    amplitude = math.sqrt((seen.least / GRID_LOSS + seen.looks) * max(1 - share, 0)) - math.sqrt(share * seen.looks / 2)
     return seen.row_peaks + seen.looks >= max(amplitude, 0) ** 2
 
 

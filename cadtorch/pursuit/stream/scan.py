@@ -58,6 +58,12 @@ class _Correlator:
         return torch.from_numpy(powers).square_()
 
 
+def _fast_size(about: float) -> int:
+    """A size near this one whose FFT is fast: mostly factors of 2."""
+    twos = 2 ** max(int(math.log2(about)) - 4, 0)
+    return twos * next_fast_len(math.ceil(0.95 * about / twos), real=True)
+
+
 def _scanned_band(plan: Plan) -> tuple[float, float]:
     """The centre of the band that is scanned, and its width, which is also the number of delays per sample."""
     density = plan.waveforms.mean_density
@@ -107,7 +113,7 @@ class Scan:
         repeats = math.ceil((self.length - self._origin) / period)
         self._frames = math.ceil(repeats / _PERIODS_IN_FRAME)
         self._rows = math.ceil(repeats / self._frames)
-        self._points = next_fast_len(math.ceil(period * density), real=True)
+        self._points = _fast_size(period * density)
         periods = self._rows + (self._frames > 1)  # a single frame wraps around into the zeros before the block
         self._hop, self._size, self._outputs = self._rows * period, round(periods * period), periods * self._points
 
@@ -115,7 +121,7 @@ class Scan:
         waveform, period = self.plan.waveforms.length, self.plan.period
         wanted = period or min(max(_LENGTHS_IN_FRAME * waveform, _SHORTEST_FRAME), self.length + waveform)
         self._size = next_fast_len(math.ceil(wanted) + waveform, real=True)
-        self._outputs = next_fast_len(math.ceil(self._size * density), real=True)
+        self._outputs = _fast_size(self._size * density)
         step = self._size / self._outputs
         self._rows, self._points = 1, math.ceil(wanted / step)
         self._hop = period or self._points * step
