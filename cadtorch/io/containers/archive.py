@@ -4,12 +4,11 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, Literal, cast
 
 import h5py
 import numpy as np
@@ -21,31 +20,8 @@ from cadtorch.io.containers.hdf5 import open_hdf5
 from cadtorch.io.containers.matlab import open_mat
 from cadtorch.io.containers.stored import Loaders, OnDisk, cells, flatten, is_cell
 
-_IN_MEMORY_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Container:
-    """An open file of arrays."""
-
-    path: Path
-    values: Loaders
-    matlab: bool
-
-    def matches(self, wanted: str, taken: Collection[str] = ()) -> list[str]:
-        """The exact name, or else the same in another letter case, or else inside a struct or group."""
-        wanted = wanted.strip("/").replace("/", ".")
-        names = [each for each in self.values if each not in taken]
-        return (
-            [each for each in names if each == wanted]
-            or [each for each in names if each.lower() == wanted.lower()]
-            or [each for each in names if each.lower().endswith(f".{wanted.lower()}")]
-        )
-
-    def listing(self) -> str:
-        """A sentence that names what the file holds."""
-        names = [name for name in self.values if not name.startswith("__")]
-        return f"{self.path.name} holds: {', '.join(names[:40]) or 'nothing'}{', ...' * (len(names) > 40)}."
+ENDINGS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".pt", ".pth")
+_IN_MEMORY_BYTES = 2**24
 
 
 def split_name(file: str | Path) -> tuple[Path, str | None]:
@@ -78,39 +54,33 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _npy(file: IO[bytes], name: str, path: Path | None, stack: ExitStack) -> Any:
+    """The array in a .npy file at `path`, or in a member of a .npz file, which is first unpacked if it is large."""
     old = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
-
-
-def _refuse_objects(dtype: np.dtype, name: str) -> None:
+    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     if dtype.hasobject:
         raise InputError(
             f"{name} holds pickled Python objects, which are never loaded. Save it as one array of numbers or of str; "
             "pad APs with fewer antennas with zeros, and give `antennas`."
         )
+    size, order = math.prod(shape) * dtype.itemsize, cast(Literal["C", "F"], "F" if fortran else "C")
+    if size <= _IN_MEMORY_BYTES:
+        return np.frombuffer(bytearray(file.read(size)), dtype).reshape(shape, order=order)
+    source: Any = path
+    start = file.tell() if path else 0
+    if path is None:
+        if size > shutil.disk_usage(tempfile.gettempdir()).free:
+            require_memory(size, f"{name}, of shape {list(shape)},", "Split the file.")
+            raise InputError(f"{name} takes {size / 1e9:,.2f} GB, and the temporary folder has no room for it.")
+        source = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(file, source, 2**24)
+        source.flush()
+    return OnDisk(shape, dtype, lambda slices: np.array(np.memmap(source, dtype, "r", start, shape, order)[slices]))
 
 
-def _npz_member(path: Path, member: zipfile.ZipInfo, stack: ExitStack) -> Any:
+def _npz_member(path: Path, member: str, stack: ExitStack) -> Any:
     with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        shape, fortran, dtype = _npy_header(file)
-        _refuse_objects(dtype, member.filename.removesuffix(".npy"))
-        size = math.prod(shape) * dtype.itemsize
-        if size <= _IN_MEMORY_BYTES:
-            return np.frombuffer(file.read(), dtype).reshape(shape, order="F" if fortran else "C")
-        if size > member.file_size or size > shutil.disk_usage(tempfile.gettempdir()).free:
-            require_memory(size, f"{member.filename}, of shape {list(shape)},", "Split the file.")
-            raise InputError(
-                f"{member.filename} takes {size / 1e9:,.2f} GB; the file is cut short or the temporary folder is full."
-            )
-        unpacked = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(file, unpacked, 2**24)
-        unpacked.flush()
-
-    def read(slices: tuple[slice, ...]) -> np.ndarray:
-        return np.array(np.memmap(unpacked, dtype, "r", 0, shape, "F" if fortran else "C")[slices])
-
-    return OnDisk(shape, dtype, read)
+        return _npy(file, member.removesuffix(".npy"), None, stack)
 
 
 def _lists_as_cells(value: Any) -> Any:
@@ -129,7 +99,11 @@ def _from_torch(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):
         return np.asarray(value)
     tensor = value.to_dense()
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    if tensor.is_complex() and tensor.dtype.itemsize < 8:  # NumPy lacks complex32, bfloat16 and the 8-bit floats
+        tensor = tensor.to(torch.complex64)
+    elif tensor.is_floating_point() and tensor.dtype.itemsize < 4:
+        tensor = tensor.float()
+    return tensor.numpy(force=True)
 
 
 def _open_torch(path: Path) -> Loaders:
@@ -145,19 +119,18 @@ def _open_torch(path: Path) -> Loaders:
 def _open(path: Path, stack: ExitStack) -> tuple[Loaders, bool]:
     with path.open("rb") as file:
         head = file.read(128)
+        if head.startswith(b"\x93NUMPY"):
+            file.seek(0)
+            array = _npy(file, str(path), path, stack)
+            return {"array": lambda: array}, False
     if head.startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
         raise InputError(f"{path} is in Octave's own format. Save it again with `save -v7 {path.name}`.")
-    if head.startswith(b"\x93NUMPY"):
-        with path.open("rb") as file:
-            _refuse_objects(_npy_header(file)[2], str(path))
-        return {"array": partial(np.load, path, mmap_mode="r")}, False
     if head.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
-            members = archive.infolist()
-        if any(member.filename.endswith("data.pkl") for member in members):
+            members = archive.namelist()
+        if any(member.endswith("data.pkl") for member in members):
             return _open_torch(path), False
-        arrays = [member for member in members if member.filename.endswith(".npy")]
-        return {member.filename[:-4]: partial(_npz_member, path, member, stack) for member in arrays}, False
+        return {each[:-4]: partial(_npz_member, path, each, stack) for each in members if each.endswith(".npy")}, False
     if h5py.is_hdf5(path):
         return open_hdf5(path, head, stack)
     if head.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in head[:4]):
@@ -167,14 +140,9 @@ def _open(path: Path, stack: ExitStack) -> tuple[Loaders, bool]:
     raise InputError(f"{path} is {'not' if head else 'empty, and so not'} a .npz, .npy, .mat, HDF5 or .pt file.")
 
 
-def open_container(file: str | Path, stack: ExitStack) -> Container:
-    """The format is told from the content. `stack` closes the file."""
-    path = existing(file)
-
-    def guarded(load: Callable[[], Any]) -> Any:
-        with reading(path):
-            return load()
-
-    with reading(path):
+def open_container(path: Path, stack: ExitStack) -> tuple[Loaders, bool]:
+    """A file's values, and whether MATLAB wrote them. The format is told from the content. `stack` closes the file."""
+    with reading(existing(path)):
         values, matlab = _open(path, stack)
-    return Container(path, {name: cache(partial(guarded, load)) for name, load in values.items()}, matlab)
+    guarded = {load: cache(reading(path)(load)) for load in values.values()}
+    return {name: guarded[load] for name, load in values.items()}, matlab

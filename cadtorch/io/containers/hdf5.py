@@ -1,6 +1,7 @@
 """HDF5 files, MATLAB's v7.3 among them. Arrays stay on disk until a slice of them is needed."""
 
-from contextlib import ExitStack
+import importlib
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import scipy.sparse
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
+from cadtorch.io.containers.iq import joined
 from cadtorch.io.containers.matlab import load_objects
 from cadtorch.io.containers.stored import Loaders, OnDisk, Opaque, cells, flatten, is_cell, whole
 
@@ -44,17 +46,25 @@ def _leads_to_struct(node: Any) -> bool:
     return _is_struct(node)
 
 
-def _tree(node: Any, depth: int = 0) -> Any:
-    """Dictionaries for groups, and cell arrays of them, down to the nodes that hold values. Links are not followed."""
-    if depth > _MAX_DEPTH:
+def _tree(node: Any, above: tuple[Any, ...] = ()) -> Any:
+    """Dictionaries for groups, and cell arrays of them, down to the nodes that hold values. Links are followed."""
+    if len(above) > _MAX_DEPTH or node in above:
         return {}
     if _is_struct(node):
-        keys = [key for key in node if key[0] != "#" and isinstance(node.get(key, getlink=True), h5py.HardLink)]
-        return {key: _tree(node[key], depth + 1) for key in keys}
+        return {key: _child(node, key, (*above, node)) for key in node if key[0] != "#"}
     if _leads_to_struct(node):
         targets = _targets(node)
-        return cells([_tree(target, depth + 1) for target in targets.flat], targets.shape)
+        return cells([_tree(target, (*above, node)) for target in targets.flat], targets.shape)
     return node
+
+
+def _child(group: h5py.Group, key: str, above: tuple[Any, ...]) -> Any:
+    """The link itself, if it leads nowhere."""
+    try:
+        node = group[key]
+    except (KeyError, RuntimeError):
+        return group.get(key, getlink=True)
+    return {} if isinstance(node, h5py.Datatype) else _tree(node, above)
 
 
 def _leaves(tree: Any) -> list[Any]:
@@ -63,15 +73,45 @@ def _leaves(tree: Any) -> list[Any]:
     return [tree]
 
 
-def _join_parts(values: np.ndarray) -> np.ndarray:
-    names = values.dtype.names
-    return values[names[0]] + 1j * values[names[1]] if names and len(names) == 2 else values
+def _missing_filter(node: h5py.Dataset) -> str | None:
+    """The name of a compression that this dataset needs and HDF5 lacks. Importing hdf5plugin adds the usual ones."""
+    with suppress(ImportError):
+        importlib.import_module("hdf5plugin")
+    settings = node.id.get_create_plist()
+    filters = [settings.get_filter(index) for index in range(settings.get_nfilters())]
+    missing = [(code, name) for code, _, _, name in filters if not h5py.h5z.filter_avail(code)]
+    return next((f"{code} {name.decode(errors='replace')[:40]}".strip() for code, name in missing), None)
+
+
+def _read(node: h5py.Dataset, slices: tuple[slice, ...]) -> np.ndarray:
+    try:
+        return np.asarray(node[slices])
+    except OSError:
+        if missing := _missing_filter(node):
+            raise InputError(
+                f"{node.name} in {node.file.filename} is compressed with HDF5 filter {missing}, whose plugin is "
+                "missing. Run `pip install hdf5plugin`, or save the file with gzip."
+            ) from None
+        return np.asarray(node[slices])
+
+
+def _on_disk(node: h5py.Dataset, matlab: bool) -> OnDisk:
+    """Elements that are pairs of numbers become records of a real and an imaginary part."""
+    base, inner = node.dtype.subdtype or (node.dtype, ())
+    if inner == (2,):
+        pair = np.dtype([("real", base), ("imag", base)])
+        return OnDisk(node.shape, pair, lambda slices: np.ascontiguousarray(_read(node, slices)).view(pair)[..., 0])
+    if matlab:
+        return OnDisk(node.shape[::-1], base, lambda slices: _read(node, slices[::-1]).T)
+    axes = node.ndim
+    return OnDisk(node.shape + inner, base, lambda slices: _read(node, slices[:axes])[(..., *slices[axes:])])
 
 
 def _sparse(node: h5py.Group) -> scipy.sparse.csc_array:
     starts = node["jc"][()].astype(np.int64)
     rows = node["ir"][()].astype(np.int64) if "ir" in node else np.zeros(0, np.int64)
-    data = _join_parts(node["data"][()]) if "data" in node else np.zeros(0)
+    data = node["data"][()] if "data" in node else np.zeros(0)
+    data = joined(data["real"], data["imag"]) if data.dtype.names else data
     return scipy.sparse.csc_array((data, rows, starts), shape=(int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
 
 
@@ -80,6 +120,8 @@ class _HoldsObject(Exception):
 
 
 def _value(node: Any, name: str, matlab: bool) -> Any:
+    if isinstance(node, h5py.SoftLink | h5py.ExternalLink):
+        raise InputError(f"{name} is a link to {getattr(node, 'filename', node.path)}, which is not there.")
     node = _targets(node) if _is_references(node) else node
     if is_cell(node):
         require_memory(3 * sum(getattr(leaf, "nbytes", 0) for leaf in _leaves(node)), name, "Save it as one array.")
@@ -96,10 +138,7 @@ def _value(node: Any, name: str, matlab: bool) -> Any:
         return np.array(["".join(map(chr, row)) for row in np.atleast_2d(node[()].T)])
     if h5py.check_string_dtype(node.dtype):
         return np.array(node.asstr("utf-8")[()], str)
-    dtype = _join_parts(np.zeros(0, node.dtype)).dtype
-    if matlab:
-        return OnDisk(node.shape[::-1], dtype, lambda slices: _join_parts(node[slices[::-1]]).T)
-    return OnDisk(node.shape, dtype, lambda slices: _join_parts(np.asarray(node[slices])))
+    return _on_disk(node, matlab)
 
 
 def open_hdf5(path: Path, head: bytes, stack: ExitStack) -> tuple[Loaders, bool]:
@@ -108,7 +147,7 @@ def open_hdf5(path: Path, head: bytes, stack: ExitStack) -> tuple[Loaders, bool]
     nodes = dict(flatten("", tree))
     if any(name.endswith(".type") and f"{name[:-4]}value" in nodes for name in nodes):
         raise InputError(f"{path} is in Octave's own HDF5 layout. Save it again with `save -v7`.")
-    matlab = head.startswith(b"MATLAB") or any("MATLAB_class" in leaf.attrs for leaf in _leaves(tree))
+    matlab = head.startswith(b"MATLAB") or any("MATLAB_class" in getattr(leaf, "attrs", ()) for leaf in _leaves(tree))
 
     def load(name: str) -> Any:
         try:
@@ -119,4 +158,7 @@ def open_hdf5(path: Path, head: bytes, stack: ExitStack) -> tuple[Loaders, bool]
             require_memory(4 * size, f"{name}, with the rest of {variable},", "Save it as a variable of its own.")
             return load_objects(path, name)
 
-    return {name: partial(load, name) for name in nodes}, matlab
+    first_names: dict[Any, str] = {}  # the names that links give to one dataset share its loader
+    loaders = {name: partial(load, name) for name in nodes}
+    keys = {name: node if isinstance(node, h5py.Dataset) else name for name, node in nodes.items()}
+    return {name: loaders[first_names.setdefault(key, name)] for name, key in keys.items()}, matlab

@@ -77,7 +77,10 @@ def open_mat(path: Path) -> Loaders:
         if kind != "sparse":
             require_memory(_BYTES_PER_ELEMENT * math.prod(shape), f"{name}, of shape {list(shape)},", _SMALLER_FILES)
         with warnings.catch_warnings(action="ignore"):
-            return _plain(scipy.io.loadmat(str(path), appendmat=False, variable_names=[name]).get(name))
+            value = _plain(scipy.io.loadmat(str(path), appendmat=False, variable_names=[name]).get(name))
+        if kind.startswith("uint") and np.iscomplexobj(value):  # SciPy would hide that I and Q are unsigned
+            return np.rec.fromarrays([value.real, value.imag], dtype=[("real", kind), ("imag", kind)]).view(np.ndarray)
+        return value
 
     def decoded(name: str, value: Any) -> Any:
         return load_objects(path, name) if opaque_in(value) else value

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from cadtorch.core.limits import require_memory
 
@@ -36,20 +37,22 @@ class Opaque:
 
 
 def whole(value: Any, name: str) -> Any:
-    """`value` in memory."""
-    if isinstance(value, OnDisk | np.memmap):
-        require_memory(
-            2 * math.prod(value.shape) * value.dtype.itemsize,
-            f"{name}, of shape {list(value.shape)},",
-            "Use less data.",
-        )
-        return np.array(value[tuple(slice(None) for _ in value.shape)])
+    """`value` in memory, and dense."""
+    if isinstance(value, OnDisk) or scipy.sparse.issparse(value):
+        size = math.prod(value.shape) * value.dtype.itemsize
+        require_memory(2 * size, f"{name}, of shape {list(value.shape)},", "Use less data.")
+        return value[(slice(None),) * len(value.shape)] if isinstance(value, OnDisk) else value.toarray()
     return value
 
 
 def is_cell(value: Any) -> bool:
     """Whether `value` is a cell array."""
     return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def is_struct(value: Any) -> bool:
+    """Whether `value` is an array of MATLAB structs, as against records of numbers."""
+    return isinstance(value, np.ndarray) and bool(value.dtype.names) and value.dtype.hasobject
 
 
 def opaque_in(value: Any) -> Opaque | None:
@@ -71,7 +74,7 @@ def _fields(value: Any) -> Mapping[str, Any] | None:
     """None unless `value` is a struct. An array or a cell array of structs has a cell array for each shared field."""
     if isinstance(value, dict):
         return value
-    if isinstance(value, np.ndarray) and value.dtype.names:
+    if is_struct(value):
         return {key: value[key].item() if value.size == 1 else value[key] for key in value.dtype.names}
     if not is_cell(value) or not value.size:
         return None
