@@ -3,7 +3,7 @@
 The public interface is what this module and its `scenarios`, `training`, `unsourced` and `io` list in `__all__`.
 """
 
-from cadtorch import scenarios, training, unsourced
+from cadtorch import functional, io, scenarios, training, unsourced
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
@@ -42,6 +42,7 @@ from cadtorch.network.sharing import share_aps
 from cadtorch.pursuit import Arrivals, search
 from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
+from cadtorch.signal.sequences import waveforms
 from cadtorch.training.losses import detection_loss
 
 __version__ = "0.2.0"
@@ -82,6 +83,8 @@ __all__ = [
     "error_rates",
     "estimate_channels",
     "false_alarm_threshold",
+    "functional",
+    "io",
     "learn_gains",
     "load_detector",
     "save_detector",
@@ -90,4 +93,5 @@ __all__ = [
     "share_aps",
     "training",
     "unsourced",
+    "waveforms",
 ]

@@ -22,7 +22,8 @@ precision: float32 # type: str | int
 threshold: null # type: float | str
 #: Declare the devices with the `top_k` highest scores active, in place of a threshold.
 top_k: null # type: int
-#: Set the threshold for this false-alarm rate, with no labels.
+#: Set the threshold for this false-alarm rate, with no labels. For a recording, it is the chance of any false arrival,
+#: by default 0.001.
 false_alarm: null # type: float
 #: Check on a few scenes of a data file whether another signal model explains it better.
 check_fit: true
@@ -32,6 +33,33 @@ channels: false
 learn_gains: false # type: bool | str
 #: How many slots the gains are learned from. By default all of a file's, or 100 separate simulated ones.
 learning_slots: null # type: int
+
+## Searching a recording | recordings.md
+#: A stream of IQ samples to search: SigMF, a raw file, a WAV file or an array. For several APs, a list of files.
+recording: null # type: str | list[str]
+#: What to search for: `gps_ca`, `lte_pss`, `nr_pss`, `lte_prach`, `nr_prach`, or a file [length, waveforms].
+waveforms: null # type: str
+#: The recording's samples a second, if its file does not state them.
+sample_rate_hz: null # type: float
+#: How a raw file stores a sample, if its ending does not tell: `cf32`, `ci16`, `ci8` or `cu8`.
+sample_type: null # type: str
+#: Search frequency offsets up to this size, in either direction.
+max_offset_hz: 0.0
+#: The most by which an arrival's delays at two APs differ. By default 4.5 over the waveforms' bandwidth.
+max_skew_s: null # type: float
+#: The waveforms repeat every so many samples. By default as their family does; 0 looks for single copies.
+period: null # type: float
+family:
+  #: For a PRACH family, the length of the sequence: 139 or 839.
+  length: null # type: int
+  #: For a PRACH family, the logical index of the first root.
+  root_index: null # type: int
+  #: For a PRACH family, the cyclic shift between two preambles of one root. By default each root is one waveform.
+  cyclic_shift: null # type: int
+  #: For a PRACH family, how many preambles to search for.
+  preambles: null # type: int
+  #: For a PRACH family, how many times the format sends the sequence.
+  repeats: null # type: int
 
 ## How many scenes | figures.md
 #: Run exactly this many scenes, or frames. By default a file is run whole, and a simulation stops on `errors` or
@@ -116,4 +144,5 @@ hydra:
 
         cadtorch-evaluate detector=cad scenario=paper scenario.antennas=64
         cadtorch-evaluate detector=cad data=capture.mat
+        cadtorch-evaluate recording=capture.cf32 sample_rate_hz=4e6 waveforms=gps_ca max_offset_hz=15e3
         cadtorch-evaluate experiment=aer_vs_snr quick=true

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, Real
 from torch import Tensor
 
 
@@ -27,6 +27,10 @@ class Estimate(NamedTuple):
     """How each device's power is spread over its signatures, up to a factor, where the observation has allowances."""
     blind_logits: Float[Tensor, "scenes aps devices"] | None = None
     """The log-odds if this AP is the one that finds the most power, for the read-out with no association."""
+    delay: Float[Tensor, "scenes aps devices"] | None = None
+    """In place of `shares`: how many symbols late each device is."""
+    cycles: Float[Tensor, "scenes aps devices"] | None = None
+    """With `delay`: the cycles through which each device's pilot is turned over its length."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,9 @@ class Result:
     """Whose scores `scores` holds: `serving_ap`, `strongest_ap` or `central`."""
     warnings: tuple[str, ...] = ()
     """What a user should know before trusting this result, in plain sentences."""
-    delay: Int[Tensor, "scenes aps devices"] | None = None
-    """With `max_delay`, how many symbols late each device is at each AP. Like the next two, it means something only for
-    a detected device, at an AP that hears it."""
+    delay: Real[Tensor, "scenes aps devices"] | None = None
+    """With `max_delay`, how many symbols late each device is at each AP; a whole number unless there is a `rolloff`.
+    Like the next two, it means something only for a detected device, at an AP that hears it."""
     delay_s: Float[Tensor, "scenes aps devices"] | None = None
     """With `max_delay_s`, the delay of each device's strongest path to each AP, in seconds."""
     cfo: Float[Tensor, "scenes devices"] | None = None

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.core.shard import Shard
 from cadtorch.signal import SignalModel
 
 _PEAK_WIDTH = 0.6
@@ -30,32 +31,40 @@ def _peak(shares: Float[Tensor, "scenes aps points devices"], grid: Tensor) -> F
     return (weights * grid[:, None]).sum(2) / weights.sum(2)
 
 
-def _pooled(shares: Float[Tensor, "scenes aps ramps devices"], gamma: Tensor, alive: Tensor) -> Tensor:
-    """The live APs' shares as one AP's. Each counts by the square of the part that the device has in its signal."""
-    weights = (gamma / (1 + gamma.sum(-1, keepdim=True))).square() * alive[..., None]
-    return (normalize(shares, 1, 2, 1e-30) * weights[:, :, None]).sum(1, keepdim=True)
+def _weights(gamma: Tensor, alive: Tensor) -> Float[Tensor, "scenes aps devices"]:
+    """What each AP's offset counts for: the square of the part that the device has in its signal."""
+    return (gamma / (1 + gamma.sum(-1, keepdim=True))).square() * alive[..., None]
+
+
+def _from_shares(shares: Tensor, weights: Tensor, model: SignalModel, shard: Shard) -> tuple[Tensor, Tensor]:
+    """The delays, and the ramps: each AP's own, or for offsets one row for all APs."""
+    shares = shares.detach().nan_to_num(0, 0, 0).unflatten(2, (-1, model.delays, model.ramps)).sum(2)
+    symbols, cycles = (grid(shares.device).to(shares.dtype) for grid in (model.symbols, model.cycles))
+    by_ramp = shares.sum(2)
+    if model.offsets > 1:
+        by_ramp = shard.total((normalize(by_ramp, 1, 2, 1e-30) * weights[:, :, None]).sum(1, keepdim=True))
+    return _peak(shares.sum(3), symbols), _peak(by_ramp, cycles)
 
 
 def arrivals(estimate: Estimate, observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> Arrivals:
-    """None of them for an estimate with no shares."""
-    shares, gamma = estimate.shares, estimate.gamma
-    if shares is None or gamma is None:
+    """None of them for an estimate that says nothing of its signatures."""
+    model, assumed, shard = SignalModel.of(observation), observation.assumptions, observation.shard
+    if estimate.gamma is None or model.shifts == 1:
         return Arrivals()
-    model, allowed = SignalModel.of(observation), observation.assumptions
-    shares = shares.detach().nan_to_num(0, 0, 0).unflatten(2, (-1, model.delays, model.ramps)).sum(2)
-    found = Arrivals()
-    if model.has_fractional_delays:
-        found = Arrivals(delay=_peak(shares.sum(3), model.symbols(shares.device).to(shares.dtype)))
-    elif allowed.max_delay:
-        found = Arrivals(delay=shares.sum(3).argmax(2))
-    if model.ramps == 1:
-        return found
-    shares, cycles = shares.sum(2), model.cycles(shares.device).to(shares.dtype)
-    if model.offsets > 1:
-        return found._replace(cfo=_peak(observation.shard.total(_pooled(shares, gamma.detach(), alive)), cycles)[:, 0])
-    assert allowed.subcarrier_spacing_hz is not None
-    bandwidth = allowed.subcarrier_spacing_hz * observation.pilot_length
-    return found._replace(delay_s=(-_peak(shares, cycles) / bandwidth).clamp_min(0))
+    weights, delay, cycles = _weights(estimate.gamma.detach(), alive), estimate.delay, estimate.cycles
+    if estimate.shares is not None:
+        delay, cycles = _from_shares(estimate.shares, weights, model, shard)
+    elif delay is None or cycles is None:
+        return Arrivals()
+    elif model.offsets > 1:
+        weighted, total = (shard.total(each.sum(1, keepdim=True)) for each in (weights * cycles, weights))
+        cycles = weighted / total.clamp_min(1e-30)
+    bandwidth = (assumed.subcarrier_spacing_hz or 0) * observation.pilot_length
+    return Arrivals(
+        delay=None if model.delays == 1 else delay if model.has_fractional_delays else delay.round().long(),
+        delay_s=(-cycles / bandwidth).clamp_min(0) if assumed.max_delay_s else None,
+        cfo=cycles[:, 0] if model.offsets > 1 else None,
+    )
 
 
 def arrival_warnings(observation: Observation) -> tuple[str, ...]:

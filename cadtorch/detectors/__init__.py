@@ -10,6 +10,7 @@ from cadtorch.detectors.baselines.ml_central import MLCentral
 from cadtorch.detectors.baselines.ml_diffusion import MLDiffusion
 from cadtorch.detectors.baselines.nnls import NNLS
 from cadtorch.detectors.baselines.oamp import OAMP
+from cadtorch.detectors.baselines.pursuit import CLMP, SOMP, Correlator, Pursuit
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.cad.solver import CAD, CADCentral, CADPaper
 from cadtorch.detectors.learned.unrolled import Unrolled, UnrolledPaper

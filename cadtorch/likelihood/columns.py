@@ -46,6 +46,7 @@ def column_kernel(root: Root, model: SignalModel, observation: Observation, whit
             return operator
         return Stacked((operator, Dense(math.sqrt(model.samples) * torch.eye(model.samples, device=root.device))))
 
+    model.require_room(observation)
     pilots = observation.compact_pilots
     dft = None if isinstance(pilots, Tensor) and is_followed(pilots) else as_dft(pilots)
     return Kernel(root, columns(pilots), observation.precision, None if dft is None else columns(dft))

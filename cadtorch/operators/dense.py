@@ -43,7 +43,7 @@ class Dense(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         check_size(self, -2, y.shape[-2])
         matrix = self._for(y, 2)
-        return matrix.mH.resolve_conj() @ y.to(matrix.dtype)
+        return (y.to(matrix.dtype).mT.contiguous() @ matrix.conj().resolve_conj()).mT  # shared pilots: one product
 
     def covariance(self, powers: Tensor) -> Tensor:
         check_size(self, -1, powers.shape[-1])

@@ -1,6 +1,5 @@
-"""Several versions of every signature: late, or off frequency."""
+"""Several versions of every signature, each under a linear map such as a delay."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -20,7 +19,7 @@ class Shifted(Operator):
 
     Args:
         base: S, of L rows and N columns.
-        shifts: the linear maps T_q, [Q, samples, L]. `in_time` and `in_frequency` build the usual ones.
+        shifts: the linear maps T_q, [Q, samples, L]. `in_time` builds those of delays.
     """
 
     base: Operator
@@ -38,13 +37,6 @@ class Shifted(Operator):
         times = torch.arange(samples, dtype=torch.float64, device=delays.device)
         lags = times[:, None] - torch.arange(base.shape[-2], device=delays.device) - delays[:, None, None]
         return cls(base, pulse(lags).to(torch.complex128))
-
-    @classmethod
-    def in_frequency(cls, base: Operator, cycles: Float[Tensor, " shifts"]) -> Self:
-        """Each signature turned through `cycles` over its length: row l is s[l] exp(2πj cycles l / L)."""
-        length = base.shape[-2]
-        turns = cycles[:, None] * torch.arange(length, dtype=torch.float64, device=cycles.device) / length
-        return cls(base, torch.diag_embed(torch.polar(torch.ones_like(turns), 2 * math.pi * turns)))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -9,11 +9,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
+import torch
 from scipy.special import gammainccinv, log_ndtr
+from torch import Tensor
 
 _CURVATURE = (2 * math.pi) ** 2 / 12
 """The variance of the angular frequency of a flat spectrum, per squared resolution cell."""
+_LEAST_CHANCE = 1e-280
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,29 @@ def log_tail(height: float, weights: np.ndarray) -> float:
     if height <= weights.sum() + 0.1 * np.linalg.norm(weights):
         return math.log(0.5)
     height, weights = height / weights.max(), weights / weights.max()
-    tilt = brentq(lambda t: (weights / (1 - t * weights)).sum() - height, 0, 1 - 0.5 / height)
+    tilt = scipy.optimize.brentq(lambda t: (weights / (1 - t * weights)).sum() - height, 0, 1 - 0.5 / height)
     root = math.sqrt(2 * (tilt * height + np.log1p(-tilt * weights).sum()))
     score = tilt * float(np.linalg.norm(weights / (1 - tilt * weights)))
     return float(log_ndtr(-root - math.log(score / root) / root))
+
+
+def surprise(height: Tensor, looks: Tensor) -> Tensor:
+    """-ln P(a sum of `looks` unit exponentials passes `height`), in nats. Under noise it is a unit exponential."""
+    height, looks = height.double().clamp_min(0), looks.double()
+    chance = torch.special.gammaincc(looks, height)
+    far_tail = height - (looks - 1) * height.log() + looks.lgamma() + (-(looks - 1) / height).log1p()
+    return torch.where(chance > _LEAST_CHANCE, -chance.log(), far_tail)
+
+
+def of_best(nats: Tensor, trials: Tensor | float) -> Tensor:
+    """The surprise of the best of so many independent trials, from that of this one alone."""
+    chance = (-nats).exp()
+    any_of_them = -(trials * (-chance).log1p()).expm1()
+    return torch.where(chance > _LEAST_CHANCE, -any_of_them.log(), nats - torch.as_tensor(trials).log())
+
+
+def trials_along(cells: float, height: Tensor, looks: Tensor) -> Tensor:
+    """As many independent points would pass `height` as often as a continuous axis of so many resolution cells."""
+    return (
+        1 + cells * math.sqrt(_CURVATURE / math.pi) * (height - looks + 1).clamp_min(1) / height.maximum(looks).sqrt()
+    )

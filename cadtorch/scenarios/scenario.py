@@ -29,7 +29,7 @@ from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
 
 Path = tuple[Complex[Tensor, "scenes aps most antennas"], Float[Tensor, "scenes aps most"] | None]
 """One path of every link: its fading, and on subcarriers its delay in seconds."""
-_STATED_AS_THEY_ARE = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s")
+_STATED_AS_THEY_ARE = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "rolloff")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -14,7 +14,8 @@ from cadtorch.core.assumptions import Assumptions
 from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
-from cadtorch.operators import Dense, Operator, Pilots, Shifted, Stacked, as_operator
+from cadtorch.operators import Dense, Operator, Pilots, Ramped, Shifted, Stacked, as_operator
+from cadtorch.operators.ramped import ramps
 from cadtorch.signal.pulse import raised_cosine
 
 _OFFSETS_PER_CYCLE, _DELAYS_PER_CYCLE, _FEWEST_RAMPS = 4, 3, 3
@@ -44,21 +45,12 @@ class SignalModel:
 
     @classmethod
     def of(cls, observation: Observation) -> Self:
-        """The model of an observation, unless it cannot be told apart or is too large to hold."""
+        """The model of an observation, unless its columns cannot be told apart."""
         antennas = 1 if observation.y is None else observation.y.shape[-1]
         model = cls(
             observation.assumptions, observation.pilot_length, observation.samples, observation.devices, antennas
         )
-        described, (lowest, highest) = model.assumptions.describe(), model._ramp_range
-        if model.assumptions.needs_signatures:
-            is_dense = isinstance(observation.compact_pilots, Tensor)
-            floats = 2 * _COPIES * model.samples if is_dense else _FLOATS_PER_COLUMN
-            require_memory(
-                floats * model.columns * observation.precision.itemsize,
-                f"{described} makes a grid of {model.shifts:,} signatures for each of {model.devices:,} "
-                f"devices. Its {model.columns:,} columns",
-                "Allow for less, and check the units.",
-            )
+        described, (lowest, highest) = model.assumptions.describe(), model.ramp_range
         if highest - lowest > model.pilot_length * (1 + 1e-9):
             raise InputError(
                 f"{described} turns a pilot's phase through a range of {highest - lowest:g} cycles, but "
@@ -68,7 +60,7 @@ class SignalModel:
         return model
 
     @property
-    def _ramp_range(self) -> tuple[float, float]:
+    def ramp_range(self) -> tuple[float, float]:
         """In cycles over the pilot."""
         assumed = self.assumptions
         turns = assumed.max_delay_s * (assumed.subcarrier_spacing_hz or 0) * self.pilot_length
@@ -76,7 +68,7 @@ class SignalModel:
 
     @property
     def ramps(self) -> int:
-        lowest, highest = self._ramp_range
+        lowest, highest = self.ramp_range
         density = _DELAYS_PER_CYCLE if self.assumptions.max_delay_s else _OFFSETS_PER_CYCLE
         if lowest == highest:
             return 1
@@ -137,7 +129,7 @@ class SignalModel:
 
     def cycles(self, device: torch.device) -> Float[Tensor, " ramps"]:
         """Each ramp's cycles over the pilot: the centres of equal steps."""
-        lowest, highest = self._ramp_range
+        lowest, highest = self.ramp_range
         return lowest + _centres(self.ramps, device) * (highest - lowest)
 
     def symbols(self, device: torch.device) -> Float[Tensor, " delays"]:
@@ -154,19 +146,44 @@ class SignalModel:
         """A. It keeps the structure of the pilots, so that DFT pilots need no matrix."""
         operator = as_operator(pilots)
         if self.ramps > 1:
-            operator = Shifted.in_frequency(operator, self.cycles(device))
+            operator = Ramped(operator, ramps(self.cycles(device), self.pilot_length))
         if self.delays > 1:
             operator = Shifted.in_time(operator, self.symbols(device), self.samples, self._pulse)
         if isinstance(pilots, Tensor) and self.samples < self.pilot_length + self.assumptions.max_delay:
             operator = Dense(self._without_empty_columns(operator.matrix(pilots.dtype)))
-        return Stacked((operator, Dense(self._tones(device)))) if self.tones else operator
+        return Stacked((operator, Dense(self.tone_columns(device)))) if self.tones else operator
+
+    def arrived(
+        self, pilots: Complex[Tensor, "*batch length count"], delays: Float[Tensor, "*batch count"], cycles: Tensor
+    ) -> Complex[Tensor, "*batch samples count"]:
+        """Columns off the grid: each of these pilots at its own delay, in symbols, and under its own ramp."""
+        if self.ramps > 1:
+            pilots = pilots * ramps(cycles, self.pilot_length).mT
+        if self.delays == 1:
+            return pilots
+        lags = torch.arange(1 - self.pilot_length, self.samples, device=pilots.device)
+        pulses = torch.fft.fft(self._pulse(lags[:, None] - delays[..., None, :]), dim=-2)
+        return torch.fft.ifft(torch.fft.fft(pilots, len(lags), -2) * pulses, dim=-2)[..., self.pilot_length - 1 :, :]
+
+    def require_room(self, observation: Observation) -> None:
+        """Raise if the likelihood on all columns would not fit in memory."""
+        if self.assumptions.needs_signatures:
+            floats = (
+                2 * _COPIES * self.samples if isinstance(observation.compact_pilots, Tensor) else _FLOATS_PER_COLUMN
+            )
+            require_memory(
+                floats * self.columns * observation.precision.itemsize,
+                f"{self.assumptions.describe()} makes a grid of {self.shifts:,} signatures for each of "
+                f"{self.devices:,} devices. Its {self.columns:,} columns",
+                "Allow for less, and check the units; or use detector=pursuit.",
+            )
 
     def _without_empty_columns(self, matrix: Tensor) -> Tensor:
         """A pilot that starts with zeros can be shifted out of a short window. No power may hide in such a column."""
         by_delay = matrix.unflatten(-1, (self.delays, -1))
         return torch.where((by_delay != 0).any(-3, keepdim=True), by_delay, by_delay[..., :1, :]).flatten(-2)
 
-    def _tones(self, device: torch.device) -> Complex[Tensor, "samples tones"]:
+    def tone_columns(self, device: torch.device) -> Complex[Tensor, "samples tones"]:
         count = partial(torch.arange, dtype=torch.float64, device=device)
         tones = (2j * math.pi / self.tones * count(self.samples)[:, None] * count(self.tones)).exp()
         on_subcarriers = self.assumptions.subcarrier_spacing_hz is not None

@@ -8,7 +8,8 @@ from torch.utils._pytree import tree_map
 
 from cadtorch import DFTPilots, InputError
 from cadtorch.functional import covariance_statistics, lmmse
-from cadtorch.operators import Dense, Shifted, Stacked, as_operator, dense
+from cadtorch.operators import Dense, Ramped, Shifted, Stacked, as_operator, dense
+from cadtorch.operators.ramped import ramps
 from cadtorch.signal.pulse import raised_cosine
 
 ROWS, N, SCENES, APS = [0, 3, 4, 9], 7, 3, 3
@@ -33,7 +34,7 @@ def case(name):
         "per scene": (Dense(own), own.numpy()),
         "dft": (dft, fourier),
         "late and turned": (
-            Shifted.in_time(Shifted.in_frequency(dft, cycles), torch.tensor([0, 2]), L + 2),
+            Shifted.in_time(Ramped(dft, ramps(cycles, L)), torch.tensor([0, 2]), L + 2),
             np.hstack([late(turned, 0), late(turned, 2)]),
         ),
         "late per scene": (

@@ -15,7 +15,8 @@ from cadtorch.core.errors import InputError
 
 GROUPS = ("detector", "scenario")
 _PATH_KEYS = re.compile(
-    r"data|out|export|plot|detector\.checkpoint|scenario\.(gains|gains_db|received_dbm|aps|adjacency|pilots|fading)"
+    r"data|recording|waveforms|out|export|plot|detector\.checkpoint"
+    r"|scenario\.(gains|gains_db|received_dbm|aps|adjacency|pilots|fading)"
 )
 _MULTIRUN, _SHOWING = {"-m", "--multirun"}, {"-h", "--help"}
 _YAML = re.compile(r"\.ya?ml$", re.IGNORECASE)

@@ -54,7 +54,8 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
     checked(config["sweep"], hints_in("evaluate", group="sweep."), "sweep.")
     if not typed & {"sweep.key", "sweep.values"}:
         config["sweep"] = without_keys(config["sweep"], typed)
-    checked(config["receiver"], hints_in("evaluate", group="receiver."), "receiver.")
+    for group in ("receiver", "family"):
+        checked(config[group], hints_in("evaluate", group=f"{group}."), f"{group}.")
     return checked(config, EVALUATE)
 
 

@@ -1,13 +1,15 @@
 """What the terminal shows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from rich import box
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.table import Table
 from rich.text import Text
 
 from cadtorch.report.events import write_events
@@ -31,6 +33,15 @@ class Display:
         if line not in self._said:
             self._said.add(line)
             self.console.print(line, soft_wrap=True, style="yellow" if line.startswith("Warning") else None)
+
+    def table(self, heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        """A first column of text, and then numbers."""
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, head in enumerate(heads):
+            table.add_column(head, justify="right" if index else "left")
+        for row in rows:
+            table.add_row(*row)
+        self.console.print(table)
 
     def _table(self, results: Results) -> str:
         return "\n".join(table_lines(results.rows, results.swept, self.console.width, self.figure.y))

@@ -14,6 +14,7 @@ from cadtorch.cli.run.folder import Claim, choose_folder
 from cadtorch.cli.run.frontier import run_frontier, wants_frontier
 from cadtorch.cli.run.launch import Job
 from cadtorch.cli.run.recorded import run_on_file
+from cadtorch.cli.run.search import refuse_search_keys, run_search
 from cadtorch.core.errors import InputError
 from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.messages import MessageTrial
@@ -101,6 +102,10 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
 
 def run(job: Job) -> None:
     config = settled(job.config, job.typed)
+    if config["recording"] is not None:
+        run_search(job, config)
+        return
+    refuse_search_keys(job)
     check_sharing(config)
     with joined(device_of(config["device"])) as ranks:
         if wants_frontier(config):

@@ -31,10 +31,10 @@ _FREE_KEYS = (
 )
 """A run may go on with other values of these."""
 _INPUT_KEYS = (
-    *("data", "checkpoint", "learn_gains"),
+    *("data", "waveforms", "checkpoint", "learn_gains"),
     *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading"),
 )
-_WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*")
+_WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*", "arrivals.csv")
 
 
 def choose_folder(job: Job, name: str) -> Path:

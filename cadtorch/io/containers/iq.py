@@ -22,7 +22,9 @@ def joined(real: np.ndarray, imaginary: np.ndarray | float, zero: float = 0.0) -
 def part_fields(dtype: np.dtype) -> tuple[str, str] | None:
     """The real and the imaginary field of a record, whatever their order; None if their names do not tell."""
     fields = {re.sub(r"[\W_]|part", "", name.lower()): name for name in dtype.names or ()}
-    pairs = [(fields[real], fields[imaginary]) for real, imaginary in _FIELD_NAMES if fields.keys() == {real, imaginary}]
+    pairs = [
+        (fields[real], fields[imaginary]) for real, imaginary in _FIELD_NAMES if fields.keys() == {real, imaginary}
+    ]
     return pairs[0] if pairs else None
 
 

@@ -185,7 +185,9 @@ class Finder:
             return _stacked(source, [self._variable(source, item, is_signal) for item in value.flat], value.shape)
         if len(fields := value.dtype.names or ()) == 2:
             if not part_fields(value.dtype):
-                self.note(f"Warning: the fields {' and '.join(fields)} of {source} are read as real and imaginary part.")
+                self.note(
+                    f"Warning: the fields {' and '.join(fields)} of {source} are read as real and imaginary part."
+                )
             parts = [Variable(source, _field(value, field)) for field in part_fields(value.dtype) or fields]
             return self._joined(source, *parts, is_signal=is_signal)
         if value.dtype.kind not in "biufc" or 0 in value.shape:

@@ -44,12 +44,6 @@ class Recording:
     """The file that `_metadata` describes, unless the samples lie in an archive or a file of arrays."""
 
 
-def is_recording(file: str | Path) -> bool:
-    """Whether the file's ending is one that radios write."""
-    path = split_name(file)[0]
-    return sigmf_files.is_sigmf(path) or bool(raw.type_in_name(path)) or path.suffix.lower() in (".wav", *raw.VAGUE)
-
-
 def _rate(stated: float | None, own: object, name: str, notes: list[str]) -> float:
     rate = own if stated is None else stated
     if rate is None:

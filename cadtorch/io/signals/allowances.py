@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cadtorch.core.allowances import KEYS, Allowances
+from cadtorch.core.assumptions import KEYS, SET_BY_ZERO, Assumptions
 from cadtorch.core.errors import InputError
 from cadtorch.io.containers.variables import Finder
 
@@ -24,17 +24,17 @@ def _own(finder: Finder, key: str) -> float | None:
     return float(values[0])
 
 
-def allowances_of(finder: Finder, stated: Mapping[str, Any]) -> tuple[Allowances, int]:
+def allowances_of(finder: Finder, stated: Mapping[str, Any]) -> tuple[Assumptions, int]:
     """The file's allowances, with those stated in their place, and how many rows the signal may run on for.
 
     That is as many as the file's own `max_delay` says, even where a shorter one is stated.
     """
     stated = {key: value for key, value in stated.items() if value is not None}
-    own = {key: value for key in KEYS if (value := _own(finder, key))}
+    own = {key: value for key in KEYS if (value := _own(finder, key)) is not None and (value or key in SET_BY_ZERO)}
     taken = ", ".join(f"{key}={value:g}" for key, value in own.items() if key not in stated)
-    source = f"{finder.container.path.name} sets {taken}."
+    source = f"{finder.path.name} sets {taken}."
     try:
-        allowances = Allowances().changed(**own | stated)
+        allowances = Assumptions().changed(**own | stated)
     except InputError as error:
         raise InputError(f"{error} {source} A stated key overrides it." if taken else str(error)) from None
     if taken:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cadtorch.core.errors import InputError
+from cadtorch.io.containers.iq import joined
 from cadtorch.io.containers.variables import Variable
 from cadtorch.io.signals.axes import GRID, LAYOUTS, Reading
 
@@ -20,7 +21,7 @@ def _in_order(name: str, variable: Variable, reading: Reading, scenes: slice) ->
     axes = [axis.removeprefix("ap_") for axis in reading.axes if axis]
     array = array.reshape([size for axis, size in zip(reading.axes, array.shape, strict=True) if axis])
     if "part" in axes:
-        array = array.take(0, axes.index("part")) + 1j * array.take(1, axes.index("part"))
+        array = joined(array.take(0, axes.index("part")), array.take(1, axes.index("part")), variable.zero)
         axes.remove("part")
     layout = list(LAYOUTS[name])
     rows = layout.index("pilot") if set(axes) & set(GRID) else None

@@ -30,6 +30,6 @@ def scheme_in(finder: Finder) -> CodedScheme | None:
     """None for a file without `coded_format`."""
     if not finder.sources("coded_format"):
         return None
-    check_format(finder.container.path, _whole_number(finder, "coded_format"), FORMAT)
+    check_format(finder.path, _whole_number(finder, "coded_format"), FORMAT)
     sizes = {name: _whole_number(finder, name) for name in SIZE_NAMES}
     return CodedScheme(**sizes, seed=_whole_number(finder, "code_seed"))

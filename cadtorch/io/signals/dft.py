@@ -10,7 +10,6 @@ import numpy as np
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
-from cadtorch.io.containers.archive import open_container
 from cadtorch.io.containers.variables import Finder
 
 VARIABLES = ("dft_rows", "dft_size", "dft_columns")
@@ -47,8 +46,8 @@ def dft_in(finder: Finder, index_base: int) -> DFTPilots | None:
 def read_dft(file: str | Path, notes: list[str]) -> DFTPilots | None:
     """The same for a file that holds only pilots."""
     with ExitStack() as stack:
-        container = open_container(file, stack)
-        return dft_in(Finder(container, {}, notes), int(container.matlab))
+        finder = Finder(file, stack, {}, notes)
+        return dft_in(finder, int(finder.matlab))
 
 
 def pilot_arrays(observation: Observation, index_base: int) -> dict[str, Any]:

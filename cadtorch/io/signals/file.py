@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from cadtorch.core.allowances import KEYS as ALLOWANCES
+from cadtorch.core.assumptions import KEYS as ALLOWANCES
 from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.core.formats import check_format
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
-from cadtorch.io.containers.archive import open_container, reading
+from cadtorch.io.containers.archive import reading
 from cadtorch.io.containers.variables import Finder, Variable
 from cadtorch.io.signals.allowances import allowances_of
 from cadtorch.io.signals.arrange import antenna_counts, arranged, split_aps
@@ -41,6 +41,7 @@ VARIABLES = (
     *ALLOWANCES,
     *DFT_VARIABLES,
 )
+_SAMPLES = ("y", "pilots")
 _CHECKED_SCENES = 8
 _CHECKED_BYTES = 2**26
 
@@ -87,9 +88,9 @@ class SignalFile:
         if sub_slots is not None:
             check_count("sub_slots", sub_slots)
         with ExitStack() as stack:
-            container = open_container(path, stack)
-            self.path, self.finder = container.path, Finder(container, dict(variables or {}), self.notes)
-            self._base = int(container.matlab) if index_base is None else index_base
+            self.finder = Finder(path, stack, variables or {}, self.notes)
+            self.path = self.finder.path
+            self._base = int(self.finder.matlab) if index_base is None else index_base
             version = self.finder.vector("cadtorch_format")
             if version is not None:
                 check_format(path, int(version[0]), FORMAT)
@@ -125,7 +126,7 @@ class SignalFile:
             finder.mapping = {**finder.mapping, "pilots": "codebook"}
         signal = "covariance" if finder.mapping.get("covariance") or not finder.sources("y") else "y"
         names = [name for name in LAYOUTS if name not in ("y", "covariance", "active") or name == signal]
-        arrays = {name: variable for name in names if (variable := finder.numbers(name))}
+        arrays = {name: variable for name in names if (variable := finder.numbers(name, name in _SAMPLES))}
         if self._dft:  # its shape takes part in finding the axes
             arrays["pilots"] = Variable("The DFT's matrix", np.broadcast_to(0j, self._dft.shape))
         if self._scheme:  # a stand-in, as in `CodedScheme.observe`, which tells the axis of the channel uses
@@ -171,7 +172,7 @@ class SignalFile:
         parity = finder.vector("parity_bits")
         facts = Facts(
             sizes={"ap": counts[0]} if counts else {},
-            matlab=finder.container.matlab,
+            matlab=finder.matlab,
             unequal_antennas=self._antennas is not None and len(self._antennas) > 1,
             max_delay=self._longest_delay,
             sub_slots=sub_slots if parity is None else len(parity),

@@ -76,7 +76,7 @@ class Detections:
             folder / "detections.mat",
             fitting | {name: np.array(each, object) for name, each in names.items()} | {"format": FORMAT},
         )
-        rows = self._rows(arrays, int(self.file.finder.container.matlab))
+        rows = self._rows(arrays, int(self.file.finder.matlab))
         write_csv(
             folder / "detections.csv",
             (
@@ -109,7 +109,7 @@ def write_messages(folder: Path, messages: list[list[list[bytes]]], file: Signal
             "bits": np.unpackbits(packed, axis=1)[:, :message_bits],
         }
         write_arrays(folder / f"messages.{suffix}", arrays | {"format": FORMAT})
-    base = int(file.finder.container.matlab)
+    base = int(file.finder.matlab)
     aps = file.ap_names or range(base, base + file.aps)
     rows = ((frame + base, aps[ap], f"hex:{message.hex()}") for frame, ap, message in found)
     write_csv(folder / "messages.csv", ("frame", "ap", "message"), rows, _has_wide_letters(file.ap_names))

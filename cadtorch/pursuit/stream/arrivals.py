@@ -12,7 +12,8 @@ class Arrivals:
     index: np.ndarray
     """Which waveform arrived: its column in `waveforms`."""
     delay_s: np.ndarray
-    """When its strongest path starts, from the first sample. With a period, this is within one period."""
+    """When its strongest path starts, from the first sample, at the AP that hears it best. With a period, this is
+    within one period."""
     offset_hz: np.ndarray
     """Its frequency offset."""
     snr_db: np.ndarray

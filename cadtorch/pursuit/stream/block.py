@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from jaxtyping import Bool, Complex, Int
 from scipy.fft import next_fast_len

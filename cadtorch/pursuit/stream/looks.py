@@ -34,7 +34,8 @@ class Looks:
         whole = self.copies.round()
         self.starts = whole.long() - plan.margin
         self._carrier = phasors(path.offset * self.times)
-        self._delays = phasors((whole - self.copies)[:, None] * self.bins)
+        lags = torch.tensor(path.lags or [0.0], dtype=torch.float64)[:, None, None]
+        self._delays = phasors((whole - self.copies - lags)[..., None] * self.bins)
         windows = cut(block.white, self.starts, plan.window) * self._carrier.conj()
         self.spectra = torch.fft.fft(windows, norm="ortho") * self._delays.conj()
 

@@ -18,6 +18,8 @@ class Path(NamedTuple):
     """In cycles per sample."""
     drift: float = 0.0
     """Copies are period · (1 + drift) apart."""
+    lags: tuple[float, ...] = ()
+    """The samples by which it reaches each AP later than `start`; none if it reaches all together."""
 
     def copies(self, plan: Plan, length: int) -> Float[Tensor, " copies"]:
         """Where the copies start that reach into a block of this length."""

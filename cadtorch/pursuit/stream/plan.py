@@ -22,6 +22,8 @@ _BLOCK_OF_ALL = 2**22
 """The same for all antennas together."""
 _MOST_REPEATS = 1024
 _FEWEST_REPEATS = 8
+_LAGS_PER_CELL = 1.5
+"""So many delays in a resolution cell count as independent."""
 _BINS_IN_BAND = 256
 """Of the whitening filter. A tone costs about 8 of them."""
 
@@ -30,9 +32,11 @@ _BINS_IN_BAND = 256
 class Plan:
     waveforms: Waveforms
     samples: int
+    aps: int
     antennas: int
     """At all APs together."""
     max_offset: float
+    max_skew: float | None
     period: float | None
     false_alarm: float
 
@@ -44,6 +48,16 @@ class Plan:
     def reach(self, index: int) -> float:
         """Paths of this waveform that lie within so many samples are one arrival."""
         return ECHO_CELLS * self.waveforms.delay_cell[index]
+
+    @cached_property
+    def skew(self) -> float:
+        """The most by which an arrival's delays at two APs differ. By default, as much as its echoes do."""
+        return (self.aps > 1) * (ECHO_CELLS * self.cell if self.max_skew is None else self.max_skew)
+
+    @cached_property
+    def skew_cost(self) -> float:
+        """In nats, what noise gains when each AP may choose a delay of its own."""
+        return (self.aps - 1) * math.log1p(_LAGS_PER_CELL * 2 * self.skew / self.cell)
 
     @cached_property
     def offsets(self) -> list[float]:
@@ -60,7 +74,7 @@ class Plan:
     @cached_property
     def margin(self) -> int:
         """Samples on each side of a copy that its echoes and the whitening filter reach."""
-        echoes = math.ceil(ECHO_CELLS * max(self.waveforms.delay_cell))
+        echoes = math.ceil(ECHO_CELLS * max(self.waveforms.delay_cell) + self.skew)
         return self.filter_length // 2 + echoes + FEWEST_DIMENSIONS
 
     @cached_property

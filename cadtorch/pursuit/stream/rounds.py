@@ -13,7 +13,7 @@ from cadtorch.pursuit.stream.echoes import Cancelled
 from cadtorch.pursuit.stream.looks import Looks
 from cadtorch.pursuit.stream.path import Path
 from cadtorch.pursuit.stream.plan import SAME_OFFSET_CELLS, Plan
-from cadtorch.pursuit.stream.refine import refine
+from cadtorch.pursuit.stream.refine import aligned, refine
 from cadtorch.pursuit.stream.scan import Scan
 from cadtorch.pursuit.stream.verdict import surprise
 
@@ -63,7 +63,7 @@ def _admit(block: Block, seen: Survey) -> list[Cancelled]:
         if refined_at >= 0 and not any(path.overlaps(each.path, block.plan) for each in admitted[refined_at:]):
             if surprise(looks) > _ON_TRIAL:
                 admitted.append(Cancelled(looks))
-        elif looks.strength() > GRID_LOSS * seen.least and surprise(looks) > _HOPELESS:
+        elif (looks := aligned(looks)).strength() > GRID_LOSS * seen.least and surprise(looks) > _HOPELESS:
             latest = refine(looks)
             heapq.heappush(queue, (-latest.strength(), latest.path, len(admitted)))
     return admitted

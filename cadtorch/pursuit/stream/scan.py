@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from scipy.fft import ifft, next_fast_len
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from cadtorch.pursuit.covariance import power
 from cadtorch.pursuit.stream.block import Block, cut
@@ -27,6 +27,8 @@ _KEPT_ENERGY = 0.88
 _MOST_GROUPS = 16
 """Repeats are added up in at most this many groups, which are then shifted against each other to follow a drift."""
 _FEWEST_BINS = 512
+_SKEW_SHARE = 0.6
+"""Of `Plan.skew_cost`, what the grid is charged. It has fewer delays to choose from."""
 
 
 class Rows(NamedTuple):
@@ -181,8 +183,17 @@ class Scan:
             scales = scales.repeat_interleave(members.shape[1] // len(gain), 1)
             for chosen in wanted[offset].nonzero()[:, 0].split(rows):
                 powers = correlate(data, self._templates.index_select(0, chosen)).view(-1, *weights.shape).mul_(weights)
-                groups = ((members * scales[chosen, None]) @ powers.flatten(1, 2)).sub_(means)
+                shares = (members * scales[chosen, None]).unflatten(2, (len(gain), -1)).transpose(1, 2)
+                groups = self._over_aps(shares @ powers.view(len(chosen), len(gain), -1, self._delays)).sub_(means)
                 yield Rows(chosen, offset, self._best_drift(groups), groups)
+
+    def _over_aps(self, powers: Float[Tensor, "rows aps groups points"]) -> Float[Tensor, "rows groups points"]:
+        """The sum at a common delay or, at a cost, at each AP's best delay nearby."""
+        if not self.plan.skew:
+            return powers.sum(1) if self.plan.aps > 1 else powers[:, 0]
+        reach = math.ceil(self.plan.skew / 2 / self._step)
+        apart = max_pool1d(powers.flatten(1, 2), 2 * reach + 1, 1, reach).view_as(powers).sum(1)
+        return powers.sum(1).maximum(apart - _SKEW_SHARE * self.plan.skew_cost)
 
     def _best_drift(self, groups: Float[Tensor, "rows groups points"]) -> Float[Tensor, "rows points"]:
         if len(self._drifts) == 1:

@@ -22,7 +22,13 @@ from cadtorch.pursuit.stream.waveforms import Waveforms
 
 
 def _plan(
-    shape: tuple[int, ...], waveforms: Any, rate: float, max_offset_hz: float, period: float | None, false_alarm: float
+    shape: tuple[int, ...],
+    waveforms: Any,
+    rate: float,
+    max_offset_hz: float,
+    max_skew_s: float | None,
+    period: float | None,
+    false_alarm: float,
 ) -> Plan:
     check_number("sample_rate_hz", rate, 0, above=True)
     check_number("max_offset_hz", max_offset_hz, 0, rate / 2)
@@ -45,7 +51,11 @@ def _plan(
                 f"period is {period:g}, but the waveforms have {known.length:,} samples. Give it in samples."
             )
     period = None if period is None else float(period)
-    return Plan(known, shape[-1], math.prod(shape[:-1]), float(max_offset_hz / rate), period, float(false_alarm))
+    if max_skew_s is not None:
+        check_number("max_skew_s", max_skew_s, 0, known.length / rate)
+    aps, antennas = shape[0] if len(shape) == 3 else 1, math.prod(shape[:-1])
+    skew = None if max_skew_s is None else float(max_skew_s * rate)
+    return Plan(known, shape[-1], aps, antennas, float(max_offset_hz / rate), skew, period, float(false_alarm))
 
 
 @full_precision
@@ -56,6 +66,7 @@ def search(
     sample_rate_hz: float,
     *,
     max_offset_hz: float = 0.0,
+    max_skew_s: float | None = None,
     period: float | None = None,
     false_alarm: float = 1e-3,
     progress: bool | Callable[[float], None] | None = None,
@@ -71,13 +82,14 @@ def search(
         waveforms: [length, N], at the same rate and of any power.
         sample_rate_hz: the rate of both.
         max_offset_hz: search frequency offsets within ± this.
+        max_skew_s: the most by which an arrival's delays at two APs differ. By default 4.5 / bandwidth.
         period: the waveforms repeat every so many samples, which need not be a whole number.
         false_alarm: the chance of any false arrival in the whole search.
         progress: whether to show a bar, or a function that takes the share of the work done. By default, a long
             search shows a bar in a terminal.
     """
     samples = samples if hasattr(samples, "shape") else np.asarray(samples)
-    plan = _plan(tuple(samples.shape), waveforms, sample_rate_hz, max_offset_hz, period, false_alarm)
+    plan = _plan(tuple(samples.shape), waveforms, sample_rate_hz, max_offset_hz, max_skew_s, period, false_alarm)
     tracks, surface = Tracks(plan), Surface(plan)
     shown = len(plan.parts) > 1 and sys.stderr.isatty() if progress is None else progress is True
     with progress_bar(shown) as bar:
@@ -92,7 +104,7 @@ def search(
                 surface.add(powers, scan.bin_delays() + span.start)
             (progress if callable(progress) else bar)(part.stop / plan.samples)
     found = tracks.arrivals()
-    index, start, offset, drift = np.array([each.path for each in found]).reshape(-1, 4).T
+    index, start, offset, drift = np.array([each.path[:4] for each in found]).reshape(-1, 4).T
     return Arrivals(
         index=index.astype(np.int64),
         delay_s=(start if period is None else start % period) / sample_rate_hz,

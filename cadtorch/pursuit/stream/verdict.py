@@ -14,6 +14,8 @@ from cadtorch.pursuit.stream.looks import Looks
 _DIMENSIONS_PER_ANTENNA = 3
 """Fewer cannot show how the noise is correlated between an AP's antennas."""
 _LOADING = 1e-5
+_REPEATING_MARGIN = 1.5
+"""A factor on interference that repeats. It is a system's other fixed sequences, with heavier tails than noise."""
 
 
 def _across_antennas(looks: Looks) -> tuple[Float[Tensor, "aps copies antennas"], Tensor]:
@@ -49,7 +51,7 @@ def _null_weights(rest: Complex[Tensor, "looks bins"], weights: Tensor, dimensio
     common = eigenvalues[eigenvalues > weights.max() * (1 + math.sqrt(count / dimensions)) ** 2]
     others = weights.sort().values[: count - len(common)]
     left = (weights.sum() - common.sum()).clamp_min(0)
-    return torch.cat([common, others * left / others.sum()]).double().numpy()
+    return torch.cat([_REPEATING_MARGIN * common, others * left / others.sum()]).double().numpy()
 
 
 def surprise(looks: Looks) -> float:
@@ -63,4 +65,4 @@ def surprise(looks: Looks) -> float:
     null = _null_weights(rest[used], weights[used], float(looks.dimensions.transpose(1, 2)[used].mean()))
     unit = null.max()
     trials = plan.extents[looks.path.waveform].trials(height / unit, null.sum() / unit)
-    return math.log(plan.false_peaks / trials) - log_tail(height, null)
+    return math.log(plan.false_peaks / trials) - log_tail(height, null) - plan.skew_cost * bool(looks.path.lags)

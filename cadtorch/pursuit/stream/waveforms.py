@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
+import scipy
 import torch
 from jaxtyping import Complex, Float
 from scipy.fft import next_fast_len

@@ -2,7 +2,6 @@
 
 import torch
 from jaxtyping import Bool, Complex, Float
-from scipy.signal.windows import blackmanharris
 from torch import Tensor
 
 from cadtorch.pursuit.covariance import power
@@ -31,7 +30,7 @@ def _spectrum(samples: Tensor, valid: Tensor, length: int) -> Float[Tensor, "aps
     counts = whole.sum((1, 2))[:, None]
     if counts.max() < _FEWEST_SEGMENTS:
         return _spectrum(samples, valid, length // 2)
-    taper = torch.from_numpy(blackmanharris(length, sym=False)).float()
+    taper = torch.signal.windows.nuttall(length, sym=False)
     segments = power(torch.fft.fft(samples.unfold(-1, length, hop) * taper, _FINER * length))
     segments = segments.masked_fill_(~whole[..., None], torch.nan).flatten(1, 2)
     typical = segments[:, :: max(segments.shape[1] // 64, 1)].nanmedian(1, keepdim=True).values
