@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cadtorch.kernels import native
 
+_CODE = native.source("inverse.c")
 _LARGEST_SIZE = 128
 """Larger matrices leave the cache when several fill a vector's lanes, and batched products are then as fast."""
 _SIZE_PER_ROW = 8
@@ -24,7 +25,7 @@ _operators.define("inverses_backward(Tensor values, Tensor gradients) -> Tensor"
 def serves(signal: Tensor) -> bool:
     """Whether the kernel can take these [rows, size, size] matrices, and is the faster way to."""
     rows, size, _ = signal.shape
-    return size <= min(_LARGEST_SIZE, _SIZE_PER_ROW * (rows + 2)) and native.serves("inverse", signal)
+    return size <= min(_LARGEST_SIZE, _SIZE_PER_ROW * (rows + 2)) and native.serves(_CODE, signal)
 
 
 def inverses(
@@ -60,7 +61,7 @@ def _empty_inverses(signal: Tensor, root: Tensor) -> Tensor:
 
 def _inverses(signal: Tensor, root: Tensor) -> Tensor:
     out = _empty_inverses(signal, root)
-    native.call("inverse", "inverses", signal.contiguous(), root.resolve_conj().contiguous(), out, *root.shape)
+    native.call(_CODE, "inverses", out.dtype, signal.contiguous(), root.resolve_conj().contiguous(), out, *root.shape)
     return out
 
 
@@ -72,7 +73,7 @@ def _empty_gradient(values: Tensor, gradients: Tensor) -> Tensor:
 
 def _gradient(values: Tensor, gradients: Tensor) -> Tensor:
     out = _empty_gradient(values, gradients)
-    native.call("inverse", "inverses_backward", values.contiguous(), gradients.contiguous(), out, *out.shape[:2])
+    native.call(_CODE, "inverses_backward", out.dtype, values.contiguous(), gradients.contiguous(), out, *out.shape[:2])
     return out
 
 

@@ -5,7 +5,7 @@ import torch
 import cadtorch
 from cadtorch.kernels import inverse, native
 
-needs_compiler = pytest.mark.skipif(not native.serves("inverse", torch.ones(1)), reason="no C compiler")
+needs_compiler = pytest.mark.skipif(not inverse.serves(torch.ones(1, 1, 1)), reason="no C compiler")
 
 
 def packed(matrix):
@@ -67,7 +67,7 @@ def test_detectors_give_the_same_scores_on_the_plain_path(name, value, unbuilt, 
     usual = cadtorch.CAD()(observation).scores
     native._library.cache_clear()
     monkeypatch.setenv(name, value)
-    assert not native.serves("inverse", usual)
+    assert not inverse.serves(torch.ones(1, 1, 1))
     torch.testing.assert_close(cadtorch.CAD()(observation).scores, usual, rtol=1e-2, atol=1e-3)
 
 
@@ -75,4 +75,4 @@ def test_detectors_give_the_same_scores_on_the_plain_path(name, value, unbuilt, 
 def test_a_cache_that_cannot_be_written_does_not_stop_the_build(unbuilt, monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert native.serves("inverse", torch.ones(1))
+    assert inverse.serves(torch.ones(1, 1, 1))
