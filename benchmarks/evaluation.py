@@ -17,7 +17,7 @@ from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point, Stop
 from cadtorch.evaluation.plan import Sampling, simulated_point
 from cadtorch.evaluation.trials import Trial
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 _BLOCKS, _READY_RESULTS = 48, 8
 

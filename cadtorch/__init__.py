@@ -3,7 +3,7 @@
 The public interface is what this module and its `scenarios`, `training`, `unsourced` and `io` list in `__all__`.
 """
 
-from cadtorch import functional, io, scenarios, training, unsourced
+from cadtorch import functional, io, nn, operators, scenarios, training, unsourced
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
@@ -33,6 +33,7 @@ from cadtorch.detectors import (
     load_detector,
     save_detector,
 )
+from cadtorch.detectors.baselines.pursuit import CLMP, SOMP, Correlator, Pursuit
 from cadtorch.detectors.gains.learner import GainLearner, learn_gains
 from cadtorch.evaluation.fit import check_fit
 from cadtorch.evaluation.metrics import error_rates
@@ -49,8 +50,10 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CAD",
+    "CLMP",
     "NNLS",
     "OAMP",
+    "SOMP",
     "AMPCell",
     "AMPCentral",
     "AMPFusion",
@@ -58,6 +61,7 @@ __all__ = [
     "CADBayes",
     "CADCentral",
     "CADPaper",
+    "Correlator",
     "DFTPilots",
     "Detector",
     "Estimate",
@@ -71,6 +75,7 @@ __all__ = [
     "MLDiffusion",
     "MLLocal",
     "Observation",
+    "Pursuit",
     "Result",
     "Results",
     "Scene",
@@ -87,6 +92,8 @@ __all__ = [
     "io",
     "learn_gains",
     "load_detector",
+    "nn",
+    "operators",
     "save_detector",
     "scenarios",
     "search",

@@ -111,12 +111,44 @@ def covariance_tensor(value: Any) -> Tensor:
     return covariance
 
 
-def adjacency_matrix(value: Any, aps: int) -> scipy.sparse.csr_array:
-    if not scipy.sparse.issparse(value):
-        value = on_host("adjacency", value)
-    if value.shape != (aps, aps):
-        raise InputError(f"adjacency has shape {list(value.shape)}, but it must be [aps, aps] = {[aps, aps]}.")
-    matrix = scipy.sparse.csr_array(value, dtype=float)
-    if not (matrix.data >= 0).all():
+def weighted_graph(value: Any, scenes: int, aps: int) -> tuple[scipy.sparse.csr_array, Tensor | None]:
+    """The links that any scene has, with their mean weights; and the weights [*scenes, links], unless all are 1.
+
+    `value` is [aps, aps] or [scenes, aps, aps]. If a weight is above 1, all are divided by the largest.
+    """
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        indices, values = as_tensor("adjacency", np.stack(entries.coords)), as_tensor("adjacency", entries.data)
+        value = torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=True)
+    value = as_tensor("adjacency", value)
+    if value.shape not in ((aps, aps), (1, aps, aps), (scenes, aps, aps)):
+        raise InputError(
+            f"adjacency has shape {list(value.shape)}, but it must be [aps, aps] = {[aps, aps]}, "
+            f"or have {scenes} scenes in front."
+        )
+    pairs, weights = links_of(value)
+    if weights.is_complex() or not bool((weights.isfinite() & (weights >= 0)).all()):
         raise InputError("adjacency must hold 0 for no link and a positive number for a link.")
-    return matrix != 0
+    weights = at_most_one(weights.double())
+    weights = weights[0] if weights.ndim == 2 and len(weights) == 1 else weights
+    mean = np.array((weights.mean(0) if weights.ndim == 2 else weights).tolist())
+    matrix = scipy.sparse.csr_array((mean, tuple(np.array(pairs.tolist(), int).reshape(2, -1))), shape=(aps, aps))
+    is_plain = not weights.requires_grad and bool((weights == 1).all())
+    return (matrix != 0, None) if is_plain else (matrix, weights)
+
+
+def links_of(adjacency: Tensor) -> tuple[Tensor, Tensor]:
+    """The (receiver, sender) pairs [2, links] that any scene has, in row order, and their weights [*scenes, links]."""
+    aps, entries = adjacency.shape[-1], adjacency.to_sparse(layout=torch.sparse_coo).coalesce()
+    indices, values = entries.indices(), entries.values()
+    kept = (indices[-2] != indices[-1]) & (values != 0)
+    indices, values = indices[:, kept], values[kept]
+    places, link = (indices[-2] * aps + indices[-1]).unique(return_inverse=True)
+    weights = values.new_zeros(*adjacency.shape[:-2], len(places)).index_put((*indices[:-2], link), values)
+    return torch.stack([places // aps, places % aps]), weights
+
+
+def at_most_one(weights: Tensor) -> Tensor:
+    """Each scene's weights [..., links], over the largest where that is above 1."""
+    largest = torch.nn.functional.pad(weights, (0, 1)).amax(-1, keepdim=True)
+    return weights / torch.where(largest > 1, largest, 1.0)

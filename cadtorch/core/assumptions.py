@@ -98,10 +98,3 @@ class Allowances(Assumptions):
     """What the released `Observation.allowances` holds."""
 
     unknown_noise: bool = False
-
-    def refuse(self, who: str, cure: str) -> None:
-        """Raise on behalf of something that knows only the ideal model, if that is not enough."""
-        if self.unknown_noise:
-            raise InputError(f"{who} cannot work with noise_power=auto. State the noise power.")
-        if self.needs_signatures or self.angular_spread_deg:
-            raise InputError(f"{who} cannot allow for {self.describe()}. {cure}")

@@ -7,7 +7,6 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.core.arrays import (
-    adjacency_matrix,
     complex_tensor,
     covariance_tensor,
     on_host,
@@ -16,6 +15,7 @@ from cadtorch.core.arrays import (
     real_tensor,
     require,
     signal_tensor,
+    weighted_graph,
 )
 from cadtorch.core.assumptions import Assumptions
 from cadtorch.core.dft import DFTPilots
@@ -86,8 +86,9 @@ def network(
             )
     if wrap_m is not None:
         check_number("wrap_m", wrap_m, 0, above=True)
-    adjacency = None if adjacency is None else adjacency_matrix(adjacency, aps)
-    return {"ap_positions": ap_positions, "adjacency": adjacency, "wrap_m": wrap_m}
+    adjacency, weights = (None, None) if adjacency is None else weighted_graph(adjacency, scenes, aps)
+    weights = None if weights is None else weights.to(device)
+    return {"ap_positions": ap_positions, "adjacency": adjacency, "link_weights": weights, "wrap_m": wrap_m}
 
 
 def side_knowledge(

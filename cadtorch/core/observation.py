@@ -15,13 +15,14 @@ from cadtorch.core import inputs
 from cadtorch.core.assumptions import KEYS, Allowances, Assumptions
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
+from cadtorch.core.guards import PerScene
 from cadtorch.core.shard import WHOLE, Shard
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
 """What a detector may be told beside the signals, from least to most."""
 _PER_SCENE = ("y", "covariance", "gains", "serving_ap", "candidates", "floor", "scene_index", "frame_index")
 """The fields whose first axis runs over the scenes."""
-_SHARED_AXES = {"compact_pilots": 2, "noise_power": 1}
+_SHARED_AXES = {"compact_pilots": 2, "noise_power": 1, "link_weights": 1}
 """The fields that all scenes share if they have this many axes. With one more, the first runs over the scenes."""
 
 
@@ -38,7 +39,8 @@ class Observation:
         covariance: [scenes, aps, pilot_length, pilot_length], Y Yᴴ / M, in place of `y`.
         antennas: M, a number or [aps]. Needed with `covariance`; with `y`, for APs whose last columns are padding.
         ap_positions: [aps, 2 or 3], in metres.
-        adjacency: [aps, aps], dense or SciPy sparse; row b marks the APs that b hears from. It overrides positions.
+        adjacency: [aps, aps] or [scenes, aps, aps], dense or sparse; row b weights the APs that b hears from. 1 is a
+            full link, and if a weight is above 1, all are divided by the largest. It overrides positions.
         wrap_m: the side of the square on which positions wrap around, if they do.
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
@@ -58,6 +60,8 @@ class Observation:
     antennas: Float[Tensor, " aps"]
     ap_positions: np.ndarray | None
     adjacency: scipy.sparse.csr_array | None
+    link_weights: Float[Tensor, "*scenes links"] | None
+    """Of the entries of `adjacency`, in row order; None if all are 1."""
     wrap_m: float | None
     gains: Float[Tensor, "scenes aps devices"] | None
     serving_ap: Int[Tensor, "scenes devices"] | None
@@ -69,6 +73,8 @@ class Observation:
     """Each scene's frame, which keys its dead APs. The sub-slots of a frame share one."""
     shard: Shard
     """Which of the network's APs these are. `ap_positions`, `adjacency` and `serving_ap` speak of all of them."""
+    pilots_refusal: str | None
+    """What reading `pilots` raises, for a detector that would take them for the signatures that arrived."""
     is_normalized: bool
     precision: torch.dtype
     """The real dtype that detectors work in. It follows `y` until `to` sets it."""
@@ -96,6 +102,7 @@ class Observation:
         index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
         record |= {"scene_index": index, "frame_index": index, "shard": WHOLE, "candidates": None}
         record |= {"precision": self._signal.real.dtype, "assumptions": Assumptions().changed(**assumptions)}
+        record["pilots_refusal"] = None
         record["compact_pilots"] = inputs.pilots(pilots, self._signal, self.assumptions.max_delay)
         inputs.check_assumptions(self.assumptions, self.y, self.antennas, self.samples)
         record |= inputs.network(ap_positions, adjacency, wrap_m, self.scenes, self.aps, self.device)
@@ -118,9 +125,12 @@ class Observation:
     @property
     def pilots(self) -> Complex[Tensor, "*scenes pilot_length devices"]:
         """S as a matrix. For `DFTPilots`, each reading builds it."""
-        if isinstance(self.compact_pilots, DFTPilots):
-            return self.compact_pilots.matrix(self.precision.to_complex() if self.is_normalized else self._signal.dtype)
-        return self.compact_pilots
+        if self.pilots_refusal:
+            raise InputError(self.pilots_refusal)
+        pilots = self.compact_pilots
+        if isinstance(pilots, DFTPilots):
+            return pilots.matrix(self.precision.to_complex() if self.is_normalized else self._signal.dtype)
+        return pilots.as_subclass(PerScene) if pilots.ndim == 3 and self.is_normalized else pilots
 
     @property
     def first_scene(self) -> int:
@@ -196,7 +206,7 @@ class Observation:
         """‖s‖² / L."""
         if isinstance(self.compact_pilots, DFTPilots):
             return torch.ones(1, self.devices, dtype=torch.float64, device=self.device)
-        return torch.view_as_real(self.pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
+        return torch.view_as_real(self.compact_pilots.resolve_conj()).double().square().sum(-1).mean(-2, keepdim=True)
 
     def unit_gain(self) -> Float[Tensor, "*scenes aps devices"]:
         """The gain at which a device has an SNR per symbol of 1. γ times this is in the units of `gains`."""

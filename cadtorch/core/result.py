@@ -74,6 +74,8 @@ class Result:
     """With `max_delay_s`, the delay of each device's strongest path to each AP, in seconds."""
     cfo: Float[Tensor, "scenes devices"] | None = None
     """With `max_cfo`, each device's frequency offset, in cycles over the pilot."""
+    estimates: tuple[Estimate, ...] = ()
+    """What every iteration yielded, in the call that a loss makes."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:

@@ -13,7 +13,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen, since Lightning converts a batch field by field
 class Scene:
     """A batch of observations, and beside it the truth, where that is known. It serves as a Lightning batch.
 
@@ -50,9 +50,9 @@ class Scene:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if name != "observation" and value is not None:
-                object.__setattr__(self, name, as_tensor(name, value))
+                setattr(self, name, as_tensor(name, value))
         if self.active is not None:
-            object.__setattr__(self, "active", activity_mask(self.active, (len(self), self.observation.devices)))
+            self.active = activity_mask(self.active, (len(self), self.observation.devices))
 
     def __len__(self) -> int:
         return self.observation.scenes

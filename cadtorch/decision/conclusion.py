@@ -12,7 +12,7 @@ from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.arrival import arrival_warnings, arrivals
 from cadtorch.decision.history import History
 from cadtorch.decision.readout import Readout, as_read, max_consensus, merit_of
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 
 class Inputs(NamedTuple):

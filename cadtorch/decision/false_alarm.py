@@ -97,11 +97,6 @@ def false_alarm_threshold(detector: Detect, observation: Observation, rate: floa
     It runs the detector with decoy pilots that nobody sends. The threshold also holds for more scenes like these.
     """
     check_rate(rate)
-    refuse_bound(detector)
-    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate)
-
-
-def refuse_bound(detector: Detect) -> None:
-    """A detector that is told the truth cannot be fooled by decoys."""
     if getattr(detector, "knows", None) == "truth":
         raise InputError(f"false_alarm does not apply to {type(detector).__name__}, which is told the truth.")
+    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate)

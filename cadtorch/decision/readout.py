@@ -10,7 +10,7 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.core.shard import WHOLE, Shard
 from cadtorch.network.association import at, served
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 
 class Readout(NamedTuple):
@@ -60,5 +60,5 @@ def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, r
         best = best.maximum(inbox.largest(inbox.table, -torch.inf))
     return estimate._replace(
         ap_scores=torch.where(best == -torch.inf, estimate.ap_scores, best),
-        fronthaul_bytes=estimate.fronthaul_bytes + links.counted(rounds * links.bytes_per_round()),
+        fronthaul_bytes=estimate.fronthaul_bytes + links.counted(),
     )

@@ -6,19 +6,10 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.decision.readout import Readout
+from cadtorch.likelihood.statistics import interference
 
 _SPARSE_RATE, _SPARSE_CUT = 0.04, 0.15
 """Below this rate, the least cut on a probability rises from 0, to the second number at a rate of 0."""
-
-
-def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
-    """L / a for a silent device: by the Tse-Hanly equation, I = 1 + Σ γ I / (I + γ L). Newton's method, from above."""
-    level = 1 + gamma.sum(-1, keepdim=True)
-    for _ in range(4):
-        share = gamma / torch.add(level, gamma, alpha=pilot_length)
-        slope = pilot_length * share.square().sum(-1, keepdim=True)
-        level = (1 + level * (share.sum(-1, keepdim=True) - slope).clamp_min(0)) / (1 - slope).clamp_min(1e-3)
-    return level[..., 0]
 
 
 def two_means_split(values: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:

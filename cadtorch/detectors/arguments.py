@@ -2,25 +2,19 @@
 
 import dataclasses
 import inspect
-import re
 import sys
 from collections.abc import Collection, Iterator, Mapping
 from inspect import Parameter
 from pathlib import Path
-from typing import Annotated, Any, get_args, get_origin
+from types import SimpleNamespace
+from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 from cadtorch.core.errors import InputError, suggest
 from cadtorch.detectors.base import Detector
 
 _NAMED = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
-_REFUSED = re.compile(r"__init__\(\) got (?P<why>multiple values for|an unexpected)( keyword)? argument '(?P<key>\w+)'")
 _TYPE_OF_DEFAULT = {bool: bool, int: float, float: float, str: str, list: list[Any], tuple: tuple}
 """With no annotation, a default of 1 does not show that 0.5 is wrong."""
-
-
-def is_built_in(kind: type) -> bool:
-    """Whether this package defines the class."""
-    return kind.__module__.partition(".")[0] == "cadtorch"
 
 
 def _constructors(kind: type) -> Iterator[list[Parameter]]:
@@ -63,8 +57,8 @@ def type_of(kind: type, parameter: Parameter) -> Any:
     hint = parameter.annotation
     if isinstance(hint, str):  # from __future__ import annotations
         try:
-            hint = eval(hint, dict(vars(sys.modules[kind.__module__])))
-        except Exception:  # a name that only a type checker imports
+            hint = get_type_hints(SimpleNamespace(__annotations__={"": hint}), vars(sys.modules[kind.__module__]))[""]
+        except (NameError, AttributeError, TypeError):  # a name that only a type checker imports
             hint = Parameter.empty
     if hint is Parameter.empty:
         return _TYPE_OF_DEFAULT.get(type(parameter.default), Any)
@@ -86,10 +80,10 @@ def _called(kind: type[Detector], keywords: dict[str, Any], needed: Collection[s
     try:
         return kind(**keywords)
     except TypeError as error:
-        refused = _REFUSED.search(str(error))
-        if not refused or (key := refused["key"]) not in keywords:
+        key = next((key for key in keywords if f"argument '{key}'" in str(error)), None)
+        if key is None or "__init__() got" not in str(error):
             raise
-        if key in needed and refused["why"] == "an unexpected":
+        if key in needed and "unexpected" in str(error):
             raise InputError(f"{kind.__name__} has no argument {key}. {suggest(key, parameters_of(kind))}") from None
         if key in needed:
             raise InputError(f"{kind.__name__} sets {key} itself, so it cannot be given.") from None

@@ -13,17 +13,16 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from cadtorch.core.errors import InputError, check_choice
-from cadtorch.detectors.arguments import construct, is_built_in, own_parameters
+from cadtorch.detectors.arguments import construct, own_parameters
 from cadtorch.detectors.base import Detector
-from cadtorch.detectors.learned.unrolled import Unrolled
-from cadtorch.detectors.registry import DETECTORS, name_of
-from cadtorch.detectors.weights import Weights, load_tensors, read_weights, write_weights
+from cadtorch.detectors.registry import DETECTORS, entry_of, name_of
+from cadtorch.detectors.weights import Weights, read_weights, write_weights
 from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.runtime.algorithm import is_built_in
+from cadtorch.runtime.wrappers import bare, named_for, plainly_named
 
 D = TypeVar("D", bound=Detector)
 _SCALARS = (Path, np.integer, np.floating, np.bool_)
-_SOURCES = ("checkpoint", "pretrained")
-"""Where an unrolled detector's first weights came from, which a file with its own weights has no use for."""
 
 
 def _is_plain(value: Any) -> bool:
@@ -57,7 +56,7 @@ def _arguments(detector: Detector) -> dict[str, Any]:
     inherited = {name: getattr(detector, name) for name in _inherited(kind)}
     arguments = defaults | dict(zip(in_order, positional, strict=False)) | keywords | inherited
     arguments["fronthaul"] = dataclasses.asdict(detector.fronthaul)
-    return {key: value for key, value in arguments.items() if not (issubclass(kind, Unrolled) and key in _SOURCES)}
+    return {key: value for key, value in arguments.items() if key not in kind.weight_sources}
 
 
 def weights_of(detector: Detector) -> Weights:
@@ -65,17 +64,24 @@ def weights_of(detector: Detector) -> Weights:
     arguments = _arguments(detector)
     settings = {key: _as_json(value) for key, value in arguments.items() if _is_plain(value)}
     unstored = tuple(key for key in arguments if key not in settings)
-    return Weights(name_of(type(detector)), settings, dict(detector.state_dict()), unstored, detector.trained_on)
+    return Weights(
+        name_of(type(detector)), settings, plainly_named(detector.state_dict()), unstored, detector.trained_on
+    )
 
 
 def _other_class(kind: type[Detector], weights: Weights, file: str | Path) -> InputError:
     return InputError(f"{file} holds {weights.detector}, not {name_of(kind)}. Use detector={weights.detector}.")
 
 
+def _learned_parent(kind: type[Detector]) -> str | None:
+    """The name of the built-in network that the class extends, whose weights it can start from."""
+    return next((name_of(each) for each in kind.__mro__ if each in DETECTORS.values() and entry_of(each).learned), None)
+
+
 def _check_class(kind: type[Detector], weights: Weights, file: str | Path) -> None:
     """Users' classes are told apart by name, so that one may move from a script or a notebook into a module."""
     stored, wanted = weights.detector, name_of(kind)
-    if stored == wanted or (issubclass(kind, Unrolled) and stored == kind.kind):
+    if stored in (wanted, _learned_parent(kind)):
         return
     (old_module, _, old_name), (module, _, name) = stored.rpartition("."), wanted.rpartition(".")
     if not (old_module and module and old_name == name):
@@ -86,6 +92,7 @@ def _check_class(kind: type[Detector], weights: Weights, file: str | Path) -> No
 
 def _keep_precision(detector: Detector, tensors: Mapping[str, Tensor]) -> None:
     """A detector that was saved after `.double()` comes back in float64."""
+    tensors = named_for(detector, tensors)
     for name, own in detector.state_dict(keep_vars=True).items():
         if isinstance(own, Tensor) and not is_lazy(own) and name in tensors and own.dtype != tensors[name].dtype:
             own.data = own.data.to(tensors[name].dtype)
@@ -116,22 +123,16 @@ def restore(
     stored = {key: Fronthaul(**value) if key == "fronthaul" else value for key, value in weights.settings.items()}
     stored = {key: value for key, value in stored.items() if key not in settings and key not in offered}
     inherited = {key: stored.pop(key) for key in _inherited(kind) if key in stored}
-    if issubclass(kind, Unrolled):
-        if is_built_in(kind):
-            return construct(kind, {**settings, "checkpoint": file}, inherited | offered)
-        settings = {key: value for key, value in settings.items() if key not in _SOURCES}
-        offered |= {"checkpoint": None, "pretrained": False}
-    detector = construct(kind, {**stored, **settings}, inherited | offered)
+    if kind.weight_sources and is_built_in(kind):
+        return construct(kind, {**settings, "checkpoint": file}, inherited | offered)
+    settings = {key: value for key, value in settings.items() if key not in kind.weight_sources}
+    detector = construct(kind, {**stored, **settings}, inherited | offered | dict(kind.weight_sources))
     vars(detector).update(inherited)
     _keep_precision(detector, weights.tensors)
-    if isinstance(detector, Unrolled):
-        of_parent = weights.detector == detector.kind
-        if of_parent and not partly and detector.state_dict().keys() - weights.tensors.keys():
-            raise _other_class(kind, weights, file)
-        detector.take(weights, file, partly=of_parent)
-    else:
-        load_tensors(detector, weights.tensors, file)
-        detector.trained_on = weights.trained_on or {}
+    of_parent = weights.detector == _learned_parent(kind) != name_of(kind)
+    if of_parent and not partly and plainly_named(detector.state_dict()).keys() - weights.tensors.keys():
+        raise _other_class(kind, weights, file)
+    detector.load_weights(weights, file, partly=of_parent)
     return detector
 
 
@@ -140,6 +141,7 @@ def save_detector(detector: Detector, path: str | Path) -> None:
 
     A name that ends in .safetensors gives that kind of file, and any other one PyTorch's own.
     """
+    detector = bare(detector)
     if not isinstance(detector, Detector):
         raise InputError(f"save_detector takes a cadtorch.Detector and a path, not a {type(detector).__name__}.")
     weights, path = weights_of(detector), Path(path).expanduser()

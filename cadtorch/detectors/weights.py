@@ -18,7 +18,8 @@ from torch import Tensor, nn
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.core.formats import check_format
-from cadtorch.detectors.coverage import Ranges, checked_ranges
+from cadtorch.runtime.coverage import Ranges, checked_ranges
+from cadtorch.runtime.wrappers import named_for, plainly_named
 
 FORMAT = 2
 SHIPPED = Path(__file__).parent.parent / "weights"
@@ -79,7 +80,7 @@ def read_weights(file: str | Path) -> Weights:
         )
     check_format(path, description["format"], FORMAT)
     unstored, ranges = (*description.get("unstored", ()),), checked_ranges(description.get("trained_on", {}), path)
-    weights = Weights(description["detector"], description["settings"], tensors, unstored, ranges)
+    weights = Weights(description["detector"], description["settings"], plainly_named(tensors), unstored, ranges)
     may_be_infinite = "." in str(weights.detector)  # a user's buffer may be a mask of -inf
     for value in tensors.values():
         if isinstance(value, Tensor) and (value.isnan() if may_be_infinite else ~value.isfinite()).any():
@@ -119,7 +120,7 @@ def load_tensors(module: nn.Module, tensors: dict[str, Tensor], source: object, 
     """Fill the module, or say which tensor does not fit. `partly` lets it have tensors that the file lacks."""
     misfit = f"The weights in {source} do not fit {type(module).__name__}"
     try:
-        missing, unexpected = module.load_state_dict(tensors, strict=False)
+        missing, unexpected = module.load_state_dict(named_for(module, tensors), strict=False)
     except RuntimeError as error:
         raise InputError(f"{misfit}: {str(error).splitlines()[1].strip()}") from error
     if unexpected:

@@ -12,6 +12,7 @@ from cadtorch.core.limits import memory_limit
 from cadtorch.core.scene import Scene
 from cadtorch.evaluation.montecarlo import Point, Stop
 from cadtorch.evaluation.trials import Trial
+from cadtorch.runtime.combinations import SHARED, UNSOURCED, check_combination
 from cadtorch.scenarios import Scenario
 
 _BLOCK_LINKS = 320_000
@@ -72,8 +73,7 @@ def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int
 
 def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
     """`scenario` draws scenes or frames. `details` are further fields of the `Point`."""
-    if sampling.share_aps and not isinstance(scenario, Scenario):
-        raise InputError("share_aps does not apply to unsourced access.")
+    check_combination({SHARED: sampling.share_aps, UNSOURCED: not isinstance(scenario, Scenario)})
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))

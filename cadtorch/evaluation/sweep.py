@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_choice
-from cadtorch.detectors import Detector, Unrolled
+from cadtorch.detectors import Detector
 from cadtorch.detectors.arguments import construct, own_parameters, parameters_of
 
 LINK_KEYS = ("neighbors", "neighbor_radius_m", "fronthaul")
@@ -63,15 +63,14 @@ def has_argument(detector: Detector, name: str) -> bool:
 
 
 def with_argument(detector: Detector, name: str, value: Any) -> Detector:
-    """The detector built anew with one argument changed, and given the same weights."""
+    """The detector built anew with one argument changed, and the same weights. Fewer layers are the first ones."""
     kind, (positional, keywords) = type(detector), vars(detector)["constructor_call"]
     options = {key: getattr(detector, key) for key in own_parameters(Detector)}
     arguments = dict(zip(own_parameters(kind), positional, strict=False)) | keywords
     changed = construct(kind, arguments | {name: value}, {})
     vars(changed).update({key: each for key, each in options.items() if key != name})
     weights, own = detector.state_dict(), changed.state_dict()
-    if isinstance(detector, Unrolled):  # fewer layers are the first ones
-        weights = {key: each[: len(own[key])] if "per_layer" in key else each for key, each in weights.items()}
+    weights |= {key: each[: len(own[key])] for key, each in weights.items() if key.startswith("per_layer.")}
     try:
         changed.load_state_dict(weights)
     except RuntimeError as error:

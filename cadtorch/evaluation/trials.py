@@ -7,14 +7,17 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
-from cadtorch.decision.channels import check_estimable, estimate_channels
-from cadtorch.decision.false_alarm import Read, decoy_threshold, refuse_bound, runs_needed
+from cadtorch.decision.channels import estimate_channels
+from cadtorch.decision.false_alarm import Read, decoy_threshold, runs_needed
 from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.columns import curves_of, row_of
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.metrics import tally_of, timed
 from cadtorch.evaluation.tally import Tally
+from cadtorch.runtime.algorithm import is_built_in
+from cadtorch.runtime.combinations import CHANNELS, FALSE_ALARM, check_combination
+from cadtorch.runtime.preparation import features_of
 
 
 @dataclass(kw_only=True)
@@ -60,17 +63,17 @@ class Trial:
         """Raise now what running would raise later."""
         if (self.decision.top_k or 0) > observation.devices:
             raise InputError(f"top_k is {self.decision.top_k}, but there are only {observation.devices} devices.")
-        if self.decision.false_alarm is not None:
-            refuse_bound(self.detector)
-            runs_needed(self.decision.false_alarm, observation.devices)
         observation = self.seen(observation)
-        if self.channels:
-            check_estimable(observation)
+        asked = {CHANNELS: self.channels, FALSE_ALARM: self.decision.false_alarm is not None}
+        check_combination(features_of(self.detector, observation) | asked, type(self.detector).__name__)
+        if self.decision.false_alarm is not None:
+            runs_needed(self.decision.false_alarm, observation.devices)
         self.detector.check(observation)
         self.detector.fronthaul.alive(observation)
         self.detector.chunk_size(observation, self.detector.graph(observation))
-        if self.detector.fronthaul.budget_kb is not None and self.detector.knows != "truth":
-            timed(self.detector, Scene(observation[:1]))  # only its messages show whether the budget holds one
+        may_read_pilots = observation.assumptions.needs_signatures and not is_built_in(type(self.detector))
+        if (may_read_pilots or self.detector.fronthaul.budget_kb is not None) and self.detector.knows != "truth":
+            timed(self.detector, Scene(observation[:1]))  # only a run shows what it reads, and what it sends
 
     def calibrate(self, scene: Any) -> Tally:
         return Tally(histograms={"final": Histogram.of(self.run(scene)[0].scores, scene.active)})

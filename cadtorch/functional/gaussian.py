@@ -81,3 +81,15 @@ def lmmse(
     white = whitener(gamma, operator, noise_power)
     matched = operator.adjoint(white.mH @ (white @ y.to(white.dtype)))
     return (gamma[..., None] * matched).to(torch.promote_types(y.dtype, torch.complex64))
+
+
+def matched_filter(
+    y: Complex[Tensor, "*batch samples antennas"], pilots: Pilots
+) -> Complex[Tensor, "*batch devices antennas"]:
+    """Sᴴ y, [..., N, M], from y [..., L, M]. Pilots [scenes, L, N] go with the first batch axis."""
+    return as_operator(pilots).adjoint(y)
+
+
+def sample_covariance(y: Complex[Tensor, "*batch samples antennas"]) -> Complex[Tensor, "*batch samples samples"]:
+    """Σ̂ = Y Yᴴ / M, [..., L, L], from y [..., L, M]."""
+    return y @ y.mH / y.shape[-1]

@@ -10,14 +10,16 @@ from torch import Tensor
 
 from cadtorch.core.assumptions import Assumptions
 from cadtorch.core.errors import InputError
+from cadtorch.core.guards import plain
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.pytree import pytree
-from cadtorch.functional.gaussian import whitener
+from cadtorch.functional.gaussian import lmmse, whitener
 from cadtorch.likelihood import voting
 from cadtorch.likelihood.columns import ceiling_of, column_kernel, first_powers, mean_power
 from cadtorch.likelihood.kernel import Kernel, PureKernel, covariance_root, root_of
 from cadtorch.likelihood.noise import with_noise
+from cadtorch.likelihood.real import RealKernel, embedded
 from cadtorch.likelihood.shares import PerSignature, SignatureState, each_alone
 from cadtorch.likelihood.statistics import LeaveOneOut, Statistics
 from cadtorch.likelihood.whitened import power
@@ -57,6 +59,7 @@ class Likelihood:
     antennas: Float[Tensor, " aps"]
     candidates: Bool[Tensor, "scenes aps devices"] | None
     """False for devices that a power estimate must leave at zero."""
+    central: Bool[Tensor, "scenes aps"] | None
 
     @full_precision
     def __init__(self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None) -> None:
@@ -67,7 +70,7 @@ class Likelihood:
             root = covariance_root(observation)
         else:
             root = root_of(self._beams.split(observation.y), self._row_antennas)
-        self.candidates, self._central = observation.candidates, central
+        self.candidates, self.central = observation.candidates, central
         self._set_kernel(column_kernel(root, self.model, observation))
 
     @classmethod
@@ -83,13 +86,19 @@ class Likelihood:
             noise_power: a number, or a tensor that broadcasts against the batch axes.
             assumptions: such as `max_delay=2`, as for an `Observation`.
         """
+        if not y.is_complex():
+            return cls._in_real_arithmetic(y, pilots, noise_power, assumptions)
+        if y.ndim < 3 or len(pilots.shape) < 2:
+            raise InputError(
+                f"y must be [..., aps, L, M] and the pilots [L, N], not {list(y.shape)} and {list(pilots.shape)}."
+            )
         self, real = object.__new__(cls), y.real.dtype
         noise = torch.as_tensor(noise_power, device=y.device, dtype=real).expand(y.shape[:-2])[..., None]
         length, devices = pilots.shape[-2:]
         self.unit = noise.expand(*y.shape[:-2], devices)
         pilots = pilots.entries if isinstance(pilots, Dense) else pilots
         if isinstance(pilots, Tensor):
-            pilots = pilots.to(torch.promote_types(pilots.dtype, y.dtype))
+            pilots = plain(pilots).to(torch.promote_types(pilots.dtype, y.dtype))
             pilot_power = power(pilots).mean(-2, keepdim=True)
             self.unit = noise / aligned(pilot_power, y.shape[:-2])[..., 0, :].to(real)
             pilots = pilots * pilot_power.rsqrt()
@@ -102,8 +111,25 @@ class Likelihood:
         self._set_model(model, noise.new_full(y.shape[-3:-2], y.shape[-1]))
         y = y * noise.rsqrt()[..., None]
         root = (y if self._beams is None else self._beams.split(y)) * self._row_antennas.rsqrt()[..., None, None]
-        self.candidates = self._central = None
+        self.candidates = self.central = None
         self._set_kernel(PureKernel(root, model.operator(pilots, y.device)))
+        return self
+
+    @classmethod
+    def _in_real_arithmetic(cls, y: Tensor, pilots: Any, noise_power: Any, assumptions: dict[str, Any]) -> Self:
+        if assumptions or y.ndim < 4 or y.shape[-1] != 2 or pilots.shape[:1] + pilots.shape[2:] != (y.shape[-3], 2):
+            raise InputError(
+                f"y is real, of shape {list(y.shape)}. Give complex tensors; or for real arithmetic, "
+                "y [..., aps, L, M, 2] and pilots [L, N, 2], as from torch.view_as_real, with no delays, offsets or tones."
+            )
+        self, (*_, aps, length, antennas, _) = object.__new__(cls), y.shape
+        noise = torch.as_tensor(noise_power, device=y.device, dtype=y.dtype).expand(y.shape[:-3])[..., None]
+        pilot_power = (pilots * pilots).sum(-1).mean(-2)
+        self._set_model(SignalModel(_IDEAL, length, length, pilots.shape[1], antennas), y.new_full((aps,), antennas))
+        self.unit, self.power = noise / pilot_power, (y * y).sum(-1).mean((-1, -2))[..., None] / noise
+        root, columns = y / (noise * antennas).sqrt()[..., None, None], pilots / pilot_power.sqrt()[:, None]
+        self.kernel = RealKernel(embedded(root).double(), embedded(columns).double())  # type: ignore[assignment]
+        self.candidates = self.central = self.state = None
         return self
 
     def _set_model(self, model: SignalModel, antennas: Tensor) -> None:
@@ -206,11 +232,11 @@ class Likelihood:
 
         if gains is not None:
             ratios = self._ratios(powers, columns, gains)
-            new = new.with_votes(ratios, model.offsets, self._central) if model.offsets > 1 else new
+            new = new.with_votes(ratios, model.offsets, self.central) if model.offsets > 1 else new
             new = new.with_shares_weighed(q / a, ratios)
         elif self.signatures > 1:
             if voting.is_due(state.steps, model.offsets):
-                new = new.with_votes(self._ratios(powers, columns, _HEADROOM * gamma), model.offsets, self._central)
+                new = new.with_votes(self._ratios(powers, columns, _HEADROOM * gamma), model.offsets, self.central)
             new = new.with_shares_moved(q / a, (gamma * mean_a).clamp_max(1)[..., None, :])
         # Spread over several signatures, a device's γa can pass 1. So scaled, `without_self` takes out just its own.
         scale = 1 + gamma * (mean_a - (weighted * shares).sum(-2))
@@ -247,6 +273,15 @@ class Likelihood:
         alone = LeaveOneOut(*(each.unflatten(-3, (-1, self.model.sectors)) for each in alone))
         by_direction = (gains[..., None, None, :] * profile[:, None, None] for profile in self._beams.profiles)
         return torch.cat([alone.evidence(each, self._beams.sizes[:, None]).sum(-3) for each in by_direction], -2)
+
+    def channels(
+        self, y: Complex[Tensor, "scenes aps samples antennas"], gamma: PerDevice, state: SignatureState | None
+    ) -> Complex[Tensor, "scenes aps devices antennas"]:
+        """The LMMSE estimates from the normalised signal, each summed over the device's signatures."""
+        rows = y if self._beams is None else self._beams.split(y)
+        columns = lmmse(rows, self.kernel.operator, self.column_powers(gamma, state), 1.0)
+        devices = self.model.per_device(columns.mT).sum(-2).mT
+        return devices if self._beams is None else self._beams.join(devices)
 
     def cost(self, gamma: PerDevice) -> Float[Tensor, "scenes aps"]:
         """f = ln det Σ + tr(Σ⁻¹ Σ̂), in float64, with the signatures of `state`. Iterations do not need it."""

@@ -30,3 +30,13 @@ class LeaveOneOut(NamedTuple):
         """The log-likelihood ratio of power `gains` against 0 for each device, with the others held as they are."""
         snr = gains * self.a
         return antennas[..., None] * (self.ratio * snr / (1 + snr) - snr.log1p())
+
+
+def interference(gamma: Float[Tensor, "scenes aps devices"], pilot_length: int) -> Float[Tensor, "scenes aps"]:
+    """L / a for a silent device: by the Tse-Hanly equation, I = 1 + Σ γ I / (I + γ L). Newton's method, from above."""
+    level = 1 + gamma.sum(-1, keepdim=True)
+    for _ in range(4):
+        share = gamma / torch.add(level, gamma, alpha=pilot_length)
+        slope = pilot_length * share.square().sum(-1, keepdim=True)
+        level = (1 + level * (share.sum(-1, keepdim=True) - slope).clamp_min(0)) / (1 - slope).clamp_min(1e-3)
+    return level[..., 0]

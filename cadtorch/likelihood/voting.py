@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.likelihood.shares import STRONGEST_VOTE, VOTE_TRUST, SignatureState, log_sum
-from cadtorch.network.fronthaul import Inbox, Links
+from cadtorch.network.inbox import Exchange, Inbox
 
 _FIRST_ROUND, _EVERY = 5, 4
 _BITS, _FEWEST_BITS = 32, 2
@@ -26,28 +26,28 @@ def is_due(round_: int, offsets: int) -> bool:
 
 
 def exchange(
-    links: Links, round_: int, message: Tensor, last: Inbox | None, state: SignatureState | None
+    links: Exchange, round_: int, message: Tensor, last: Inbox | None, state: SignatureState | None
 ) -> tuple[Inbox, SignatureState | None]:
     """`links.exchange`, but in a round for votes it sends those, and gives back the `last` inbox itself.
 
     Only perfect links carry votes, since the others keep track of their rounds.
     """
-    if state is None or state.votes is None or last is None or not is_due(round_, state.votes.shape[2]):
-        return links.exchange(round_, message, last), state
-    if links.fronthaul.alters_messages or not links.graph.mask.any():
-        return links.exchange(round_, message, last), state
+    if state is None or state.votes is None or last is None or not is_due(round_, state.votes.shape[-2]):
+        return links.exchange_channels(round_, message, last), state
+    if not links.is_perfect:
+        return links.exchange_channels(round_, message, last), state
     return last, replace(state, heard=_neighbours_votes(links, round_, state.votes))
 
 
-def _neighbours_votes(links: Links, round_: int, votes: Float[Tensor, "scenes aps offsets devices"]) -> Tensor:
+def _neighbours_votes(links: Exchange, round_: int, votes: Float[Tensor, "scenes aps offsets devices"]) -> Tensor:
     """The sum of each AP's neighbours' votes, each as a likelihood ratio against the mean offset."""
-    offsets = votes.shape[2]
+    offsets = votes.shape[-2]
     levels = 2 ** (_BITS // offsets) - 1
     step = min(math.sqrt(STRONGEST_VOTE) / levels, _COARSEST_STEP)
     codes = ((-votes.detach()).sqrt() / step).round().clamp_max(levels)
-    inbox = links.exchange(round_, codes.movedim(2, 0), None)
+    inbox = links.exchange_channels(round_, codes.movedim(-2, 0), None, as_one=True)
     ratios = (-(inbox.table * step).square()).log_softmax(0) + math.log(offsets)
-    return inbox.total(ratios).movedim(0, 2)
+    return inbox.total(ratios).movedim(0, -2)
 
 
 def agreement(state: SignatureState | None) -> Float[Tensor, "scenes aps devices"] | float:

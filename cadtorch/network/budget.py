@@ -1,6 +1,6 @@
 """When a link speaks, and how much, so that a scene never sends more than its budget.
 
-Every link gets an equal allowance. Sizes follow from the allowance and the round alone, so no AP needs to know what
+Every link gets an equal share. Sizes follow from that share and the round alone, so no AP needs to know what
 another has spent, and nothing is read from the device.
 """
 
@@ -36,7 +36,7 @@ def speaking_rounds(updates: int, rounds: int, window: tuple[float, float]) -> s
     return {int(start + (index + 0.5) * (end - start) / updates + 1e-9) for index in range(updates)}
 
 
-class Allowance:
+class Account:
     """The bytes that each link may send in one scene, and their account.
 
     Args:

@@ -1,12 +1,17 @@
 """Who hears from whom. Nothing here is B x B unless the graph itself is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Int
+import torch
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
+from torch import Tensor
+
+from cadtorch.core.errors import InputError
+from cadtorch.core.observation import Observation
 
 
 def _tree(positions: np.ndarray, wrap_m: float | None) -> KDTree:
@@ -19,6 +24,10 @@ class Graph:
 
     senders: Int[np.ndarray, "aps slots"]
     mask: Bool[np.ndarray, "aps slots"]
+    is_weighted: bool = False
+    """Whether its links take the weights of the observation's adjacency."""
+    is_mutual: bool = False
+    """Whether each link then takes the larger weight of its two directions."""
 
     @classmethod
     def from_pairs(cls, aps: int, receivers: np.ndarray, senders: np.ndarray, most: int | None = None) -> Self:
@@ -42,7 +51,7 @@ class Graph:
 
     @classmethod
     def from_adjacency(cls, adjacency: scipy.sparse.csr_array) -> Self:
-        return cls.from_pairs(adjacency.shape[0], *adjacency.nonzero())
+        return replace(cls.from_pairs(adjacency.shape[0], *adjacency.nonzero()), is_weighted=True)
 
     @classmethod
     def nearest(cls, positions: np.ndarray, count: int, wrap_m: float | None = None) -> Self:
@@ -66,4 +75,40 @@ class Graph:
     def both_ways(self) -> Self:
         """Every link with its reverse: an AP that is nobody's nearest can then still be heard."""
         pairs = self.pairs()
-        return self.from_pairs(len(self.senders), *np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0).T)
+        both = self.from_pairs(len(self.senders), *np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0).T)
+        return replace(both, is_weighted=self.is_weighted, is_mutual=True)
+
+    def weights(self, observation: Observation) -> Float[Tensor, "*scenes aps slots"]:
+        """Of each link, from 0 to 1. Slots that only pad a row have 0."""
+        weights, adjacency = observation.link_weights, observation.adjacency
+        if not self.is_weighted or weights is None or adjacency is None or not self.mask.any():
+            return torch.from_numpy(self.mask).to(observation.device, observation.precision)
+        numbers = scipy.sparse.csr_array(
+            (np.arange(1, adjacency.nnz + 1), adjacency.indices, adjacency.indptr), adjacency.shape
+        )
+        receivers = np.broadcast_to(np.arange(len(self.senders))[:, None], self.senders.shape)
+        padded = torch.nn.functional.pad(weights, (1, 0)).to(observation.precision)
+        forth, back = (
+            padded[..., torch.from_numpy(each[receivers, self.senders].toarray()).to(weights.device)]
+            for each in (numbers, numbers.T.tocsr())
+        )
+        return forth.maximum(back) if self.is_mutual else forth
+
+
+def neighbor_graph(observation: Observation, neighbors: int, radius_m: float | None) -> Graph:
+    """From the observation's adjacency or its positions. `neighbors` counts the AP itself."""
+    aps, positions = observation.network_aps, observation.ap_positions
+    if aps == 1 or (neighbors == 1 and radius_m is None):
+        return Graph.isolated(aps)
+    if observation.adjacency is not None and radius_m is None:
+        return Graph.from_adjacency(observation.adjacency)
+    if positions is None:
+        if neighbors >= aps and radius_m is None:
+            return Graph.complete(aps)
+        raise InputError(
+            f"Cooperation between {aps} APs needs ap_positions{' or adjacency' if radius_m is None else ''}. "
+            f"Without them, set neighbors=1 for none or neighbors={aps} for all."
+        )
+    if radius_m is None:
+        return Graph.nearest(positions, neighbors, observation.wrap_m)
+    return Graph.within(positions, radius_m, observation.wrap_m)

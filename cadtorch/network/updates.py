@@ -50,6 +50,7 @@ class Coding:
         rest: from the message, the one value that stands for all devices never named.
         clip: takes off what is not worth a quantiser's levels. Only the sender needs it.
         urgency: from the values now and those that the neighbours hold, how much each device needs an update.
+        least_bits: under `fronthaul.bits`, a coarser value does harm. One message is then spread over several rounds.
     """
 
     bits: int | None = 4
@@ -58,6 +59,7 @@ class Coding:
     rest: Callable[[Tensor], Tensor] = lambda message: message.median(-1, keepdim=True).values
     clip: Callable[[Tensor], Tensor] = lambda message: message
     urgency: Callable[[Tensor, Tensor], Tensor] = relative_change
+    least_bits: int = 1
 
 
 class Layout(NamedTuple):

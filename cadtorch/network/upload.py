@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.network.budget import equal_share, refuse_budget
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 STEP_BITS, RICE_BITS = 10, 5
 _STEPS_PER_OCTAVE, _FINEST_OCTAVE = 24, -12

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from cadtorch.core.dft import DFTPilots
+from cadtorch.core.guards import plain
 from cadtorch.operators.base import Operator
 from cadtorch.operators.dense import Dense
 from cadtorch.operators.dft import DFT
@@ -19,4 +20,4 @@ def as_operator(pilots: Pilots) -> Operator:
     """The operator of a matrix [L, N], of one matrix for each scene [scenes, L, N], or of `DFTPilots`."""
     if isinstance(pilots, Operator):
         return pilots
-    return DFT(pilots) if isinstance(pilots, DFTPilots) else Dense(pilots)
+    return DFT(pilots) if isinstance(pilots, DFTPilots) else Dense(plain(pilots))

@@ -66,7 +66,8 @@ class Greedy:
         (lowest, highest), longest = self.model.ramp_range, self.model.assumptions.max_delay
         self._bounds = self._places.new_tensor([[0, lowest], [longest, highest]])
         self._free = [axis for axis, free in enumerate((self.model.has_fractional_delays, highest > lowest)) if free]
-        self._scan_dtype, self._energies = observation.precision.to_complex(), self.model.pilot_length
+        self._scan_dtype = observation.precision.to_complex()
+        self._energies: Tensor | int = self.model.pilot_length
         if self.model.delays > 1 or self.model.tones:  # a shift may lose a little of the pilot
             identity = torch.eye(self.model.samples, dtype=self.root.dtype, device=device)
             self._energies = self._grid_power(identity.expand(*self.grid.shape[:-2], 1, -1, -1))

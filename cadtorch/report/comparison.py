@@ -1,5 +1,6 @@
 """`compare`, and the loop that it shares with evaluate.py: run the points, and keep the results up to date."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,8 @@ from cadtorch.evaluation.montecarlo import MonteCarlo, Point
 from cadtorch.evaluation.plan import Sampling, check_point, given_point, simulated_point
 from cadtorch.evaluation.trials import Trial
 from cadtorch.report.results import Results
+from cadtorch.runtime.combinations import CHANNELS, UNSOURCED, check_combination
+from cadtorch.runtime.wrappers import bare, double
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import Receiver, UnsourcedScenario
 
@@ -38,8 +41,9 @@ def measure(driver: MonteCarlo, command: str = "") -> Iterator[tuple[Results, fl
 
 
 def _labelled(detectors: Detectors) -> dict[str, Detector]:
-    listed = [detectors] if isinstance(detectors, Detector) else detectors
-    members = list(listed.values() if isinstance(listed, Mapping) else listed if isinstance(listed, Iterable) else [])
+    listed: Any = [detectors] if isinstance(bare(detectors), Detector) else detectors
+    given = listed.values() if isinstance(listed, Mapping) else listed if isinstance(listed, Iterable) else []
+    members = [bare(each) for each in given]
     if not members or not all(isinstance(each, Detector) for each in members):
         raise InputError(
             "compare takes detectors by label, such as {'CAD': cadtorch.CAD()}; each one built, not a class."
@@ -109,6 +113,12 @@ def _point(
     return (given_point if isinstance(source, Scene) else simulated_point)(trials, source, sampling, swept=swept)
 
 
+def _in_float64(detector: Detector) -> Detector:
+    """A copy, so that the user's own keeps its precision."""
+    double(detector := copy.deepcopy(detector))
+    return detector
+
+
 def _device(detectors: Iterable[Detector], scenario: object) -> torch.device:
     if isinstance(scenario, Scene):
         return scenario.observation.device
@@ -131,6 +141,7 @@ def compare(
     batch_size: int | None = None,
     device: torch.device | str | None = None,
     precision: torch.dtype | None = None,
+    channels: bool = False,
     progress: bool = True,
 ) -> Results:
     """Run detectors on the same scenes, and return their error rates with 95 % intervals.
@@ -151,6 +162,7 @@ def compare(
         batch_size: scenes at a time; None follows their size.
         device: the detectors are moved there. None is that of the `Scene`, or else of the detectors' weights.
         precision: torch.float32 or torch.float64.
+        channels: also estimate the detected devices' channels, and give their `nmse`.
         progress: show a progress bar.
     """
     labelled, axes = _labelled(detectors), {_config_key(key): values for key, values in (sweep or {}).items()}
@@ -171,10 +183,14 @@ def compare(
         device=device or _device(labelled.values(), scenario),
         precision=precision,
     )
+    if (precision or (isinstance(scenario, Scene) and scenario.observation.precision)) == torch.float64:
+        labelled = {label: _in_float64(each) for label, each in labelled.items()}
     decision, points = Decision(threshold, top_k, false_alarm), []
     for swept in sweeps.grid(axes):
         source = scenario[swept["scenario"]] if isinstance(scenario, Mapping) else scenario
+        check_combination({UNSOURCED: isinstance(source, UnsourcedScenario), CHANNELS: channels})
         points.append(_point(labelled, source, decision, sampling, swept))
+        points[-1].trials = [replace(trial, channels=channels) for trial in points[-1].trials]
         points[-1].columns = {key: swept[_config_key(key)] for key in sweep or {}}
         check_point(points[-1])
     with progress_bar(progress) as show:

@@ -63,7 +63,7 @@ def iteration_plot(curves: Curves, options: FigureOptions) -> Figure:
     bound = 0.5 / max(1, *(row.get(count, 0) for row, _ in curves for count in ("active_devices", "silent_devices")))
     for label, values, style in lines:
         steps = np.arange(1, len(values) + 1)
-        axes.plot(steps, _positive(values), label=label, **_marked(style, np.count_nonzero(values)))
+        axes.plot(steps, _positive(values), label=label, **_marked(style, int(np.count_nonzero(values))))
         none = steps[np.array(values) == 0]
         axes.plot(none, np.full(len(none), bound), "v", markerfacecolor="none", color=style["color"], markersize=4)
     if any(0 in values for _, values, _ in lines):

@@ -9,13 +9,16 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from cadtorch.core.errors import InputError
+from cadtorch.core.guards import FromFrozen
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
 from cadtorch.decision.readout import deciding_ap
-from cadtorch.decision.threshold import interference
 from cadtorch.detectors.base import Detector
+from cadtorch.likelihood.statistics import interference
 from cadtorch.network.association import at, hand_over
+from cadtorch.runtime.execution import ESTIMATES
+from cadtorch.runtime.wrappers import bare
 
 _STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5
@@ -85,7 +88,7 @@ def _ranking_loss(estimate: Estimate, active: Tensor, ap: Int[Tensor, "scenes de
 def _power_losses(gamma: Tensor | None, scene: Scene, alive: Tensor) -> Float[Tensor, " layers"] | float:
     """0 where there is no estimate of the power, or no gains and noise power to judge it by."""
     gains, length = scene.observation.normalized().gains, scene.observation.pilot_length
-    if gamma is None or gains is None or scene.active is None or scene.observation.allowances.unknown_noise:
+    if gamma is None or gains is None or scene.active is None or scene.observation.noise_power is None:
         return 0.0
     true_gamma = gains * scene.active[:, None] * alive[..., None]
     return power_mismatch(gamma.clamp_min(0), true_gamma, interference(true_gamma, length)[..., None] / length)
@@ -119,11 +122,24 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     For a detector that yields `logits` it is the cross-entropy of every iteration, with a term that draws `gamma`
     toward the true power where both are there. For any other it is the logarithm of a smooth AER of the last
     iteration. Scores are read as on these scenes they would be in use: at the serving AP only if that is known.
+
+    The detector is called as a module, so its hooks fire, and it may be wrapped in DDP or `torch.compile`.
     """
     if not isinstance(scene, Scene) or scene.active is None:
         raise InputError("The loss needs labelled scenes: a cadtorch.Scene(observation, active).")
     scene.observation.shard.refuse("detection_loss", "needs every AP")
-    estimates = [_with_logits(each, detector) for each in detector.iterate(scene.observation)]
+    called, detector = detector, bare(detector)
+    result = called(scene.observation, history=ESTIMATES)
+    loss = _loss([_with_logits(each, detector) for each in result.estimates], detector, scene)
+    return (
+        loss.as_subclass(FromFrozen)
+        if not loss.requires_grad and torch.is_grad_enabled() and list(detector.parameters())
+        else loss
+    )
+
+
+def _loss(estimates: list[Estimate], detector: Detector, scene: Scene) -> Float[Tensor, ""]:
+    assert scene.active is not None
     observation, active = scene.observation, scene.active.to(scene.observation.device)
     alive = detector.fronthaul.alive(observation)
     serving = serving_aps(observation, detector, alive)

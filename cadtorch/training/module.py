@@ -8,11 +8,12 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.core.scene import Scene
-from cadtorch.detectors import Detector, Unrolled
-from cadtorch.detectors.coverage import Ranges, conditions, widened
+from cadtorch.detectors import Detector
 from cadtorch.detectors.saving import weights_of
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.evaluation.metrics import error_rates
+from cadtorch.runtime.coverage import Ranges, conditions, widened
+from cadtorch.runtime.wrappers import bare
 from cadtorch.training.losses import check_learns, is_frozen, loss_of, trainable_loss
 
 
@@ -30,11 +31,12 @@ class DetectorModule(lightning.LightningModule):
 
     def __init__(self, detector: Detector, learning_rate: float = 0.01) -> None:
         super().__init__()
+        detector = bare(detector)
         if not isinstance(detector, Detector):
             raise InputError(f"DetectorModule takes an instance of cadtorch.Detector, not {detector!r:.60}.")
         check_number("learning_rate", learning_rate, 0, above=True)
-        if isinstance(detector, Unrolled) and is_frozen(detector):
-            detector.requires_grad_().thaw()  # as it comes with the shipped weights
+        if is_frozen(detector):
+            detector.start_training()
         self.detector, self.learning_rate = detector, learning_rate
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
@@ -47,6 +49,10 @@ class DetectorModule(lightning.LightningModule):
     def on_fit_start(self) -> None:
         if not self.detector.training:  # as `load_detector` leaves it; Lightning would train it so
             self.detector.train()
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Under `precision="64-true"`, the scenes follow the weights."""
+        return batch.to(precision=self.dtype) if isinstance(batch, Scene) and self.dtype == torch.float64 else batch
 
     def _widen(self, scene: Scene, ranges: Ranges) -> None:
         """The detector's trained ranges become these, with the scene's."""

@@ -4,22 +4,25 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
-from cadtorch.detectors import Detector, Unrolled, UnrolledNet
-from cadtorch.detectors.arguments import is_built_in
-from cadtorch.detectors.learned.networks import upgraded
+from cadtorch.core.errors import check_choice
+from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.training.calibration import fitted, samples_of
 from cadtorch.training.data import Data
 from cadtorch.training.module import DetectorModule
 from cadtorch.training.settings import TrainerSettings
 
-_LEAST_MATRIX_SIDE = 7
+_OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "adam": partial(torch.optim.Adam, betas=(0.9, 0.99)),
+    "muon": partial(torch.optim.Muon, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"),
+}
 
 
 class _Endless:
@@ -55,16 +58,10 @@ class ScheduledModule(DetectorModule):
         return _Endless()
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Muon, which evens out the directions of a matrix's update, for `UnrolledNet`'s hidden layers; else Adam."""
-        hidden: list[Tensor] = []
-        others: list[Tensor] = []
-        for name, weight in self.detector.named_parameters():
-            inner = isinstance(self.detector, UnrolledNet) and name.startswith("networks.") and "out" not in name
-            (hidden if inner and weight.ndim == 2 and weight.shape[1] >= _LEAST_MATRIX_SIDE else others).append(weight)
-        optimizers: list[torch.optim.Optimizer] = [torch.optim.Adam(others, betas=(0.9, 0.99))]
-        if hidden:
-            optimizers.append(torch.optim.Muon(hidden, weight_decay=0.0, adjust_lr_fn="match_rms_adamw"))
-        return optimizers
+        groups = self.detector.parameter_groups()
+        for name in groups:
+            check_choice("A key of parameter_groups()", name, _OPTIMIZERS)
+        return [make(groups[name]) for name, make in _OPTIMIZERS.items() if groups.get(name)]
 
     def training_step(self, *_: Any) -> dict[str, Tensor]:
         step, settings = self.global_step, self.settings
@@ -106,10 +103,7 @@ class ScheduledModule(DetectorModule):
         detector.calibration = fitted(detector.width, samples, generator) if samples else None
 
     def weights(self) -> Weights:
-        """A built-in detector leaves out the run's settings, such as the faults that it was trained under."""
-        if isinstance(self.detector, Unrolled) and is_built_in(type(self.detector)):
-            return self.detector.weights()
-        return super().weights()
+        return self.detector.stored_weights() or super().weights()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -118,8 +112,7 @@ class ScheduledModule(DetectorModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]
-        if isinstance(self.detector, UnrolledNet):
-            stored = {name.removeprefix("detector."): value for name, value in checkpoint["state_dict"].items()}
-            if (tensors := upgraded(stored, self.detector.state_dict())) is not stored:  # its moments no longer fit
-                checkpoint["state_dict"] = {f"detector.{name}": value for name, value in tensors.items()}
-                checkpoint["optimizer_states"] = [each.state_dict() for each in self.configure_optimizers()]
+        stored = {name.removeprefix("detector."): value for name, value in checkpoint["state_dict"].items()}
+        if (tensors := self.detector.migrate_weights(stored)) is not stored:  # the optimisers' moments no longer fit
+            checkpoint["state_dict"] = {f"detector.{name}": value for name, value in tensors.items()}
+            checkpoint["optimizer_states"] = [each.state_dict() for each in self.configure_optimizers()]

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch.nn.parameter import is_lazy
 from torch.utils.tensorboard import SummaryWriter
 
@@ -13,7 +12,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.decision.rule import Decision
-from cadtorch.detectors import CAD, CADPaper, Detector, Unrolled
+from cadtorch.detectors import CAD, CADPaper, Detector
 from cadtorch.detectors.saving import name_of
 from cadtorch.evaluation.columns import curves_of, row_of
 from cadtorch.evaluation.metrics import evaluating, tally_of, timed
@@ -88,19 +87,16 @@ class Validation:
         return own.rates
 
     def _log_learned(self, step: int) -> None:
-        values: dict[str, torch.Tensor] = dict(self.detector.named_parameters())
-        if isinstance(self.detector, Unrolled):
-            self._log_layers(self.detector, step)
-            values = self.detector.added_parameters() | self.detector.applied(self.batches[0].observation[:1])
-        for name, used in values.items():
+        if layers := self.detector.logged_layers():
+            self._log_layers(layers, step)
+        for name, used in self.detector.logged_values(self.batches[0].observation[:1]).items():
             if not is_lazy(used) and used.numel() and used.isfinite().all():
                 self.writer.add_histogram(f"learned/{name}", used.abs() if used.is_complex() else used, step)
 
-    def _log_layers(self, detector: Unrolled, step: int) -> None:
-        layers = [detector.learned(t, torch.zeros(())) for t in range(detector.iterations or 0)]
+    def _log_layers(self, layers: list[dict[str, float]], step: int) -> None:
         figure, axes = plots.new_axes("Layer", "Learned value", "")
         for name in layers[0]:
-            values = [float(layer[name]) for layer in layers]
+            values = [layer[name] for layer in layers]
             axes.plot(
                 range(1, len(values) + 1), values, marker=".", label=f"{name} factor" if name == "step_size" else name
             )

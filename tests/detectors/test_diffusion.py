@@ -4,9 +4,9 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, MLCentral, MLDiffusion
-from cadtorch.network.diffusion import Metropolis
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.diffusion import Diffusion
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
 
 from helpers import best_aer, remade, run, small
 
@@ -19,7 +19,7 @@ def test_averages_keep_the_mean_and_reach_it():
     links, values = Links(graph, Fronthaul(), observation), observation.gains.double()
     for round_ in range(150):
         inbox = links.exchange(round_, values, None)
-        values = Metropolis(links, values).average(values, inbox.table, inbox)
+        values = Diffusion(links, values).average(values, inbox.table, inbox)
     torch.testing.assert_close(values, observation.gains.double().mean(1, keepdim=True).expand_as(values))
 
 

@@ -10,8 +10,8 @@ import cadtorch
 from cadtorch import Fronthaul, InputError
 from cadtorch.detectors.learned.relay import Relay, Relayed
 from cadtorch.detectors.weights import write_weights
-from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
 
 from helpers import ROOT, remade, run, small
 

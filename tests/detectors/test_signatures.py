@@ -12,7 +12,7 @@ from detectors.test_devices import FAULTS, OneDevice
 import cadtorch
 from cadtorch import InputError
 from cadtorch.likelihood.noise import with_noise
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 from cadtorch.training.losses import detection_loss
 
 from helpers import make, plain_statistics, run, small

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cadtorch
-from cadtorch.detectors.cad.forms import PublishedForm, Situation, StepParameters
-from cadtorch.detectors.cad.step import Step, similarity_prox
+from cadtorch.functional import similarity_prox
+from cadtorch.nn.forms import PublishedForm, Situation, StepParameters
 
 from helpers import best_aer, plain_statistics, remade, run, small
 
@@ -42,7 +42,6 @@ def loop(detector, observation, published):
     """Algorithm 1, one AP at a time. Only the random draws come from the library."""
     graph = detector.graph(observation)
     visible, _, links = detector.prepare(observation, graph)
-    draws = Step(visible, links, detector.form, detector, detector.gradient_probability, True, detector.seed)
     pilots, y, unit = visible.pilots.numpy(), visible.y[0].numpy(), 0.1 if published else 1
     aps, (length, devices) = len(y), pilots.shape
     beta, tau, rho, epsilon = detector.sparsity, detector.similarity, detector.combiner_rate, detector.step_damping
@@ -52,7 +51,7 @@ def loop(detector, observation, published):
     before, gradients = gamma.copy(), np.zeros_like(gamma)
     pull, link_pull = np.zeros_like(gamma), np.zeros((aps, aps, devices))
     for t in range(detector.iterations):
-        computing, chosen = draws.draw(t)
+        computing, chosen = detector._draw(t, links)
         new = gamma.copy()
         for b in range(aps):
             others, own = graph.senders[b][graph.mask[b]], gamma[b]

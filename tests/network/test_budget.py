@@ -9,8 +9,8 @@ from network.wire import decode_update, decode_upload, encode_update, encode_upl
 import cadtorch
 from cadtorch import Fronthaul, InputError
 from cadtorch.network import fronthaul as fronthaul_module
-from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
 from cadtorch.network.upload import quantized_upload
 from cadtorch.training.losses import detection_loss
 
@@ -123,7 +123,7 @@ def test_lost_updates_count_and_large_changes_are_repeated():
     links.plan(3)
     for round_ in range(3):
         inbox = links.exchange(round_, message, inbox)
-    assert links.counted(0).unique().tolist() == [20 * 3 * 25]
+    assert links.counted().unique().tolist() == [20 * 3 * 25]
     assert float((inbox.spread(inbox.table)[..., 0] > 90).float().mean()) == pytest.approx(1 - 0.5**3, abs=0.04)
 
 

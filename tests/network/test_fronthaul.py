@@ -4,8 +4,8 @@ import torch
 import cadtorch
 from cadtorch import Fronthaul, InputError
 from cadtorch.network.codec import compress, message_bytes
-from cadtorch.network.fronthaul import Links
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
 
 from helpers import RUNNABLE, best_aer, make, remade, run, small
 

@@ -12,12 +12,13 @@ from cadtorch.cli.config.schema import Settings, built, checked
 from cadtorch.cli.factories.machine import precision_of
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import InputError
-from cadtorch.detectors import Detector, Unrolled
+from cadtorch.detectors import Detector
 from cadtorch.detectors.arguments import construct, default_of, own_parameters, parameters_of
 from cadtorch.detectors.registry import DETECTORS
 from cadtorch.detectors.saving import restore
 from cadtorch.detectors.weights import read_weights
 from cadtorch.network.fronthaul import Fronthaul
+from cadtorch.runtime.wrappers import double
 
 _GLOBAL_GENERATOR = threading.RLock()
 
@@ -32,7 +33,7 @@ def seeded(seed: int, *names: Any) -> Iterator[None]:
 
 def _is_ours(kind: type[Detector], checkpoint: str) -> bool:
     """A class may have an argument `checkpoint` for files of its own kind."""
-    if issubclass(kind, Unrolled) or "checkpoint" not in parameters_of(kind):
+    if kind.weight_sources or "checkpoint" not in parameters_of(kind):
         return True
     try:
         return bool(read_weights(checkpoint))
@@ -61,15 +62,9 @@ def build_detector(settings: Settings, config: Settings, offered: Settings, *, p
         return construct(kind, own, offered)
 
 
-def _doubled(tensor: torch.Tensor) -> torch.Tensor:
-    """`Module.double` skips complex tensors."""
-    is_exact = not (tensor.is_floating_point() or tensor.is_complex())
-    return tensor if is_exact else tensor.to(torch.promote_types(tensor.dtype, torch.float64))
-
-
 def make_detector(settings: Settings, config: Settings) -> Detector:
     """The detector, ready to evaluate. `settings` may override the config's `RUN_KEYS`."""
     detector = build_detector(settings, config, {})
     if precision_of(config.get("precision", 32)) == torch.float64:
-        detector._apply(_doubled)  # layers do not follow the observation's precision by themselves
+        double(detector)
     return detector.eval()

@@ -19,11 +19,11 @@ from cadtorch.cli.config.schema import (
 )
 from cadtorch.cli.config.sweep import assign, changes_in, swept_configs, without_keys
 from cadtorch.cli.factories.coded import coded_trials, tree_receiver
+from cadtorch.cli.factories.combinations import check_keys
 from cadtorch.cli.factories.detectors import make_detector
 from cadtorch.cli.factories.gains import with_learned_gains
 from cadtorch.cli.factories.machine import device_of, precision_of
 from cadtorch.cli.factories.scenarios import make_scenario
-from cadtorch.cli.factories.sharing import check_sharing
 from cadtorch.cli.factories.signal_file import allowances_of
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.decision.rule import Decision
@@ -34,6 +34,7 @@ from cadtorch.evaluation.montecarlo import Point
 from cadtorch.evaluation.plan import Sampling, check_point, simulated_point
 from cadtorch.evaluation.trials import Trial
 from cadtorch.report.options import FigureOptions
+from cadtorch.runtime.combinations import ASSUMPTIONS, CHANNELS, UNSOURCED, check_combination
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
 
@@ -116,10 +117,8 @@ def make_trials(
         if code is None:
             trials.append((BregmanTrial if config["bregman"] else Trial)(**common, history=not config["sweep"]["key"]))
             continue
-        if config["channels"]:
-            raise InputError("channels does not apply to unsourced access.")
-        if common["allow"]:
-            raise InputError(f"{min(common['allow'])} does not apply to unsourced access.")
+        used = {UNSOURCED: True, CHANNELS: config["channels"], ASSUMPTIONS: common["allow"]}
+        check_combination(used, min(common["allow"], default=""))
         levels: Any = threshold
         if share is not None and decision.rule == "calibrated":
             check_number("receiver.list_power", share, 0)
@@ -153,7 +152,7 @@ def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
 
 
 def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]) -> Point:
-    check_sharing(config)
+    check_keys(config)
     notes: list[str] = []
     scenario = make_scenario(config["scenario"], notes.append, config["seed"])
     for note in notes:

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 
 from cadtorch.cli.config.schema import Settings
+from cadtorch.cli.factories.combinations import check_keys
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.factories.plan import figure_of, make_points, settled
-from cadtorch.cli.factories.sharing import check_sharing
 from cadtorch.cli.factories.signal_file import refuse_file_keys
 from cadtorch.cli.run.display import Display
 from cadtorch.cli.run.folder import Claim, choose_folder
@@ -106,7 +106,7 @@ def run(job: Job) -> None:
         run_search(job, config)
         return
     refuse_search_keys(job)
-    check_sharing(config)
+    check_keys(config)
     with joined(device_of(config["device"])) as ranks:
         if wants_frontier(config):
             run_frontier(job, config, ranks)

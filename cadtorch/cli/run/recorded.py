@@ -128,10 +128,6 @@ class _FileRun:
 
 
 def run_on_file(job: Job, config: Settings) -> None:
-    if config["sweep"]["key"] or config["export"] or config["bregman"]:
-        raise InputError(
-            "sweep, export and bregman apply to simulated scenes, not to data=FILE. Use --multirun to vary a key."
-        )
     display, folder, stop = Display(figure=figure_of(config)), choose_folder(job, "evaluate"), "scenes"
     code = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
     with open_file(config, code) as file:

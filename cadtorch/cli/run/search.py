@@ -22,7 +22,7 @@ from cadtorch.report.arrivals_plot import arrivals_plot
 from cadtorch.signal.sequences import FAMILIES, Waveforms, waveforms
 
 KEYS = ("recording", "waveforms", "family", "sample_rate_hz", "sample_type", "max_offset_hz", "max_skew_s", "period")
-_ALSO_USED = ("false_alarm", "subcarrier_spacing_hz", "out", "experiment", "hydra")
+_ALSO_USED = ("false_alarm", "subcarrier_spacing_hz", "check_fit", "out", "experiment", "hydra")
 _COLUMNS = ("index", "name", "delay_s", "offset_hz", "snr_db")
 _MOST_SHOWN = 30
 

@@ -18,9 +18,9 @@ from cadtorch.cli.factories.training_data import training_data
 from cadtorch.cli.run.folder import Claim, choose_folder
 from cadtorch.cli.run.launch import Job
 from cadtorch.cli.run.workers import run_ranks
-from cadtorch.core.errors import InputError, check_choice, check_count
+from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
-from cadtorch.detectors import Detector, Unrolled, UnrolledNet
+from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.registry import DETECTORS, entry_of
 from cadtorch.evaluation.metrics import evaluating
 from cadtorch.evaluation.ranks import Ranks, joined, launched
@@ -36,23 +36,16 @@ def _detector(job: Job) -> Detector:
     if not entry_of(kind).learned:
         learned = ", ".join(name for name, each in DETECTORS.items() if entry_of(each).learned)
         raise InputError(f"{settings['name']} has nothing to learn. Train {learned} or your own class.")
-    usual = {"seed": job.config["seed"]} | ({"pretrained": False} if issubclass(kind, Unrolled) else {})
+    usual = {"seed": job.config["seed"]} | {
+        key: value for key, value in kind.weight_sources.items() if key != "checkpoint"
+    }
     offered = {key: value for key, value in usual.items() if f"detector.{key}" not in job.stated}
     settings = {key: value for key, value in settings.items() if key not in offered}
-    # All levels of knowledge and all rounds share one architecture, so one may be fine-tuned into another.
-    tuned = issubclass(kind, UnrolledNet) and settings.get("checkpoint")
-    knows, rounds = (settings.pop(key, None) if tuned else None for key in ("knows", "rounds"))
+    changes = {key: settings.pop(key, None) for key in kind.fine_tuning_keys if settings.get("checkpoint")}
     detector = build_detector(settings, job.config, offered, partly=True)
-    if knows is not None:
-        check_choice("detector.knows", knows, ("nothing", "association", "gains"))
-        detector.knows = knows
-    if rounds is not None:
-        check_count("detector.rounds", rounds, 0)
-        detector.rounds = rounds
-    if isinstance(detector, Unrolled) and (settings.get("pretrained") or is_frozen(detector)):
-        detector.thaw()
-        if is_frozen(detector):
-            raise InputError("detector.learn is empty, so there is nothing to train.")
+    detector.start_training(**{key: value for key, value in changes.items() if value is not None})
+    if settings.get("learn") == [] and is_frozen(detector):
+        raise InputError("detector.learn is empty, so there is nothing to train.")
     check_learns(detector)
     return detector
 

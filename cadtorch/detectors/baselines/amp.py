@@ -1,5 +1,6 @@
 """Approximate message passing on the raw signals, for the channels and the activity together."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -10,13 +11,16 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.base import upload_bytes
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
+from cadtorch.likelihood.shares import log_sum
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Links
-from cadtorch.network.graph import Graph
+from cadtorch.network.graph import Graph, neighbor_graph
+from cadtorch.network.links import Links
 from cadtorch.network.upload import evidence_bits, quantized_evidence
+from cadtorch.operators.base import aligned
+from cadtorch.runtime.combinations import MESSAGE_PASSING
+from cadtorch.signal import SignalModel
 
 
 def row_power(values: Complex[Tensor, "*rows antennas"]) -> Float[Tensor, "*rows"]:
@@ -38,6 +42,14 @@ class Denoised(NamedTuple):
     """Its Jacobian is shrink · I + bend · rᴴ r."""
     probability: Tensor
     rate: Tensor
+    shares: Tensor
+    """The probability of each of a device's signatures, if it is active."""
+
+    def estimate(self, gains: Tensor, channels: Tensor, diverged: Tensor) -> Estimate:
+        """`channels` has a row for each column of the signal model."""
+        by_device = channels.unflatten(2, (-1, gains.shape[2])).sum(2)
+        shares = self.shares if self.shares.shape[2] > 1 else None
+        return Estimate(self.evidence.expand_as(gains), self.probability * gains, 0, diverged, by_device, shares=shares)
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -46,21 +58,31 @@ class MessagePassing(BayesDetector):
     damping: float = 0.25
 
     needs_signals = True
+    traits = (MESSAGE_PASSING,)
     joint: ClassVar[bool] = False
     """Whether the APs share one probability per device in every iteration."""
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         assert observation.y is not None
-        return observation.devices * (12 * observation.y.shape[-1] + 16)
+        return SignalModel.of(observation).columns * (12 * observation.y.shape[-1] + 16)
+
+    def columns(self, observation: Observation) -> Complex[Tensor, "*scenes samples columns"]:
+        """Every signature of every device, ready to broadcast against the signals."""
+        model = SignalModel.of(observation)
+        model.require_room(observation)
+        operator = model.operator(observation.compact_pilots, observation.device)
+        return aligned(operator.matrix(observation.precision.to_complex()), (observation.scenes, observation.aps))
 
     def denoise(self, energy: Tensor, noise: Tensor, gains: Tensor, antennas: Tensor, rate: Tensor) -> Denoised:
-        """`energy` is ‖r‖², and `noise` is τ²."""
-        wiener = gains / (gains + noise)
-        evidence = wiener * energy / noise - antennas[:, None] * (gains / noise).log1p()
+        """`energy` is ‖r‖² of each column, and `noise` is τ². An active device arrives on one of its columns."""
+        wiener, energy = gains / (gains + noise), energy.unflatten(2, (-1, gains.shape[2]))
+        ratios = (wiener / noise)[:, :, None] * energy - (antennas[:, None] * (gains / noise).log1p())[:, :, None]
+        evidence, shares = (log_sum(ratios) - math.log(ratios.shape[2])) * (gains > 0), ratios.softmax(2)
         evidence = evidence.sum(1, keepdim=True) if self.joint else evidence
         probability, rate = self.posterior(evidence, rate)
-        bend = probability * (1 - probability) * wiener.square() / noise
-        return Denoised(evidence, probability * wiener, bend, probability, rate)
+        chance, wiener = probability[:, :, None] * shares, wiener[:, :, None]
+        bend = chance * (1 - chance) * wiener.square() / noise[:, :, None]
+        return Denoised(evidence, (chance * wiener).flatten(2), bend.flatten(2), probability, rate, shares)
 
     def runaway(self, residual_power: Tensor, observation: Observation, links: Links) -> Tensor:
         """Scenes where an AP's residual is far above what it received."""
@@ -80,11 +102,11 @@ class AMPCell(MessagePassing):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         y, length, antennas = observation.y, observation.pilot_length, observation.antennas
         assert y is not None
-        pilots = observation.pilots if observation.pilots.ndim == 2 else observation.pilots[:, None]
+        pilots = self.columns(observation)
         matched = pilots.mH.resolve_conj() / length
         gains = self.modelled(observation, links)
         rate = self.first_rate(gains[:, :1] if self.joint else gains)
-        channels, residual = y.new_zeros(*gains.shape, y.shape[-1]), y
+        channels, residual = y.new_zeros(*y.shape[:2], pilots.shape[-1], y.shape[-1]), y
         for _ in range(self.iterations):
             level = (row_power(residual).mean(-1, keepdim=True) / antennas[:, None]).clamp_min(0.1)
             noisy = channels + matched @ residual
@@ -94,8 +116,7 @@ class AMPCell(MessagePassing):
             onsager = (residual @ jacobian + residual * found.shrink.sum(-1)[..., None, None]) / length
             channels = channels.lerp(estimate, self.damping)
             residual = residual.lerp(y - pilots @ estimate + onsager, self.damping)
-            diverged = self.runaway(level, observation, links)
-            yield Estimate(found.evidence.expand_as(gains), found.probability * gains, 0, diverged, estimate)
+            yield found.estimate(gains, estimate, self.runaway(level, observation, links))
 
 
 @register("amp_fusion", "Fused AMP")
@@ -108,7 +129,7 @@ class AMPFusion(AMPCell):
     quantizes_own_upload = True
 
     def graph(self, observation: Observation) -> Graph:
-        return self._neighbor_graph(observation)
+        return neighbor_graph(observation, self.neighbors, self.neighbor_radius_m)
 
     def modelled(self, observation: Observation, links: Links) -> Tensor:
         assert observation.gains is not None and observation.serving_ap is not None
@@ -137,7 +158,3 @@ class AMPCentral(AMPCell):
     def modelled(self, observation: Observation, links: Links) -> Tensor:
         assert observation.gains is not None
         return observation.gains
-
-    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = upload_bytes(observation, links, signals=True)
-        return (estimate._replace(fronthaul_bytes=sent) for estimate in super().detect(observation, links))

@@ -10,10 +10,10 @@ from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.registry import register
-from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood.columns import Columns
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
+from cadtorch.runtime.stopping import has_diverged
 
 
 @register("ml_local", "Local ML")
@@ -45,7 +45,7 @@ class MLLocal(Detector):
         else:
             steps = coordinate_descent(columns, self.iterations, self.seed)
         for powers in steps:
-            yield columns.estimate(powers)._replace(diverged=astray(powers, columns.power, links.alive))
+            yield columns.estimate(powers)._replace(diverged=has_diverged(powers, columns.power, links.alive))
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         return self._solve(observation, links)

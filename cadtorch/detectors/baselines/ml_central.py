@@ -11,11 +11,11 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import two_means_split
-from cadtorch.detectors.base import Detector, upload_bytes
+from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.detectors.stopping import astray
 from cadtorch.likelihood import Likelihood
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
+from cadtorch.runtime.stopping import has_diverged
 
 _FIRST_ACTIVITY = 0.1
 _LEAST_POWER = 1e-5
@@ -67,7 +67,7 @@ class MLCentral(JointML):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, sent = Likelihood(observation, central=links.alive), upload_bytes(observation, links)
+        likelihood = Likelihood(observation, central=links.alive)
         weights = gains * observation.antennas[:, None]
         strongest = gains.amax(1, keepdim=True)
         level, move = self.first_level(strongest), torch.zeros_like(strongest)
@@ -77,5 +77,5 @@ class MLCentral(JointML):
             level, move = self.climb(level, move, q.log() - a.log(), strongest)
             activity = level.exp() * (strongest > 0)
             gamma = activity * gains
-            diverged = astray(gamma, likelihood.power, links.alive)
-            yield Estimate(activity.expand_as(gains), gamma, sent, diverged, shares=likelihood.shares)
+            diverged = has_diverged(gamma, likelihood.power, links.alive)
+            yield Estimate(activity.expand_as(gains), gamma, diverged=diverged, shares=likelihood.shares)

@@ -10,9 +10,11 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.kernel import covariance_root
+from cadtorch.functional import matched_filter
+from cadtorch.likelihood.columns import Columns
 from cadtorch.likelihood.whitened import power
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
+from cadtorch.signal import SignalModel
 
 
 @register("nnls", "NNLS")
@@ -27,16 +29,17 @@ class NNLS(Detector):
     iterations: int = 200
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
-        gram = 4 * observation.devices**2 // observation.aps if observation.pilots.ndim == 3 else 0
-        return observation.devices * (10 + 4 * observation.pilot_length) + gram
+        columns = SignalModel.of(observation).columns
+        gram = 4 * columns**2 // observation.aps if observation.compact_pilots.ndim == 3 else 0
+        return columns * (10 + 4 * observation.samples) + gram
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        pilots, allowed = observation.pilots, observation.candidates
-        needed = 4 * observation.devices**2 * observation.precision.itemsize
+        needed = 4 * SignalModel.of(observation).columns ** 2 * observation.precision.itemsize
         require_memory(needed, "NNLS's table of pilot correlations", "Use fewer devices, or ml_local.")
-        gram = power(pilots.mH @ pilots)
-        root = covariance_root(observation).to(pilots.dtype)
-        target = power(root.mH @ (pilots if pilots.ndim == 2 else pilots[:, None])).sum(-2) - observation.pilot_length
+        columns = Columns(observation)
+        pilots, allowed = columns.kernel.operator.matrix(observation.precision.to_complex()), columns.candidates
+        gram, root = power(pilots.mH @ pilots), columns.kernel.root.to(pilots.dtype)
+        target = power(matched_filter(root, pilots)).sum(-1) - power(pilots).sum(-2, keepdim=True)
         bound = gram.sum(-1, keepdim=True).amax(-2, keepdim=True)  # on the largest eigenvalue
         gram, target = gram / bound, target / bound
         gamma = ahead = torch.zeros_like(target)
@@ -47,4 +50,4 @@ class NNLS(Detector):
             move = new - gamma
             age = (age + 1) * (((new - ahead) * move).sum(-1, keepdim=True) >= 0)
             gamma, ahead = new, new.addcmul(age / (age + 3), move)
-            yield Estimate(gamma, gamma)
+            yield columns.estimate(gamma)

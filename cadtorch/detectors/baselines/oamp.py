@@ -7,10 +7,9 @@ import torch
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.base import upload_bytes
 from cadtorch.detectors.baselines.amp import MessagePassing, row_power, scale_rows
 from cadtorch.detectors.registry import register
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 
 @register("oamp", "OAMP")
@@ -26,12 +25,12 @@ class OAMP(MessagePassing):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         y, gains, antennas = observation.y, observation.gains, observation.antennas
         assert y is not None and gains is not None
-        devices, length = observation.devices, observation.pilot_length
-        pilots = observation.pilots if observation.pilots.ndim == 2 else observation.pilots[:, None]
+        pilots = self.columns(observation)
+        devices, length = pilots.shape[-1], observation.pilot_length
         spectrum, basis = torch.linalg.eigh(pilots @ pilots.mH)
         spectrum, pilots, y = spectrum.clamp_min(0), basis.mH @ pilots, basis.mH @ y  # S Sᴴ is now diagonal
-        matched, sent = pilots.mH.resolve_conj(), upload_bytes(observation, links, signals=True)
-        prior, rate = y.new_zeros(*gains.shape, y.shape[-1]), self.first_rate(gains[:, :1])
+        matched = pilots.mH.resolve_conj()
+        prior, rate = y.new_zeros(*y.shape[:2], devices, y.shape[-1]), self.first_rate(gains[:, :1])
         for _ in range(self.iterations):
             residual = y - pilots @ prior
             level = row_power(residual).mean(-1, keepdim=True) / antennas[:, None]
@@ -44,6 +43,4 @@ class OAMP(MessagePassing):
             rate = found.rate
             slope = (found.shrink + found.bend * energy / antennas[:, None]).mean(-1, keepdim=True).clamp_max(0.95)
             prior = prior.lerp(scale_rows(noisy, (found.shrink - slope) / (1 - slope)), self.damping)
-            diverged = self.runaway(level, observation, links)
-            channels = scale_rows(noisy, found.shrink)
-            yield Estimate(found.evidence.expand_as(gains), found.probability * gains, sent, diverged, channels)
+            yield found.estimate(gains, scale_rows(noisy, found.shrink), self.runaway(level, observation, links))

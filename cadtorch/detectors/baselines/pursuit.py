@@ -13,7 +13,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.decision.readout import Readout
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 from cadtorch.pursuit.covariance import power
 from cadtorch.pursuit.greedy import Found, Greedy, is_over, joined
 from cadtorch.pursuit.significance import of_best, surprise
@@ -37,7 +37,6 @@ class Testing(Detector):
     false_alarm: float = 5e-4
 
     topology = "decentralised"
-    takes_signatures = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.cad.coding import EVIDENCE_CODING
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
 from cadtorch.likelihood import Likelihood, voting
-from cadtorch.network.fronthaul import Inbox, Links
+from cadtorch.network.inbox import Inbox
+from cadtorch.network.links import Links
+from cadtorch.nn.coding import EVIDENCE_CODING
 
 _SURE = 40.0
 """Evidence is sent clipped to this, so that a quantiser spends its levels where decisions are made."""
@@ -34,7 +35,7 @@ class CADBayes(BayesDetector):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
         assert gains is not None
-        likelihood, sent, inbox = Likelihood(observation), links.bytes_per_round(), None
+        likelihood, inbox = Likelihood(observation), None
         links.plan(self.iterations, EVIDENCE_CODING)
         rate = self.first_rate(gains)
         probability, state = rate.expand_as(gains), likelihood.init()
@@ -46,6 +47,4 @@ class CADBayes(BayesDetector):
             evidence = own + inbox.total(inbox.table) + voting.agreement(state)
             target, rate = self.posterior(evidence, rate)
             probability = probability.lerp(target, self.damping)
-            yield Estimate(
-                evidence, probability * gains, (t + 1) * sent, shares=None if state is None else state.shares
-            )
+            yield Estimate(evidence, probability * gains, shares=None if state is None else state.shares)

@@ -4,21 +4,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_number
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.detectors.base import Detector, upload_bytes
-from cadtorch.detectors.cad.coding import power_coding
-from cadtorch.detectors.cad.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
-from cadtorch.detectors.cad.step import Neighborhood, Rule, State, Step
+from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.detectors.stopping import astray
-from cadtorch.likelihood import Statistics
-from cadtorch.network.fronthaul import Links
+from cadtorch.likelihood import Likelihood, Statistics
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
+from cadtorch.nn import CADLayer, CADState
+from cadtorch.nn.coding import power_coding
+from cadtorch.nn.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
+from cadtorch.nn.layer import Draw
+from cadtorch.nn.rules import Neighborhood, Rule, Settings
+from cadtorch.runtime.stopping import has_diverged
 
 
 @register("cad", "CAD")
@@ -32,7 +36,8 @@ class CAD(Detector):
         step_size: μ or η; for `adaptive`, the first step.
         step_damping: ε; an adaptive step is at most 1/ε.
         momentum: κ, the share of the last move that is kept.
-        sparsity: β, the weight of the sparsity term.
+        sparsity: β, the weight of the sparsity term. The default falls to 0.6 of itself under delays or offsets, and
+            further with more than 65,536 devices. Any other value is used as it is.
         sparsity_scale: 1/θ, the power below which the sparsity term fades.
         similarity: τ, the weight of the similarity term.
         combiner_rate: ρ, how fast a neighbour's weight falls with its distance.
@@ -64,26 +69,27 @@ class CAD(Detector):
         super().__post_init__()
         check_choice("detector.step", self.step, ("fixed", "adaptive"))
         check_choice("detector.init", self.init, ("power", "zero"))
-        for name in ("step_size", "step_damping", "sparsity_scale"):
-            check_number(f"detector.{name}", getattr(self, name), 0, above=True)
-        for name in ("sparsity", "similarity", "combiner_rate"):
-            check_number(f"detector.{name}", getattr(self, name), 0)
-        check_number("detector.momentum", self.momentum, 0, 1)
+        check_number("detector.step_damping", self.step_damping, 0, above=True)
         check_number("detector.gradient_probability", self.gradient_probability, 0, 1, above=True)
+        self._settings().check("detector.")
+        self.cad_layer = CADLayer(rule=None, form=self.form)
+
+    def _settings(self) -> Settings:
+        numbers = (self.momentum, self.sparsity, self.sparsity_scale, self.similarity, self.combiner_rate)
+        return Settings(self.step_size, *numbers)
+
+    def _settings_at(self, now: Situation, memory: Any) -> Settings:
+        settings = self._settings()._replace(step_size=self._step_size(now, memory))
+        return settings.suited(now) if self.sparsity == self.__dataclass_fields__["sparsity"].default else settings
 
     def message(
-        self, t: int, state: State, statistics: Statistics, computes: Tensor | None
+        self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
     ) -> tuple[Tensor | None, Any]:
         return None, state.memory
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
         """Iteration t's parameters, and the `memory` for the next. Override it for your own step size or combiner."""
-        step_size = self._step_size(now, memory)
-        combiner = around.combiner(self.combiner_rate)
-        parameters = StepParameters(
-            step_size, self.sparsity, self.sparsity_scale, self.similarity, combiner, self.momentum
-        )
-        return parameters, now.descent
+        return self._settings_at(now, memory).parameters(around), now.descent
 
     def _step_size(self, now: Situation, last_descent: Tensor | None) -> Tensor | float:
         """If adaptive, Σ w d² / (|Σ w d Δ| + ε Σ w d²): d is the change in the estimate, and Δ in the gradient."""
@@ -101,29 +107,36 @@ class CAD(Detector):
     def _rule(self, observation: Observation, links: Links) -> Rule:
         return self
 
-    def _advance(self, step: Step, t: int, state: State) -> State:
-        return step(t, state)
+    def _draw(self, t: int, links: Links) -> Draw:
+        """From `seed` and the iteration. All scenes share it, so a skipped gradient saves its work without a sync."""
+        if self.gradient_probability == 1 and not self.random_neighbor:
+            return Draw()
+        mask, own = links.graph.mask, links.shard.own
+        gradient, neighbor = own(np.random.default_rng(derive_seed(self.seed, "step", t)).random((2, len(mask))))
+        mask = own(mask, 0)
+        slot = np.floor(neighbor * (mask.sum(1) + 1))  # one past the last neighbour is the AP itself
+        chosen = mask & (np.arange(mask.shape[1]) == slot[:, None])
+        computing = None if self.gradient_probability == 1 else gradient < self.gradient_probability
+        return Draw(computing, chosen if self.random_neighbor else None)
 
-    def _states(self, observation: Observation, links: Links) -> Iterator[tuple[Step, State]]:
+    def _advance(self, state: CADState, links: Links, rule: Rule) -> CADState:
+        return self.cad_layer(state, links, rule, self._draw(state.round, links))
+
+    def _states(self, observation: Observation, links: Links) -> Iterator[CADState]:
+        if "cad_layer" not in self._modules:  # a subclass need not call `super().__init__`
+            self.cad_layer = CADLayer(rule=None, form=self.form)
         links.plan(self.iterations, power_coding(self.form, observation.pilot_length))
-        draws = (self.gradient_probability, self.random_neighbor, self.seed)
-        rule, central = self._rule(observation, links), self.topology == "central"
-        step = Step(observation, links, self.form, rule, *draws, central=central)
-        state = step.init(self.init == "zero")
-        for t in range(self.iterations):
-            state = self._advance(step, t, state)
-            yield step, state
+        likelihood = Likelihood(observation, links.alive if self.topology == "central" else None)
+        state = self.cad_layer.start(likelihood, 0 * likelihood.start() if self.init == "zero" else None)
+        rule = self._rule(observation, links)
+        for _ in range(self.iterations):
+            state = self._advance(state, links, rule)
+            yield state
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = links.bytes_per_round()
-        for rounds, (step, state) in enumerate(self._states(observation, links), 1):
-            yield Estimate(
-                state.gamma,
-                state.gamma,
-                rounds * sent,
-                astray(state.gamma, step.likelihood.power, links.alive, or_empty=not observation.allowances.tones),
-                shares=state.shares,
-            )
+        for state in self._states(observation, links):
+            diverged = has_diverged(state.snr, state.likelihood.power, links.alive, not observation.assumptions.tones)
+            yield Estimate(state.snr, state.snr, diverged=diverged, shares=state.shares)
 
 
 @register("cad_paper", "Published CAD")
@@ -153,7 +166,3 @@ class CADCentral(CAD):
 
     def graph(self, observation: Observation) -> Graph:
         return Graph.complete(observation.aps)
-
-    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = upload_bytes(observation, links)
-        return (estimate._replace(fronthaul_bytes=sent) for estimate in super().detect(observation, links))

@@ -12,9 +12,9 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
 from cadtorch.likelihood import Likelihood
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
-EXCHANGES = 26
+_EXCHANGES = 26
 """Passes over a block in which neighbours trade evidence."""
 _SETTLING = 4
 """Passes before those, in which the gains move and the probabilities do not."""
@@ -75,7 +75,7 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
     bayes, likelihood, inbox = CADBayes(), Likelihood(observation), None
     gains, probability, alive = _first_gains(start, loudness, past), start.ap_scores, links.alive[..., None]
     rate = bayes.first_rate(probability)
-    for pass_ in range(_SETTLING + EXCHANGES):
+    for pass_ in range(_SETTLING + _EXCHANGES):
         received = gains * loudness
         gamma = probability * received
         statistics = likelihood(gamma, gains=received)

@@ -20,12 +20,14 @@ from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate, Result
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
-from cadtorch.detectors.gains.fit import EXCHANGES, Summary, fit_block
+from cadtorch.detectors.gains.fit import Summary, fit_block
 from cadtorch.detectors.gains.movement import moved_share
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
+from cadtorch.likelihood.noise import with_noise
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Fronthaul, Links
+from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
 from cadtorch.signal import SignalModel
 
 BLOCK_SLOTS = 32
@@ -50,8 +52,16 @@ def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
     return ((start, end - start) for start, end in itertools.pairwise(edges))
 
 
+def _with_one_noise(observation: Observation) -> Observation:
+    """Where the noise power is estimated, or differs between the slots, each AP takes its median."""
+    noise = with_noise(observation).observation.noise_power
+    assert noise is not None
+    return observation if noise.ndim == 1 else observation.allowing(noise_power=noise.median(0).values)
+
+
 def _unit_gain(observation: Observation) -> Float[Tensor, "aps devices"]:
     """The gain that gives an SNR of 1."""
+    assert observation.noise_power is not None
     return observation.noise_power[:, None] / observation.pilot_power().reshape(-1, observation.devices).mean(0)
 
 
@@ -144,7 +154,7 @@ class GainLearner:
         """Learn from these slots, however few. Their own gains and association are not used."""
         self._check(observation)
         for start, count in blocks_of(observation.scenes, self._block_size(observation)):
-            self._add_block(observation[start : start + count])
+            self._add_block(_with_one_noise(observation[start : start + count]))
 
     def apply(self, observation: Observation) -> Observation:
         """The same scenes with the learned gains, and the association that follows from them.
@@ -156,7 +166,7 @@ class GainLearner:
         gains, never = self.gains.to(observation.device), self.never_active.to(observation.device)
         serving = gains.argmax(0).expand(observation.scenes, -1)
         if never.any() and not never.all():
-            unit = _unit_gain(observation)
+            unit = _unit_gain(_with_one_noise(observation))
             weak = (gains / unit).amax(0)[~never].quantile(_WEAK_DEVICES) * unit
             serving = torch.where(never, self._find(observation).ap, serving)
             gains = torch.where(never & served(serving, observation.aps), weak, gains)
@@ -181,10 +191,6 @@ class GainLearner:
                 f"Gains are learned from an Observation, such as scene.observation, not a {type(observation).__name__}."
             )
         observation.shard.refuse("Learning gains", "needs every AP")
-        if observation.allowances.unknown_noise:
-            raise InputError(
-                "Gains cannot be learned with noise_power=auto, since weak gains look like noise. State it."
-            )
         shape = [observation.aps, observation.devices]
         if self._learned and list(self._learned.heard.shape) != shape:
             raise InputError(
@@ -227,7 +233,7 @@ class GainLearner:
         heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
         self._learned = Learned(_with_prior(summary, heard), heard, slots)
         self._moved = max(self._moved, moved)
-        self.fronthaul_bytes += int((start.fronthaul_bytes + EXCHANGES * links.bytes_per_round()).sum())
+        self.fronthaul_bytes += int((start.fronthaul_bytes + links.counted()).sum())
 
 
 def learn_gains(observation: Observation | Iterable[Observation], **settings: Any) -> Float[Tensor, "aps devices"]:

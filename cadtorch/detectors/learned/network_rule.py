@@ -14,8 +14,6 @@ from torch.nn.functional import logsigmoid
 
 from cadtorch.core.clipping import clip
 from cadtorch.core.observation import Observation
-from cadtorch.detectors.cad.forms import Situation, StepParameters
-from cadtorch.detectors.cad.step import Neighborhood, State
 from cadtorch.detectors.learned.calibration import Findings
 from cadtorch.detectors.learned.networks import (
     CONTROLS,
@@ -33,7 +31,11 @@ from cadtorch.detectors.learned.networks import (
 from cadtorch.detectors.learned.relay import Relay, Relayed, Trail
 from cadtorch.likelihood import Statistics
 from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Links, weighted_sum
+from cadtorch.network.inbox import weighted_sum
+from cadtorch.network.links import Links
+from cadtorch.nn import CADState
+from cadtorch.nn.forms import Situation, StepParameters
+from cadtorch.nn.rules import Neighborhood
 from cadtorch.signal import SignalModel
 
 _OWN_SCALES = (1, 1 / 2, 1 / 4, 1, 1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 4, *[1] * HIDDEN)
@@ -160,21 +162,21 @@ class NetworkRule:
 
     def _fixed_inputs(self) -> tuple[list[Tensor], ...]:
         """The sizes, what the receiver allows for, and the state of the fronthaul."""
-        observation, allowances, fronthaul = self.observation, self.observation.allowances, self.links.fronthaul
+        observation, assumed, fronthaul = self.observation, self.observation.assumptions, self.links.fronthaul
         length = observation.pilot_length
         sizes: list[Any] = [
             self.log_root - 1,
             math.log(observation.devices / length**2) / 2,
             math.log(length / _USUAL_LENGTH),
         ]
-        cycles = 2 * allowances.max_cfo + length * allowances.max_delay_s * (allowances.subcarrier_spacing_hz or 0)
-        allowed = [math.log1p(allowances.max_delay), math.log1p(2 * cycles), float(allowances.tones)]
+        cycles = 2 * assumed.max_cfo + length * assumed.max_delay_s * (assumed.subcarrier_spacing_hz or 0)
+        allowed = [math.log1p(assumed.max_delay), math.log1p(2 * cycles), float(assumed.tones)]
         allowed.append(math.log(SignalModel.of(observation).sectors) / 2)
         stale = fronthaul.link_loss + math.log1p(fronthaul.delay)
         coarse = 1 - fronthaul.keep + (0 if fronthaul.bits is None else 2 / fronthaul.bits)
         return tuple([self.zero + each for each in group] for group in (sizes, allowed, [stale, coarse]))
 
-    def _about_itself(self, state: State, memory: Memory, share: Tensor) -> tuple[Tensor, Rows, Rows]:
+    def _about_itself(self, state: CADState, memory: Memory, share: Tensor) -> tuple[Tensor, Rows, Rows]:
         """`typical`, and the two groups of what an AP knows of its own situation. `share` is γa, from 0 to 1."""
         length, devices = self.observation.pilot_length, self.observation.devices
         square = share * share
@@ -182,7 +184,7 @@ class NetworkRule:
         typical = (square * state.point).sum(-1, keepdim=True) / resolved
         sizes = [
             typical / 4,
-            state.gamma.sum(-1, keepdim=True).log1p() / 4 - 1,
+            state.snr.sum(-1, keepdim=True).log1p() / 4 - 1,
             filled / length,  # the share of the pilot's dimensions that the estimate takes up
             resolved / length,
             (filled * filled / (devices * resolved) + _LEAST_RATE).log() / 2,  # the share of devices that take it
@@ -195,16 +197,16 @@ class NetworkRule:
         return next(each for each in (self.log_gains, memory.log_gain, fitted) if each is not None)
 
     def message(
-        self, t: int, state: State, statistics: Statistics, computes: Tensor | None
+        self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
     ) -> tuple[Tensor | None, Any]:
         networks, point, root = self.networks, state.point, self.root_antennas
         length, t = self.observation.pilot_length, t % len(self.biases)
         memory = state.memory or Memory(point.new_zeros(point.shape[:2].numel(), HIDDEN, point.shape[2]))
         if computes is not None:  # stand-ins of the right size, for an AP that has never computed its own
-            usual = length / (1 + state.gamma.sum(-1, keepdim=True))
+            usual = length / (1 + state.snr.sum(-1, keepdim=True))
             statistics = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
-        alone = statistics.without_self(state.gamma, _LEAST_SLACK)
-        share = clip(state.gamma * statistics.a, 1e-8, 1)
+        alone = statistics.without_self(state.snr, _LEAST_SLACK)
+        share = clip(state.snr * statistics.a, 1e-8, 1)
         typical, sizes, conditions = self._about_itself(state, memory, share)
         log_a, excess = alone.a.log(), alone.ratio - 1
         fitted = (excess.relu() + 1 / root).log() - log_a

@@ -31,6 +31,7 @@ SIZES, CONDITIONS, SURROUNDINGS = 8, 6, 7
 POOLED = SIZES + SUMMARY + SURROUNDINGS + CONDITIONS
 """All that an AP knows as a whole, from which its context is made."""
 _SIDE, _LINK, _LINK_WIDTH = 3, 4, 8
+_LEAST_MATRIX_SIDE = 7
 _ADDED = (
     "networks.own_gates_out.weight",
     "networks.gates_out.weight",
@@ -91,6 +92,11 @@ class Networks(nn.Module):
         with torch.no_grad():
             self.out.weight[:CONTROLS] = 0
             self.out.weight[CONTROLS + HIDDEN :] = 0
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        """Those wide enough for Muon, which evens out the directions of a matrix's update."""
+        layers = (self.own, self.sizes, self.send, self.pool, self.mix, self.heard, self.deep)
+        return [layer.weight for layer in layers if layer.weight.shape[1] >= _LEAST_MATRIX_SIDE]
 
 
 def gate_sizes(width: int) -> list[int]:

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.network.diffusion import Metropolis
-from cadtorch.network.fronthaul import Inbox, Links
+from cadtorch.network.diffusion import Diffusion
+from cadtorch.network.inbox import Inbox
+from cadtorch.network.links import Links
 
 CHANNELS = 4
-_LOG_RANGE = 30.0
-"""Keeps the products of a weight and a ratio within float32."""
 _TRACKING = 0.8
 """How much of the gap between the mean evidence and its own an AP takes into the next layer, where it travels on."""
 
@@ -37,29 +35,17 @@ class Trail(NamedTuple):
     """The mean evidence, less the AP's own."""
 
 
-def _summable(message: Float[Tensor, "channels scenes rows devices"]) -> Tensor:
-    """Messages are logarithms, which survive a quantiser. Means are taken of the values behind them."""
-    log_weight, ascent, level, evidence = message
-    weight = log_weight.clamp(-_LOG_RANGE, _LOG_RANGE).exp()
-    return torch.stack([weight, weight * ascent.clamp(-_LOG_RANGE, _LOG_RANGE).exp(), weight * level, evidence])
-
-
 class Relay:
     """It uses every link in both directions. Along nearest neighbours alone, the outer APs would never be heard."""
 
     def __init__(self, links: Links, rounds: int, like: Tensor) -> None:
-        self.links, self.rounds = links.both_ways("relay"), rounds
-        self.metropolis = Metropolis(self.links, like)
+        self.diffusion, self.rounds = Diffusion(links.both_ways("relay"), like), rounds
 
     def __call__(self, t: int, own: Relayed, trail: Trail | None) -> tuple[Relayed, Trail]:
         start = own if trail is None else own._replace(evidence=own.evidence.add(trail.lead, alpha=_TRACKING))
-        message, received = torch.stack(start), []
-        values = _summable(message)
+        findings, received = torch.stack(start), []
         for hop in range(self.rounds):
-            inbox = self.links.exchange(t * self.rounds + hop, message, trail.inboxes[hop] if trail else None)
-            values = self.metropolis.average(values, values if self.links.mirrors else _summable(inbox.table), inbox)
-            weight, ratio, level, evidence = values
-            message = torch.stack([weight.log(), (ratio / weight).log(), level / weight, evidence])
+            findings, inbox = self.diffusion.hop(t * self.rounds + hop, findings, trail.inboxes[hop] if trail else None)
             received.append(inbox)
-        mean = Relayed(*message)
+        mean = Relayed(*findings)
         return mean, Trail(tuple(received), mean.evidence - own.evidence)

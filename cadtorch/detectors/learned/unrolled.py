@@ -3,6 +3,7 @@
 import inspect
 from abc import ABCMeta
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,16 +14,17 @@ from torch.utils.checkpoint import checkpoint as recompute
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.detectors.arguments import is_built_in
-from cadtorch.detectors.cad.forms import Situation, StepParameters
 from cadtorch.detectors.cad.solver import CAD, CADPaper
-from cadtorch.detectors.cad.step import Neighborhood, State, Step
 from cadtorch.detectors.registry import register
+from cadtorch.detectors.saving import load_detector
 from cadtorch.detectors.weights import SHIPPED, Weights, load_tensors, read_weights
+from cadtorch.network.links import Links
+from cadtorch.nn import CADState
+from cadtorch.nn.forms import Situation, StepParameters
+from cadtorch.nn.rules import LEARNABLE, Neighborhood, Rule, Settings
+from cadtorch.runtime.algorithm import is_built_in
 
 DEFAULT_LAYERS = 10
-_LEARNABLE = {"step_size": 1, "momentum": 1, "sparsity": 2, "similarity": 1, "combiner": 2}
-"""Weights per layer. Sparsity has β and 1/θ; the combiner has ρ and a bias."""
 
 
 class _Reloadable(ABCMeta):
@@ -32,8 +34,6 @@ class _Reloadable(ABCMeta):
         file = keywords.get("checkpoint")
         if not file or arguments or is_built_in(cls) or read_weights(file).detector == cls.kind:
             return super().__call__(*arguments, **keywords)
-        from cadtorch.detectors.saving import load_detector  # which imports this module
-
         return load_detector(kind=cls, **keywords)
 
     @property
@@ -60,7 +60,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
     """
 
     iterations: int | None = None  # type: ignore[assignment]
-    learn: list[str] = field(default_factory=lambda: list(_LEARNABLE))
+    learn: list[str] = field(default_factory=lambda: list(LEARNABLE))
     shared: bool = False
     checkpoint: str | Path | None = None
     pretrained: bool = True
@@ -73,11 +73,12 @@ class Unrolled(CAD, metaclass=_Reloadable):
         *("combiner_rate", "init", "shared", "gradient_probability"),
     )
     """The settings that weights are only valid for."""
+    weight_sources: ClassVar[dict[str, Any]] = {"checkpoint": None, "pretrained": False}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in self.learn:
-            check_choice("detector.learn", name, _LEARNABLE)
+            check_choice("detector.learn", name, LEARNABLE)
         source = self.checkpoint or (self._shipped() if self.pretrained else None)
         weights = read_weights(source) if source else None
         if weights:
@@ -99,7 +100,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
         return SHIPPED / f"{self.kind}.safetensors"
 
     def _build(self, layers: int) -> None:
-        self.per_layer = nn.ParameterDict({name: torch.zeros(layers, size) for name, size in _LEARNABLE.items()})
+        self.per_layer = nn.ParameterDict({name: torch.zeros(layers, size) for name, size in LEARNABLE.items()})
 
     def _adopt(self, weights: Weights, source: str) -> None:
         defaults = {each.name: each.default for each in fields(self)}
@@ -118,14 +119,26 @@ class Unrolled(CAD, metaclass=_Reloadable):
     def _fitted(self, weights: Weights) -> dict[str, Tensor]:
         """The file's tensors, in the shapes that this detector has."""
         layers = len(self.per_layer["step_size"])
-        return {
-            name: each[:layers] if name.startswith("per_layer.") else each for name, each in weights.tensors.items()
-        }
+        tensors = self.migrate_weights(weights.tensors)
+        return {name: each[:layers] if name.startswith("per_layer.") else each for name, each in tensors.items()}
 
-    def take(self, weights: Weights, source: str | Path, *, partly: bool = False) -> None:
+    def load_weights(self, weights: Weights, source: object, *, partly: bool = False) -> None:
         """Load weights into a subclass that is fully built. `partly` lets it have more than they do."""
         self._adopt(weights, str(source))
         load_tensors(self, self._fitted(weights), source, partly=partly)
+
+    take = load_weights
+
+    def stored_weights(self) -> Weights | None:
+        """A built-in network leaves out the run's settings, such as the faults that it was trained under."""
+        return self.weights() if is_built_in(type(self)) else None
+
+    def start_training(self, **changes: Any) -> None:
+        if not any(weight.requires_grad for weight in self.parameters()):
+            self.requires_grad_()
+            self.thaw()
+        elif not any(weight.requires_grad for weight in self.per_layer.values()):  # only a subclass's own are free
+            self.thaw()
 
     def weights(self) -> Weights:
         """With the settings that they depend on, and none of the run's."""
@@ -142,57 +155,49 @@ class Unrolled(CAD, metaclass=_Reloadable):
         for name, weight in self.named_parameters():
             if name not in added:
                 weight.requires_grad_(True)
-        for name in _LEARNABLE:
+        for name in LEARNABLE:
             self.per_layer[name].requires_grad_(name in self.learn)
 
     def layer(self, name: str, t: int) -> Tensor:
         return self.per_layer[name][0 if self.shared else t]
 
+    def _tuned(self, settings: Settings, t: int, like: Tensor) -> Settings:
+        return settings.tuned({name: self.layer(name, t) for name in LEARNABLE}, like)
+
     def learned(self, t: int, like: Tensor) -> dict[str, Tensor]:
         """Layer t's parameters. `step_size` is a factor on the fixed or adaptive step."""
-        raw = torch.cat([self.layer(name, t) for name in _LEARNABLE]).to(like)
-        step_size, momentum, beta, scale, similarity, rate, bias = raw.unbind()
-        return {
-            "step_size": step_size.exp(),
-            "momentum": self.momentum + momentum,
-            "sparsity": self.sparsity * beta.exp(),
-            "sparsity_scale": self.sparsity_scale * scale.exp(),
-            "similarity": self.similarity * similarity.exp(),
-            "combiner_rate": self.combiner_rate * rate.exp(),
-            "combiner_bias": bias,
-        }
+        return self._tuned(self._settings()._replace(step_size=1.0), t, like)._asdict()
 
     def decide(
         self, t: int, now: Situation, around: Neighborhood, memory: Any, link_bias: Tensor | float = 0.0
     ) -> tuple[StepParameters, Any]:
-        own = self.learned(t, now.point)
-        parameters = StepParameters(
-            self._step_size(now, memory) * own["step_size"],
-            own["sparsity"],
-            own["sparsity_scale"],
-            own["similarity"],
-            around.combiner(own["combiner_rate"], own["combiner_bias"] + link_bias),
-            own["momentum"],
-        )
-        return parameters, now.descent
+        settings = self._settings_at(now, memory)._replace(combiner_bias=link_bias)
+        return self._tuned(settings, t, now.point).parameters(around), now.descent
 
     @full_precision
     def applied(self, observation: Observation) -> dict[str, Tensor]:
         """The step sizes and combiners that all layers use on these scenes, flattened."""
         visible, _, links = self.prepare(observation, self.graph(observation))
         steps, combiners = [], []
-        for _, state in self._states(visible, links):
+        for state in self._states(visible, links):
             assert state.parameters is not None and state.inbox is not None
             factor = state.parameters.device_step
             steps.append(torch.as_tensor(state.parameters.step_size * (1 if factor is None else factor)).flatten())
             combiners.append(state.parameters.combiner[state.inbox.heard > 0])
         return {"step_sizes": torch.cat(steps), "combiners": torch.cat(combiners)}
 
-    def _advance(self, step: Step, t: int, state: State) -> State:
-        if self.activation_checkpointing and torch.is_grad_enabled():
-            may_draw = not is_built_in(type(self))  # a subclass's rule may have dropout
-            return recompute(full_precision(step), t, state, use_reentrant=False, preserve_rng_state=may_draw)
-        return step(t, state)
+    def logged_values(self, observation: Observation) -> dict[str, Tensor]:
+        return self.added_parameters() | self.applied(observation)
+
+    def logged_layers(self) -> list[dict[str, float]]:
+        layers = (self.learned(t, torch.zeros(())) for t in range(self.iterations or 0))
+        return [{name: float(value) for name, value in layer.items()} for layer in layers]
+
+    def _advance(self, state: CADState, links: Links, rule: Rule) -> CADState:
+        if not (self.activation_checkpointing and torch.is_grad_enabled()):
+            return super()._advance(state, links, rule)
+        step = full_precision(partial(super()._advance, state, links, rule))
+        return recompute(step, use_reentrant=False, preserve_rng_state=True)
 
 
 @register("unrolled_paper", "Unrolled published CAD", learned=True)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_count
@@ -15,11 +16,11 @@ from cadtorch.core.result import Estimate
 from cadtorch.detectors.learned import relay
 from cadtorch.detectors.learned.calibration import Calibration, Findings
 from cadtorch.detectors.learned.network_rule import NetworkRule, findings_in
-from cadtorch.detectors.learned.networks import OUTPUTS, SENT, Networks, gate_sizes, upgraded
+from cadtorch.detectors.learned.networks import OUTPUTS, Networks, gate_sizes, upgraded
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
-from cadtorch.network.fronthaul import Links
+from cadtorch.network.links import Links
 
 _CALIBRATION = "calibration."
 _DEAF = 0.05
@@ -58,16 +59,37 @@ class UnrolledNet(Unrolled):
         "width",
         "rounds",
     )
+    fine_tuning_keys = ("knows", "rounds")
 
     def __post_init__(self) -> None:
+        self._check_options()
+        self.calibration: Calibration | None = None
+        super().__post_init__()
+        self.knows, self.rounds = self.knows or "nothing", self.rounds or 0
+
+    def _check_options(self) -> None:
         if self.knows is not None:
             check_choice("detector.knows", self.knows, ("nothing", "association", "gains"))
         check_count("detector.width", self.width, 1, 1024)
         if self.rounds is not None:
             check_count("detector.rounds", self.rounds, 0)
-        self.calibration: Calibration | None = None
-        super().__post_init__()
-        self.knows, self.rounds = self.knows or "nothing", self.rounds or 0
+
+    def start_training(self, **changes: Any) -> None:
+        """All levels of knowledge and all rounds share one architecture, so one may be fine-tuned into another."""
+        vars(self).update(changes)
+        self._check_options()
+        super().start_training()
+
+    def parameter_groups(self) -> dict[str, list[nn.Parameter]]:
+        hidden = set(self.networks.hidden_matrices())
+        weights = list(self.parameters())
+        return {
+            "adam": [each for each in weights if each not in hidden],
+            "muon": [each for each in weights if each in hidden],
+        }
+
+    def migrate_weights(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        return upgraded(tensors, self.state_dict())
 
     def _shipped(self) -> Path:
         return SHIPPED / f"{self.kind}_{self.knows or 'nothing'}.safetensors"
@@ -87,7 +109,7 @@ class UnrolledNet(Unrolled):
         self.calibration = Calibration(self.width, torch.Generator()) if stored and same_depth else None
 
     def _fitted(self, weights: Weights) -> dict[str, Tensor]:
-        tensors = upgraded(super()._fitted(weights), self.state_dict())
+        tensors = super()._fitted(weights)
         return {name: each for name, each in tensors.items() if self.calibration or not name.startswith(_CALIBRATION)}
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
@@ -106,16 +128,13 @@ class UnrolledNet(Unrolled):
     def findings(self, observation: Observation) -> tuple[Estimate, Findings]:
         """The last layer's estimate, and what a calibration is fitted to."""
         visible, _, links = self.prepare(observation, self.graph(observation))
-        *_, (_, state) = self._states(visible, links)
-        return Estimate(state.gamma), findings_in(state.memory)
+        *_, state = self._states(visible, links)
+        return Estimate(state.snr), findings_in(state.memory)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        sent = links.bytes_per_round(1 + SENT)
-        if self._rounds():
-            sent = sent + links.both_ways("relay").bytes_per_round(relay.CHANNELS * self._rounds())
-        for layers, (_, state) in enumerate(self._states(observation, links), 1):
+        for state in self._states(observation, links):
             logits, (serving, blind) = state.memory.logits, state.memory.heads
-            if self.calibration and layers == self.iterations:
+            if self.calibration and state.round == self.iterations:
                 serving, blind = _calibrated(self.calibration, findings_in(state.memory), observation)
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
-            yield Estimate(logits.sigmoid(), state.gamma, layers * sent, shares=state.shares, **odds)
+            yield Estimate(logits.sigmoid(), state.snr, shares=state.shares, **odds)

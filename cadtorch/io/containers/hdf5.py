@@ -104,13 +104,15 @@ def _on_disk(node: h5py.Dataset, matlab: bool) -> OnDisk:
     if matlab:
         return OnDisk(node.shape[::-1], base, lambda slices: _read(node, slices[::-1]).T)
     axes = node.ndim
-    return OnDisk(node.shape + inner, base, lambda slices: _read(node, slices[:axes])[(..., *slices[axes:])])
+    return OnDisk(
+        node.shape + inner, base, lambda slices: _read(node, slices[:axes])[(slice(None),) * axes + slices[axes:]]
+    )
 
 
 def _sparse(node: h5py.Group) -> scipy.sparse.csc_array:
     starts = node["jc"][()].astype(np.int64)
     rows = node["ir"][()].astype(np.int64) if "ir" in node else np.zeros(0, np.int64)
-    data = node["data"][()] if "data" in node else np.zeros(0)
+    data: Any = node["data"][()] if "data" in node else np.zeros(0)
     data = joined(data["real"], data["imag"]) if data.dtype.names else data
     return scipy.sparse.csc_array((data, rows, starts), shape=(int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
 

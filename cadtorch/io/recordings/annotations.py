@@ -18,7 +18,7 @@ _GENERATOR = "cadtorch"
 def _index_at(time: int, segments: list[Segment]) -> int:
     """The sample of the file at this time, or the last one before a gap."""
     segment = segments[max(bisect.bisect(segments, time, key=lambda each: each.time) - 1, 0)]
-    return segment.index + min(max(time - segment.time, 0), segment.length - 1)
+    return segment.first + min(max(time - segment.time, 0), segment.length - 1)
 
 
 def _description(recording: Recording) -> Metadata:

@@ -25,10 +25,10 @@ def rate_in(finder: Finder) -> float | None:
 def stream_of(variable: Variable, path: Path, notes: list[str]) -> Samples:
     """[rows, samples]. Time is the longest axis, and a first or last axis of two real numbers holds I and Q."""
     shape = variable.shape
-    *others, time = sorted((axis for axis, size in enumerate(shape) if size > 1), key=shape.__getitem__) or [None]
+    *others, time = sorted((axis for axis, size in enumerate(shape) if size > 1), key=shape.__getitem__) or [-1]
     pairs = [axis for axis in sorted(others, reverse=True) if shape[axis] == 2 and not variable.is_complex]
     rows = [axis for axis in others if axis not in pairs[:1]]
-    if time is None or len(rows) > 1:
+    if time < 0 or len(rows) > 1:
         raise InputError(
             f"{variable} in {path.name} is not a recording, which is [samples] or [antennas, samples]. "
             "Give each AP's recording a file of its own. For signals that are cut into scenes, use data=FILE."

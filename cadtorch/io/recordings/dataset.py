@@ -1,4 +1,4 @@
-"""Interleaved samples in a file, laid out as SigMF metadata describes. Raw and WAV files are described in this way too."""
+"""Interleaved samples in a file, laid out as SigMF metadata describes. Raw and WAV files are described so too."""
 
 import bisect
 import re
@@ -42,8 +42,8 @@ class Segment(NamedTuple):
 
     time: int
     """Of its first sample, in samples from the start of the recording, lost ones included."""
-    index: int
-    """Of its first sample, among those in the file."""
+    first: int
+    """The index of its first sample, among those in the file."""
     byte: int
     length: int
     frequency_hz: float | None = None
@@ -108,7 +108,8 @@ def _segments(
     metadata: Metadata, size: int, sample_bytes: int, rate_hz: float, name: str, notes: list[str]
 ) -> list[Segment]:
     """Where each capture lies in the file and in time."""
-    captures, segments = _captures(metadata, name), []
+    captures = _captures(metadata, name)
+    segments: list[Segment] = []
     size -= metadata["global"].get("core:trailing_bytes", 0)
     time = byte = 0
     stream_lead = None  # how far the radio's own count, core:global_index, is ahead of `time`

@@ -18,7 +18,7 @@ _HEADER_BYTES = 40
 
 def _chunks(path: Path) -> tuple[dict[bytes, bytes], int, int]:
     """The start of each chunk before the samples; and the samples' first byte and stated size."""
-    chunks = {}
+    chunks: dict[bytes, bytes] = {}
     with path.open("rb") as file:
         head = file.read(12)
         if head[:4] not in (b"RIFF", b"RF64", b"BW64") or head[8:] != b"WAVE":

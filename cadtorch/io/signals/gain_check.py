@@ -23,7 +23,7 @@ def gains_warning(scene: Scene) -> str | None:
     assert observation.gains is not None
     gains = (observation.gains * observation.pilot_power()).numpy(force=True)
     received, antennas = observation.received_power().numpy(force=True), observation.antennas.numpy(force=True)
-    noise = 0 if allowances.unknown_noise else observation.noise_power.numpy(force=True)
+    noise = 0 if observation.noise_power is None else observation.noise_power.numpy(force=True)
     signal = received - noise
     hearing = (signal > noise * np.maximum(1, 6 / np.sqrt(observation.samples * antennas))) & gains.any(-1)
     if 2 * hearing.any(1).sum() < len(hearing):

@@ -39,6 +39,8 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedS
     arrays |= pilot_arrays(observation, index_base=int(path.suffix == ".mat"))
     if "serving_ap" in arrays and path.suffix == ".mat":
         arrays["serving_ap"] = arrays["serving_ap"] + 1.0
+    if observation.link_weights is not None and observation.link_weights.ndim > 1:
+        raise InputError("A file holds one graph, but these scenes have one each. Write them one at a time.")
     adjacency = None if observation.adjacency is None else observation.adjacency.toarray()
     network = {"ap_positions": observation.ap_positions, "adjacency": adjacency, "wrap_m": observation.wrap_m}
     arrays |= {name: value for name, value in network.items() if value is not None}

@@ -35,7 +35,7 @@ class Place(NamedTuple):
     """Where a value is read or written: in which of the function's arrays, and where on its written-out axis."""
 
     array: int
-    index: int
+    slot: int
     varies: bool
 
 
@@ -48,7 +48,7 @@ def source(writes: dict[Place, Node]) -> str:
     nodes = in_order(writes.values())
     names = {node: f"v{number}" for number, node in enumerate(nodes)}
     places = dict.fromkeys([*(node.source for node in nodes if node.operation == "read"), *writes])
-    lines = [f"real *{_pointer(each)} = start(arrays[{each.array}], scene, ap, {each.index});" for each in places]
+    lines = [f"real *{_pointer(each)} = start(arrays[{each.array}], scene, ap, {each.slot});" for each in places]
     for stage in range(max(node.stage for node in nodes) + 1):
         lines += [_definition(node, names) for node in nodes if not node.varies and node.stage == stage]
         sums = [node for node in nodes if node.operation == "sum" and node.stage == stage + 1]
@@ -68,7 +68,7 @@ def _one_pass(sums: list[Node], stores: dict[Place, Node], names: dict[Node, str
 
 
 def _pointer(place: Place) -> str:
-    return f"p{place.array}_{place.index}"
+    return f"p{place.array}_{place.slot}"
 
 
 def _definition(node: Node, names: dict[Node, str]) -> str:

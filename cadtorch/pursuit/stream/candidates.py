@@ -64,7 +64,7 @@ def survey(scan: Scan, block: Block, wanted: Tensor) -> Survey:
     typical = float(looks[looks > 0].median().nan_to_num(1).clamp_min(1))
     least = _least_strength(plan, typical)
     row_peaks, surface = torch.full(wanted.shape, -torch.inf), torch.full((len(wanted), scan.bins), -torch.inf)
-    found = []
+    found: list[Candidate] = []
     for grid in scan.rows(block, weights, counts, wanted):
         row_peaks[grid.offset, grid.waveforms] = highest = grid.strength.amax(1)
         pooled = max_pool1d(grid.strength.amax(0, keepdim=True), scan.pool, ceil_mode=True)[0]

@@ -15,8 +15,10 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.network.codec import message_bytes
-from cadtorch.network.fronthaul import Fronthaul, Inbox, Links
+from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.graph import Graph
+from cadtorch.network.inbox import Inbox
+from cadtorch.network.links import Links
 from cadtorch.unsourced.coded.candidates import NONE, matches, take
 from cadtorch.unsourced.coded.ledger import Ledger, marked
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
@@ -64,7 +66,7 @@ class _Stream:
 
     def _pass(self, part: int, words: Tensor) -> Tensor:
         message = words.to(self._precision).transpose(0, 1)[:, None]
-        inbox = self._inboxes[part] = self._links[part].exchange(self._turn, message, self._inboxes[part])
+        inbox = self._inboxes[part] = self._links[part].exchange_channels(self._turn, message, self._inboxes[part])
         held = (inbox.spread(inbox.table) * inbox.heard[..., None])[:, 0]
         return held.transpose(0, 1).flatten(1, 2)
 

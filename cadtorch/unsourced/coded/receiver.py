@@ -8,13 +8,12 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from cadtorch.core.errors import InputError, check_choice, check_count
+from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
-from cadtorch.detectors import Detector
 from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.graph import Graph
+from cadtorch.network.graph import Graph, neighbor_graph
 from cadtorch.unsourced.bits import as_bytes
 from cadtorch.unsourced.coded.candidates import NONE
 from cadtorch.unsourced.coded.estimator import Estimator
@@ -59,12 +58,6 @@ class _Frame(NamedTuple):
     fronthaul_bytes: int
 
 
-class _Neighbourhood(Detector):
-    """Lends the receiver the graph that a decentralised detector would use."""
-
-    topology = "decentralised"
-
-
 @dataclass(frozen=True, eq=False)
 class CodedReceiver:
     """Call it with an `Observation` whose scenes are frames, as `CodedScheme.observe` makes it.
@@ -99,7 +92,9 @@ class CodedReceiver:
             raise InputError(f"receiver.list_sizes must be a list such as [8,32,128], not {self.list_sizes!r}.")
         for size in self.list_sizes:
             check_count("Each of receiver.list_sizes", size, 1, _MAX_LIST_SIZE)
-        self._neighbourhood()  # which checks its two keys
+        check_count("neighbors", self.neighbors)
+        if self.neighbor_radius_m is not None:
+            check_number("neighbor_radius_m", self.neighbor_radius_m, 0)
         for key in self._fronthaul_keys():
             if key not in _LINK_KEYS:
                 raise InputError(
@@ -114,13 +109,13 @@ class CodedReceiver:
         changed = [each.name for each in fields(Fronthaul) if getattr(self.fronthaul, each.name) != each.default]
         return [key for key in changed if key not in _COMMON_KEYS]
 
-    def _neighbourhood(self) -> Detector:
-        return _Neighbourhood(neighbors=self.neighbors, neighbor_radius_m=self.neighbor_radius_m)
-
     def graph(self, observation: Observation) -> Graph:
         """Who hears from whom."""
-        cooperates = self.mode == "cooperative"
-        return self._neighbourhood().graph(observation) if cooperates else Graph.isolated(observation.aps)
+        return (
+            neighbor_graph(observation, self.neighbors, self.neighbor_radius_m)
+            if self.mode == "cooperative"
+            else Graph.isolated(observation.aps)
+        )
 
     def check(self, observation: Observation) -> None:
         """Raise if these frames cannot be decoded."""

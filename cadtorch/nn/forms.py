@@ -1,16 +1,18 @@
 """The two coordinates that the CAD step runs in: ln γ, or γ as published."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.core.clipping import clip
+from cadtorch.functional import log_sum_threshold
 from cadtorch.likelihood import Statistics
 
 LEAST_GAMMA = 1e-9
+_LONGEST_MOVE = 8
 Value = Tensor | float
 
 
@@ -35,7 +37,7 @@ class StepParameters(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """What one AP has in hand when it takes a step. All are [scenes, aps, devices] but the last."""
+    """What one AP has in hand when it takes a step. Powers are SNRs per symbol, [scenes, aps, devices]."""
 
     point: Tensor
     """The estimate in the form's coordinate."""
@@ -44,24 +46,22 @@ class Situation(NamedTuple):
     statistics: Statistics
     descent: Tensor
     """Minus the gradient in the form's coordinate; 0 at an AP that skips it."""
-    pull: Tensor
-    """x, the subgradient of the similarity term."""
+    subgradient: Tensor
+    """x, of the similarity term."""
     row_norm: Tensor
     """‖R‖, the norm of γ over the AP and its neighbours."""
     computes: Float[Tensor, "aps 1"] | None
     """δ: 0 at the APs that skip the gradient."""
+    signatures: int = 1
+    """The ways in which one device may arrive."""
 
 
-def _add(total: Tensor, weight: Value, term: Tensor) -> Tensor:
-    """total + weight * term, in one pass."""
-    return total.addcmul(weight, term) if isinstance(weight, Tensor) else total.add(term, alpha=weight)
-
-
+@dataclass(frozen=True)
 class RelativeForm:
     """Steps on ln γ, with the gradient scaled by 1/(γa). It has no units."""
 
     floor = math.log(LEAST_GAMMA)
-    recursive_pull = False
+    sums_subgradient = False
 
     def point(self, gamma: Tensor) -> Tensor:
         return gamma.clamp_min(LEAST_GAMMA).log()
@@ -81,23 +81,27 @@ class RelativeForm:
 
     def descend(self, now: Situation, step: StepParameters) -> Tensor:
         """ln z."""
-        shrink = (step.sparsity * now.gamma / (now.row_norm + step.sparsity_scale)).add_(1).log()  # log1p is slow
+        shrink = (1 + step.sparsity * now.gamma / (now.row_norm + step.sparsity_scale)).log()  # log1p is slow
         gradient = now.descent - (shrink if now.computes is None else shrink * now.computes)
         gradient = gradient if step.device_step is None else gradient * step.device_step
-        move = step.step_size * _add(gradient, -step.similarity, now.pull)
-        move = _add(move, step.momentum, now.point - now.previous)
-        return now.point + clip(move if step.correction is None else move + step.correction, -8, 8, in_place=True)
+        move = step.step_size * (gradient - step.similarity * now.subgradient) + step.momentum * (
+            now.point - now.previous
+        )
+        return now.point + clip(
+            move if step.correction is None else move + step.correction, -_LONGEST_MOVE, _LONGEST_MOVE
+        )
 
     def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
-        return point.clamp(torch.full_like(ceiling, self.floor), ceiling.log())
+        return clip(point, self.floor).clamp_max(ceiling.log())
 
 
+@dataclass(frozen=True)
 class PublishedForm:
     """Steps on γ itself. The paper's constants need an active γ near 1, so powers are scaled to σ² = 0.1."""
 
     unit = 0.1
     floor = 0.0
-    recursive_pull = True
+    sums_subgradient = True
 
     def point(self, gamma: Tensor) -> Tensor:
         return gamma * self.unit
@@ -116,9 +120,9 @@ class PublishedForm:
 
     def descend(self, now: Situation, step: StepParameters) -> Tensor:
         """z."""
-        moved = _add(now.point, step.step_size, _add(now.descent, -step.similarity, now.pull))
-        moved = _add(moved, step.momentum, now.point - now.previous)
-        return moved * torch.relu(1 - step.step_size * step.sparsity / (now.row_norm * self.unit + step.sparsity_scale))
+        moved = now.point + step.step_size * (now.descent - step.similarity * now.subgradient)
+        moved = moved + step.momentum * (now.point - now.previous)
+        return log_sum_threshold(moved, now.row_norm * self.unit, step.step_size * step.sparsity, step.sparsity_scale)
 
     def confine(self, point: Tensor, ceiling: Tensor) -> Tensor:
         return point.clamp_min(0)

@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
-from cadtorch.decision.threshold import interference
-from cadtorch.detectors.cad.forms import Form
+from cadtorch.likelihood.statistics import interference
+from cadtorch.network.inbox import Exchange, Inbox
+from cadtorch.network.links import Links
 from cadtorch.network.updates import Coding, constant, relative_change
+from cadtorch.nn.forms import Form
+from cadtorch.nn.state import CADState
 
-PULL_FADE = 0.6
-"""What is left, after each round, of the similarity term's pull toward a value that is not sent again."""
+_FADE = 0.6
+"""What is left, after each round, of the similarity term's draw toward a value that is not sent again."""
 _NEGLIGIBLE = 0.025
 """Of the power that an AP can resolve. It sends nothing smaller, and this stands for the powers that it leaves out."""
 _MOST_UNNAMED = 0.01
 """Of the power that the receiver can resolve."""
+_LEAST_QUANTISED = 1e-3
 _POWER_WINDOW = (0.35, 0.85)
 """Earlier, silent devices still hold much of their first power, and later there is no time to use what is heard."""
 _OTHER_CHANNELS = 0.05
@@ -26,9 +30,21 @@ def _resolution(gamma: Tensor, pilot_length: int) -> Tensor:
     return interference(gamma.detach(), pilot_length)[..., None] / pilot_length
 
 
-def most_unnamed(gamma: Tensor, pilot_length: int) -> Tensor:
-    """The most that an AP counts a neighbour's unnamed powers as: what a loud AP neglects is much to a quiet one."""
-    return _MOST_UNNAMED * _resolution(gamma, pilot_length)
+def worth_sending(state: CADState, form: Form, links: Exchange) -> Tensor:
+    """The estimate, but a quantiser should spend no levels on powers that matter to nobody."""
+    if not isinstance(links, Links) or links.fronthaul.bits is None:
+        return state.point
+    least = (state.likelihood.start().mean(-1, keepdim=True) / 100).clamp_max(_LEAST_QUANTISED)
+    return state.point.maximum(form.point(least))
+
+
+def limits(state: CADState, inbox: Inbox) -> tuple[Tensor | None, Tensor | None]:
+    """Under a budget, the `ceilings` and `fades` of each link. What a loud AP neglects is much to a quiet one."""
+    if inbox.age is None:
+        return None, None
+    most = _MOST_UNNAMED * _resolution(state.snr, state.likelihood.pilot_length)
+    age = inbox.spread(inbox.age)
+    return torch.where(age.isinf(), most[..., None, :], torch.inf), _FADE**age
 
 
 def power_coding(form: Form, pilot_length: int) -> Coding:
@@ -63,5 +79,6 @@ EVIDENCE_CODING = Coding(
     clip=lambda evidence: evidence.clamp(*_EVIDENCE_RANGE),
     rest=constant(0.0),
     urgency=_change_of_belief,
+    least_bits=6,
 )
 """For log-likelihood ratios, of which none heard is none at all."""

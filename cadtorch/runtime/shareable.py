@@ -2,7 +2,6 @@
 
 import copy
 from collections import deque
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,12 +9,11 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.shard import WHOLE
-from cadtorch.detectors.validity import checked_estimates
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.graph import Graph
-
-if TYPE_CHECKING:
-    from cadtorch.detectors.base import Detector
+from cadtorch.runtime.algorithm import Algorithm, is_built_in
+from cadtorch.runtime.preparation import prepare
+from cadtorch.runtime.validity import checked_estimates
 
 _PAIR_AND_OUTSIDER = Graph.from_pairs(3, np.array([0, 1]), np.array([1, 0]))
 _WEAKER = 0.7
@@ -23,21 +21,11 @@ _WEAKER = 0.7
 _ROUNDING = 1e-4
 
 
-def check_shareable(detector: "Detector", observation: Observation) -> None:
-    """Raise if the observation is one rank's part, and the detector needs more of the network than its links bring."""
-    from cadtorch.detectors.arguments import is_built_in  # which imports the base class, as that does this module
-
-    shard, name = observation.shard, type(detector).__name__
-    if shard is WHOLE:
-        return
-    if detector.topology == "central":
-        shard.refuse(name, "is central and needs every AP in one place")
-    if detector.tolerance is not None:
-        shard.refuse("detector.tolerance", "asks the whole network after each iteration whether to stop")
-    if observation.allowances.unknown_noise:
-        shard.refuse("noise_power=auto", "pools what all APs received")
-    if not is_built_in(type(detector)) and shard.total(_looks_past_links(detector, observation)):
-        shard.refuse(name, "gives scores that depend on APs that no link reaches, or on chance")
+def check_shareable(detector: Algorithm, observation: Observation) -> None:
+    """Raise if the observation is one rank's part, and a user's detector needs more than its links bring."""
+    shard = observation.shard
+    if shard is not WHOLE and not is_built_in(type(detector)) and shard.total(_looks_past_links(detector, observation)):
+        shard.refuse(type(detector).__name__, "gives scores that depend on APs that no link reaches, or on chance")
 
 
 def _three_aps(observation: Observation, changed: bool) -> Observation:
@@ -57,22 +45,23 @@ def _three_aps(observation: Observation, changed: bool) -> Observation:
         covariance=copies(scene.covariance, -2, -1),
         gains=copies(scene.gains, -1),
         serving_ap=None if scene.serving_ap is None else serving,
-        noise_power=scene.noise_power[:1].expand(3),
+        noise_power=None if scene.noise_power is None else scene.noise_power.flatten()[:1].expand(3),
         antennas=scene.antennas[:1].expand(3),
         candidates=None,
         ap_positions=None if scene.ap_positions is None else scene.ap_positions[:3],
         adjacency=None,
+        link_weights=None,
     )
 
 
 @torch.no_grad()
-def _looks_past_links(detector: "Detector", observation: Observation) -> Tensor:
+def _looks_past_links(detector: Algorithm, observation: Observation) -> Tensor:
     """Whether an AP's scores change with the signal of an AP that is linked to nobody."""
     detector = copy.copy(detector)
     detector.fronthaul = Fronthaul()
     scores = []
     for changed in (False, True):
-        visible, _, links = detector.prepare(_three_aps(observation, changed), _PAIR_AND_OUTSIDER)
+        visible, _, links = prepare(detector, _three_aps(observation, changed), _PAIR_AND_OUTSIDER)
         estimates = checked_estimates(detector.detect(visible, links), visible, type(detector).__name__)
         scores.append(deque(estimates, 1)[0].ap_scores[:, :2].nan_to_num(0, 0, 0))
     return (scores[0] - scores[1]).abs().max() > _ROUNDING * scores[0].abs().max()

@@ -1,16 +1,14 @@
 """What weights were trained on, as ranges, and warnings for input that lies outside them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.network.graph import Graph
-
-if TYPE_CHECKING:
-    from cadtorch.detectors.base import Detector
+from cadtorch.runtime.algorithm import Algorithm
 
 Ranges = dict[str, list[float]]
 """The least and the most of each quantity. Files hold these names, so they cannot change."""
@@ -47,20 +45,20 @@ _ENOUGH_BITS = 8
 """Finer messages are as good as whole ones."""
 
 
-def conditions(detector: "Detector", observation: Observation, graph: Graph, activity: Tensor | None) -> Ranges:
+def conditions(detector: Algorithm, observation: Observation, graph: Graph, activity: Tensor | None) -> Ranges:
     """The ranges of one batch. `activity` is the truth or the probabilities, [scenes, devices]."""
     if observation.device.type == "meta":
         return {}
-    allowances, length, fronthaul = observation.allowances, observation.pilot_length, detector.fronthaul
+    assumed, length, fronthaul = observation.assumptions, observation.pilot_length, detector.fronthaul
     values = {
         "devices": observation.devices,
         "pilot_length": length,
         "neighbors": graph.senders.shape[1] + 1,
-        "max_delay": allowances.max_delay,
-        "max_cfo": allowances.max_cfo,
-        "taps": length * allowances.max_delay_s * (allowances.subcarrier_spacing_hz or 0),
-        "tones": allowances.tones,
-        "directions": allowances.angular_spread_deg > 0,
+        "max_delay": assumed.max_delay,
+        "max_cfo": assumed.max_cfo,
+        "taps": length * assumed.max_delay_s * (assumed.subcarrier_spacing_hz or 0),
+        "tones": assumed.tones,
+        "directions": assumed.angular_spread_deg > 0,
         "link_loss": fronthaul.link_loss,
         "delay": fronthaul.delay,
         "bits": min(fronthaul.bits or _ENOUGH_BITS, _ENOUGH_BITS),
@@ -68,7 +66,7 @@ def conditions(detector: "Detector", observation: Observation, graph: Graph, act
         "budget": fronthaul.budget_kb is not None,
         "gradient_probability": getattr(detector, "gradient_probability", 1),
     }
-    if not allowances.unknown_noise:
+    if observation.noise_power is not None:
         received = observation.shard.joined(observation.received_snr().detach())
         values["received_db"] = 10 * math.log10(max(1, received.median().item()))
     if activity is not None:

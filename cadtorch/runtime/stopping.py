@@ -42,7 +42,9 @@ def until_settled(estimates: Iterator[Estimate], tolerance: float | None) -> Ite
             return
 
 
-def astray(gamma: Tensor, received_power: Tensor, alive: Tensor, or_empty: bool = False) -> Bool[Tensor, " scenes"]:
+def has_diverged(
+    gamma: Tensor, received_power: Tensor, alive: Tensor, or_empty: bool = False
+) -> Bool[Tensor, " scenes"]:
     """Whether some AP's estimates add up to ten times the power that it received; `or_empty`, or to nothing despite a
     signal, which is the other half of a step's swing."""
     total, power = gamma.sum(-1), received_power[..., 0]

@@ -1,0 +1,8 @@
+"""Modules on plain tensors. They need no `Observation`, and the built-in detectors are made of them."""
+
+from cadtorch.nn.graph import GraphExchange
+from cadtorch.nn.layer import CADLayer
+from cadtorch.nn.rules import LearnedRule
+from cadtorch.nn.state import CADState
+
+__all__ = ["CADLayer", "CADState", "GraphExchange", "LearnedRule"]

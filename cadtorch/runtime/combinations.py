@@ -1,0 +1,72 @@
+"""The one table of what does not combine. Every other pair of features works, and the manual prints this table."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from cadtorch.core.errors import InputError
+
+CENTRAL, BOUND = "a central detector", "`genie`"
+NEEDS_SIGNALS, NEEDS_GAINS = "a detector that needs y", "a detector that knows the gains"
+NEEDS_ASSOCIATION, MESSAGE_PASSING = "a detector that knows the association", "the AMP family"
+COVARIANCE, NO_GAINS, NO_ASSOCIATION = "a covariance in place of y", "data with no gains", "data with no association"
+FAULTY_LINKS, TOLERANCE = "lost, late or compressed messages", "`detector.tolerance`"
+TONES, ASSUMPTIONS = "`tones`", "delays, offsets and other assumptions"
+SHARED, UNSOURCED, FILE = "`share_aps`", "unsourced access", "`data`"
+CHANNELS, FALSE_ALARM = "`channels`", "`false_alarm`"
+SWEEP, EXPORT, BREGMAN, LEARN_GAINS = "`sweep`", "`export`", "`bregman`", "`learn_gains`"
+
+
+class Clash(NamedTuple):
+    first: str
+    second: str
+    message: str
+    """`{name}` stands for the detector."""
+
+
+_ONE_PROCESS = "so it cannot run with APs shared among ranks. Run it as one process."
+_NOT_SHARED = "needs every AP in one process, so it cannot go with share_aps."
+_SIMULATED = "applies to simulated scenes, not to data=FILE."
+CLASHES = (
+    Clash(NEEDS_SIGNALS, COVARIANCE, "{name} needs the raw signals y; a covariance is not enough."),
+    Clash(
+        NEEDS_GAINS, NO_GAINS, "{name} needs gains, and this data has none. Add them, or use a detector such as cad."
+    ),
+    Clash(
+        NEEDS_ASSOCIATION,
+        NO_ASSOCIATION,
+        "{name} needs the association: give serving_ap or gains, or use a detector such as cad.",
+    ),
+    Clash(
+        MESSAGE_PASSING,
+        TONES,
+        "{name} cannot allow for tones, since it needs to know the power of every column. Use a detector such as "
+        "cad_bayes, or set tones=false to ignore them.",
+    ),
+    Clash(
+        CENTRAL,
+        FAULTY_LINKS,
+        "{name} is central, and lost, late or compressed messages are modelled only between neighbours. Of the "
+        "fronthaul's faults, it takes dead_aps and budget_kb.",
+    ),
+    Clash(BOUND, FALSE_ALARM, "false_alarm does not apply to {name}, which is told the truth."),
+    Clash(CHANNELS, COVARIANCE, "Channel estimates need the raw signals y; a covariance is not enough."),
+    Clash(UNSOURCED, CHANNELS, "channels does not apply to unsourced access, which has no devices to estimate."),
+    Clash(UNSOURCED, ASSUMPTIONS, "{name} does not apply to unsourced access, whose frames are synchronous."),
+    Clash(SHARED, CENTRAL, f"{{name}} is central and needs every AP in one place, {_ONE_PROCESS}"),
+    Clash(SHARED, TOLERANCE, f"detector.tolerance asks the whole network after each iteration, {_ONE_PROCESS}"),
+    Clash(SHARED, UNSOURCED, f"Unsourced access joins the lists of all APs, {_ONE_PROCESS}"),
+    Clash(SHARED, FILE, f"data {_NOT_SHARED} In Python, each rank can pass its own signals to cadtorch.share_aps."),
+    Clash(SHARED, EXPORT, f"export {_NOT_SHARED}"),
+    Clash(SHARED, BREGMAN, f"bregman {_NOT_SHARED}"),
+    Clash(SHARED, LEARN_GAINS, f"learn_gains {_NOT_SHARED}"),
+    Clash(FILE, SWEEP, f"sweep {_SIMULATED} Use --multirun to vary a key."),
+    Clash(FILE, EXPORT, f"export {_SIMULATED}"),
+    Clash(FILE, BREGMAN, f"bregman {_SIMULATED}"),
+)
+
+
+def check_combination(features: Mapping[str, object], name: str = "") -> None:
+    """Raise if two of the features whose values are true do not combine."""
+    for first, second, message in CLASHES:
+        if features.get(first) and features.get(second):
+            raise InputError(message.format(name=name))

@@ -1,0 +1,90 @@
+"""One call of a detector: its checks, its chunks, its iteration within a budget, and the read-out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cadtorch.core.batches import Batches
+from cadtorch.core.guards import FromFrozen
+from cadtorch.core.observation import Observation
+from cadtorch.core.precision import full_precision
+from cadtorch.core.result import Estimate, Result
+from cadtorch.core.shard import Part
+from cadtorch.decision.conclusion import Inputs, conclude
+from cadtorch.likelihood.noise import with_noise
+from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
+from cadtorch.runtime.algorithm import Algorithm
+from cadtorch.runtime.chunks import chunk_size
+from cadtorch.runtime.coverage import beyond, conditions
+from cadtorch.runtime.metering import metered
+from cadtorch.runtime.preparation import prepare
+from cadtorch.runtime.stopping import until_settled
+from cadtorch.runtime.validity import checked_estimates
+
+ESTIMATES = "estimates"
+"""As `history`, it keeps every `Estimate` of one pass over the whole batch, which is what a loss needs."""
+
+
+def estimates_of(detector: Algorithm, inputs: Inputs, **per_scene: Tensor) -> Iterator[Estimate]:
+    def detect(observation: Observation, links: Links) -> Iterator[Estimate]:
+        return checked_estimates(detector.detect(observation, links, **per_scene), observation, type(detector).__name__)
+
+    return metered(detector, detect, inputs.visible, inputs.links)
+
+
+def _run_chunk(
+    detector: Algorithm, observation: Observation, graph: Graph, history: bool | str, **per_scene: Tensor
+) -> Result:
+    inputs = prepare(detector, observation, graph)
+    estimates = estimates_of(detector, inputs, **per_scene)
+    kept = tuple(estimates) if history == ESTIMATES else ()
+    result = conclude(
+        [(kept[-1], len(kept))] if kept else until_settled(estimates, detector.tolerance),
+        observation,
+        inputs,
+        threshold_of=detector.auto_threshold,
+        one_score=detector.one_score,
+        consensus_rounds=0 if kept else detector.consensus_rounds,
+        history=bool(history) and not kept,
+    )
+    return replace(result, estimates=kept)
+
+
+def _warnings(detector: Algorithm, observation: Observation, graph: Graph, result: Result) -> Iterator[str]:
+    if observation.assumptions.angular_spread_deg and not detector.takes_directions:
+        yield f"{type(detector).__name__} cannot allow for angular_spread_deg, and took the antennas as independent."
+    if detector.trained_on:
+        activity = result.scores if detector.gives_probabilities else None
+        yield from beyond(detector.trained_on, conditions(detector, observation, graph, activity))
+
+
+def _marked_if_frozen(detector: Algorithm, result: Result) -> Result:
+    """So that a backward pass explains why it finds no gradient."""
+    is_frozen = not result.scores.requires_grad and any(not each.requires_grad for each in detector.parameters())
+    if not (is_frozen and torch.is_grad_enabled()) or torch._C._are_functorch_transforms_active():
+        return result
+    outputs = {name: getattr(result, name) for name in ("scores", "ap_scores", "gamma")}
+    return replace(result, **{name: each.as_subclass(FromFrozen) for name, each in outputs.items() if each is not None})
+
+
+@full_precision
+def run(detector: Algorithm, observation: Observation, history: bool | str, **per_scene: Tensor) -> Result:
+    """The observation must have passed the detector's `check`. `per_scene` holds further arguments of `detect`."""
+    graph = detector.graph(observation)
+    observation, warnings = with_noise(observation)
+    if history == ESTIMATES:
+        return _run_chunk(detector, observation, graph, history, **per_scene)
+    size = observation.shard.least(chunk_size(detector, observation, graph), observation.device)
+
+    def run_chunk(scenes: range) -> Result:
+        part = slice(scenes.start, scenes.stop)
+        own = {name: value[part] for name, value in per_scene.items()}
+        return _run_chunk(detector, observation[part], graph, history, **own)
+
+    chunks = Batches(size, halves=not isinstance(observation.shard, Part))
+    result = Result.join(chunks.map(run_chunk, range(observation.scenes)))
+    result = replace(result, warnings=(*warnings, *_warnings(detector, observation, graph, result), *result.warnings))
+    return _marked_if_frozen(detector, result)

@@ -1,0 +1,72 @@
+"""From a user's observation to what a detector is shown."""
+
+import torch
+
+from cadtorch.core.errors import InputError, check_choice
+from cadtorch.core.observation import KNOWLEDGE, Observation
+from cadtorch.core.shard import WHOLE
+from cadtorch.decision.conclusion import Inputs
+from cadtorch.likelihood.noise import with_noise
+from cadtorch.network.association import hand_over
+from cadtorch.network.graph import Graph
+from cadtorch.network.links import Links
+from cadtorch.runtime import combinations as table
+from cadtorch.runtime.algorithm import Algorithm
+from cadtorch.signal import SignalModel
+
+
+def features_of(detector: Algorithm, observation: Observation) -> dict[str, object]:
+    """Which features of the table of combinations are in use."""
+    return dict.fromkeys(detector.traits, True) | {
+        table.CENTRAL: detector.topology == "central",
+        table.BOUND: detector.knows == "truth",
+        table.NEEDS_SIGNALS: detector.needs_signals,
+        table.NEEDS_GAINS: detector.knows in ("gains", "truth"),
+        table.NEEDS_ASSOCIATION: detector.knows == "association",
+        table.TOLERANCE: detector.tolerance is not None,
+        table.FAULTY_LINKS: detector.fronthaul.needs_neighbors,
+        table.COVARIANCE: observation.y is None,
+        table.NO_GAINS: observation.gains is None,
+        table.NO_ASSOCIATION: observation.serving_ap is None and observation.network_aps > 1,
+        table.TONES: observation.assumptions.tones,
+        table.SHARED: observation.shard is not WHOLE,
+    }
+
+
+def check(detector: Algorithm, observation: Observation) -> None:
+    name = type(detector).__name__
+    if not isinstance(observation, Observation):
+        raise InputError(f"{name} takes an Observation, such as scene.observation, not a {type(observation).__name__}.")
+    check_choice(f"{name}.knows", detector.knows, KNOWLEDGE)
+    check_choice(f"{name}.topology", detector.topology, ("local", "decentralised", "central"))
+    table.check_combination(features_of(detector, observation), name)
+    SignalModel.of(observation)  # refuses one whose columns cannot be told apart
+
+
+def _pilots_refusal(detector: Algorithm, observation: Observation) -> str | None:
+    if detector.takes_signatures or not observation.assumptions.needs_signatures:
+        return None
+    return (
+        f"{type(detector).__name__} reads observation.pilots, and so cannot allow for "
+        f"{observation.assumptions.describe()}. Build it on cadtorch.Likelihood, use a detector such as cad, or set "
+        "that to 0 or false to ignore it."
+    )
+
+
+def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inputs:
+    """Normalise it, and hide what the detector does not declare."""
+    links = Links(graph, detector.fronthaul, observation)
+    observation = with_noise(observation).observation.normalized()
+    if not detector.takes_directions:
+        observation = observation.replace(assumptions=observation.assumptions.changed(angular_spread_deg=0))
+    if observation.network_aps == 1 and observation.serving_ap is None:
+        shape = (observation.scenes, observation.devices)
+        observation = observation.replace(serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device))
+    if detector.fronthaul.dead_aps:
+        observation = hand_over(observation, links.alive)
+    hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(detector.knows, ())
+    serving = observation.serving_ap
+    if serving is not None:  # a detector counts only the APs that it is given
+        observation = observation.replace(serving_ap=observation.shard.row_of(serving))
+    visible = observation.replace(**dict.fromkeys(hidden), pilots_refusal=_pilots_refusal(detector, observation))
+    return Inputs(visible, serving, links)
