@@ -12,29 +12,42 @@ from cadtorch.core.scene import Scene
 from cadtorch.decision.channels import estimate_channels
 from cadtorch.decision.false_alarm import false_alarm_threshold
 from cadtorch.detectors import (
+    ALISTA,
     CAD,
+    CLMP,
+    GNN,
+    LAMP,
+    LISTA,
+    MSBL,
     NNLS,
     OAMP,
+    SOMP,
     AMPCell,
     AMPCentral,
     AMPFusion,
     CADBayes,
     CADCentral,
+    CADJoint,
     CADPaper,
+    Correlator,
     Detector,
     Genie,
+    Joint,
     MLCell,
     MLCentral,
     MLDiffusion,
+    MLHuber,
     MLLocal,
+    Pursuit,
+    Transformer,
     Unrolled,
     UnrolledNet,
     UnrolledPaper,
     load_detector,
     save_detector,
 )
-from cadtorch.detectors.baselines.pursuit import CLMP, SOMP, Correlator, Pursuit
 from cadtorch.detectors.gains.learner import GainLearner, learn_gains
+from cadtorch.detectors.stream import Stream
 from cadtorch.evaluation.fit import check_fit
 from cadtorch.evaluation.metrics import error_rates
 from cadtorch.likelihood import Likelihood
@@ -49,8 +62,13 @@ from cadtorch.training.losses import detection_loss
 __version__ = "0.2.0"
 
 __all__ = [
+    "ALISTA",
     "CAD",
     "CLMP",
+    "GNN",
+    "LAMP",
+    "LISTA",
+    "MSBL",
     "NNLS",
     "OAMP",
     "SOMP",
@@ -60,6 +78,7 @@ __all__ = [
     "Arrivals",
     "CADBayes",
     "CADCentral",
+    "CADJoint",
     "CADPaper",
     "Correlator",
     "DFTPilots",
@@ -69,16 +88,20 @@ __all__ = [
     "GainLearner",
     "Genie",
     "InputError",
+    "Joint",
     "Likelihood",
     "MLCell",
     "MLCentral",
     "MLDiffusion",
+    "MLHuber",
     "MLLocal",
     "Observation",
     "Pursuit",
     "Result",
     "Results",
     "Scene",
+    "Stream",
+    "Transformer",
     "Unrolled",
     "UnrolledNet",
     "UnrolledPaper",

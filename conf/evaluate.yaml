@@ -27,6 +27,8 @@ top_k: null # type: int
 false_alarm: null # type: float
 #: Check on a few scenes of a data file whether another signal model explains it better.
 check_fit: true
+#: If that check finds a clearly better model or threshold, use it. Keys that you set yourself always stay.
+adapt: true
 #: Also estimate the channels of the detected devices.
 channels: false
 #: With `true`, learn the gains from unlabelled slots. Name a `gains.npz` to go on learning from it.

@@ -26,6 +26,8 @@ trainer:
   validation_scenes: 64
   #: After the last step, calibrate the detector's probabilities on this many scenes.
   calibration_scenes: 0
+  #: Train the pilots too, under the constraint `power`, which `true` means, or `unit_modulus`.
+  learn_pilots: false # type: bool | str
 
 hydra:
   help:

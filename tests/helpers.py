@@ -31,6 +31,8 @@ def small(**changes):
 
 def make(name, **settings):
     few = {"cad_paper": {"iterations": 15}, "nnls": {"iterations": 40}}.get(name, {})
+    if not hasattr(DETECTORS[name], "iterations"):
+        settings.pop("iterations", None)
     return DETECTORS[name](**few | settings)
 
 

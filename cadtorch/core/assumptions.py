@@ -12,6 +12,14 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 
+SWITCHES = ("tones", "conjugate")
+SET_BY_ZERO = ("rolloff", "stay")
+"""For all other keys, 0 in a file means that the key is not set."""
+WORDS = {"modulation": ("qpsk", "bpsk", "16qam"), "memory": ("filter", "smoother")}
+_OF_SIGNATURES = ("max_delay", "max_cfo", "max_delay_s", "tones", "angular_spread_deg", "rolloff")
+_LEAST_DISTORTIONS = (0.3634, 0.1188, 0.03744, 0.01154, 0.003495)
+"""Of the best uniform quantisers of 1 to 5 bits for a normal input, from Max, "Quantizing for minimum distortion"."""
+
 
 def _plain(value: Any) -> Any:
     """An array of one number, as files hold them, becomes that number, and 3.0 becomes 3."""
@@ -34,6 +42,12 @@ class Assumptions:
             this standard deviation. 0 takes the antennas as independent.
         rolloff: pulses are raised cosines with this roll-off, and delays up to `max_delay` are any real number.
             Without it, delays are whole symbols.
+        adc_bits: I and Q were quantised to this many bits, with the best gain for each AP and scene.
+        conjugate: y is stored as its complex conjugate.
+        data_symbols: this many data symbols follow the pilot, so y has that many more rows.
+        modulation: of the data symbols: `qpsk`, `bpsk` or `16qam`.
+        stay: the scenes are consecutive slots, and an active device stays so with this probability.
+        memory: with `stay`, `filter` uses the earlier slots, and `smoother` uses all.
     """
 
     max_delay: int = 0
@@ -43,6 +57,12 @@ class Assumptions:
     tones: bool = False
     angular_spread_deg: float = 0.0
     rolloff: float | None = None
+    adc_bits: int | None = None
+    conjugate: bool = False
+    data_symbols: int = 0
+    modulation: str = "qpsk"
+    stay: float | None = None
+    memory: str = "filter"
 
     def __post_init__(self) -> None:
         for key, default in DEFAULTS.items():
@@ -56,11 +76,18 @@ class Assumptions:
             check_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
         elif self.max_delay_s:
             raise InputError("max_delay_s needs subcarrier_spacing_hz. For a pilot sent in time, use max_delay.")
-        if not isinstance(self.tones, int) or self.tones not in (0, 1):
-            raise InputError(f"tones must be true or false, not {self.tones!r}.")
-        object.__setattr__(self, "tones", bool(self.tones))
-        if self.rolloff is not None:
-            check_number("rolloff", self.rolloff, 0, 1)
+        for key in SWITCHES:
+            if not isinstance(value := getattr(self, key), int) or value not in (0, 1):
+                raise InputError(f"{key} must be true or false, not {value!r}.")
+            object.__setattr__(self, key, bool(value))
+        for key in SET_BY_ZERO:
+            if (value := getattr(self, key)) is not None:
+                check_number(key, value, 0, 1)
+        if self.adc_bits is not None:
+            check_count("adc_bits", self.adc_bits, 1, 16)
+        check_count("data_symbols", self.data_symbols, 0)
+        for key, choices in WORDS.items():
+            check_choice(key, getattr(self, key), choices)
 
     def changed(self, **changes: Any) -> Self:
         """With other values. None keeps a value as it is, and False takes it back to its default."""
@@ -77,20 +104,26 @@ class Assumptions:
         """Whether the signal may hold anything but the pilots as they were sent, and white noise."""
         return bool(self.max_delay or self.max_cfo or self.max_delay_s or self.tones)
 
+    @property
+    def distortion(self) -> float:
+        """The quantiser's error power, as a share of its input's."""
+        if self.adc_bits is None:
+            return 0.0
+        tabled = min(self.adc_bits, len(_LEAST_DISTORTIONS))
+        return _LEAST_DISTORTIONS[tabled - 1] * 0.3 ** (self.adc_bits - tabled)
+
     def describe(self) -> str:
-        """The assumptions as a user would set them."""
-        stated = {key: value for key, value in self.stated().items() if key != "subcarrier_spacing_hz"}
-        return ", ".join(f"{key}={_typed(value)}" for key, value in stated.items())
+        """Those that give a device several signatures, or add tones, as a user would set them."""
+        stated = {key: value for key, value in self.stated().items() if key in _OF_SIGNATURES}
+        return ", ".join(f"{key}={typed(value)}" for key, value in stated.items())
 
 
-def _typed(value: Any) -> str:
+def typed(value: Any) -> str:
     return format(value, "g") if isinstance(value, float) else str(value).lower()
 
 
 DEFAULTS = {field.name: field.default for field in fields(Assumptions)}
 KEYS = tuple(DEFAULTS)
-SET_BY_ZERO = ("rolloff",)
-"""For all other keys, 0 in a file means that the key is not set."""
 
 
 @dataclass(frozen=True, kw_only=True)

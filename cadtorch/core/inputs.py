@@ -46,14 +46,23 @@ def signal(y: Any, covariance: Any, antennas: Any) -> Fields:
     return {"y": values, "covariance": None, "antennas": counts}
 
 
-def pilots(value: Any, signal: Tensor, max_delay: int) -> Tensor | DFTPilots:
-    scenes, _, samples, _ = signal.shape
+def pilots(value: Any, signal: Tensor, assumed: Assumptions) -> Tensor | DFTPilots:
+    scenes, samples, max_delay = len(signal), signal.shape[2] - assumed.data_symbols, assumed.max_delay
     value = value.to(signal.device) if isinstance(value, DFTPilots) else complex_tensor("pilots", value, signal.device)
     value = value[0] if value.ndim == 3 and len(value) == 1 else value
     fits = value.ndim > 1 and value.shape[:-2] in ((), (scenes,))
     extra = samples - value.shape[-2] if fits else -1
+    if fits and assumed.data_symbols and not 0 <= extra <= max_delay:
+        raise InputError(
+            f"y has {signal.shape[2]} rows, but {value.shape[-2]} pilot symbols and data_symbols="
+            f"{assumed.data_symbols} make {value.shape[-2] + assumed.data_symbols}."
+        )
     if not 0 <= extra <= max_delay:
-        hint = f" If the signal runs on to catch late pilots, set max_delay={extra}." if extra > 0 else ""
+        hint = (
+            f" If it runs on to catch late pilots, set max_delay={extra}; for data, data_symbols={extra}."
+            if extra > 0
+            else ""
+        )
         raise InputError(
             f"pilots has shape {list(value.shape)}, but the signal has shape {list(signal.shape)}, "
             f"so pilots must be [pilot_length = {samples}, devices].{hint}"
@@ -64,6 +73,8 @@ def pilots(value: Any, signal: Tensor, max_delay: int) -> Tensor | DFTPilots:
 
 
 def check_assumptions(assumptions: Assumptions, y: Tensor | None, antennas: Tensor, samples: int) -> None:
+    if assumptions.data_symbols and y is None:
+        raise InputError("data_symbols needs the raw signals y; a covariance holds no symbols.")
     if assumptions.angular_spread_deg:
         if y is None:
             raise InputError("angular_spread_deg needs the raw signals y; a covariance holds no directions.")
@@ -108,6 +119,15 @@ def side_knowledge(
         "(from 0, or from 1 in a .mat file).",
     )
     return {"gains": gains, "serving_ap": per_scene("serving_ap", serving.long(), scenes, devices=devices)}
+
+
+def prior(value: Any, scenes: int, devices: int, device: torch.device) -> Float[Tensor, "scenes 1 devices"] | None:
+    if value is None or value is False:
+        return None
+    chances = real_tensor("prior", value, device)
+    chances = per_scene("prior", chances.expand(devices) if chances.numel() == 1 else chances, scenes, devices=devices)
+    require((chances >= 0) & (chances <= 1), "prior must hold probabilities, from 0 to 1.")
+    return chances[:, None].double()
 
 
 def noise(value: Any, received: Float[Tensor, "scenes aps"], shard: Shard) -> Fields:

@@ -20,7 +20,20 @@ from cadtorch.core.shard import WHOLE, Shard
 
 KNOWLEDGE = ("nothing", "association", "gains", "truth")
 """What a detector may be told beside the signals, from least to most."""
-_PER_SCENE = ("y", "covariance", "gains", "serving_ap", "candidates", "floor", "scene_index", "frame_index")
+_PER_SCENE = (
+    "y",
+    "covariance",
+    "gains",
+    "serving_ap",
+    "candidates",
+    "floor",
+    "scene_index",
+    "frame_index",
+    "present",
+    "prior",
+    "data",
+    "distortion",
+)
 """The fields whose first axis runs over the scenes."""
 _SHARED_AXES = {"compact_pilots": 2, "noise_power": 1, "link_weights": 1}
 """The fields that all scenes share if they have this many axes. With one more, the first runs over the scenes."""
@@ -44,6 +57,7 @@ class Observation:
         wrap_m: the side of the square on which positions wrap around, if they do.
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
+        prior: each device's probability of being active, [devices] or [scenes, devices].
         first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
         assumptions: what the receiver allows for, such as `max_delay=2`. The keys are the fields of `Assumptions`.
     """
@@ -67,6 +81,14 @@ class Observation:
     serving_ap: Int[Tensor, "scenes devices"] | None
     candidates: Bool[Tensor, "scenes aps devices"] | None
     """False for devices that a power estimate must leave at zero."""
+    prior: Float[Tensor, "scenes #aps devices"] | None
+    """With `stay`, each AP has its own."""
+    present: Bool[Tensor, "scenes network_aps"] | None
+    """False for signals that are missing, once that has been looked for."""
+    data: Complex[Tensor, "scenes aps rows antennas"] | None
+    """In a normalised observation, the rows that follow the pilot. `y` then holds the pilot's alone."""
+    distortion: Float[Tensor, "scenes aps"] | None
+    """In a normalised observation, the power of the quantiser's error, which the likelihood adds to the noise."""
     scene_index: Int[Tensor, " scenes"]
     """Each scene's index in its run, which keys its lost messages."""
     frame_index: Int[Tensor, " scenes"]
@@ -92,6 +114,7 @@ class Observation:
         wrap_m: float | None = None,
         gains: Any = None,
         serving_ap: Any = None,
+        prior: Any = None,
         first_scene: int = 0,
         **assumptions: Any,
     ) -> None:
@@ -102,8 +125,9 @@ class Observation:
         index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
         record |= {"scene_index": index, "frame_index": index, "shard": WHOLE, "candidates": None}
         record |= {"precision": self._signal.real.dtype, "assumptions": Assumptions().changed(**assumptions)}
-        record["pilots_refusal"] = None
-        record["compact_pilots"] = inputs.pilots(pilots, self._signal, self.assumptions.max_delay)
+        record |= dict.fromkeys(("pilots_refusal", "present", "data", "distortion"))
+        record["compact_pilots"] = inputs.pilots(pilots, self._signal, self.assumptions)
+        record["prior"] = inputs.prior(prior, self.scenes, self.devices, self.device)
         inputs.check_assumptions(self.assumptions, self.y, self.antennas, self.samples)
         record |= inputs.network(ap_positions, adjacency, wrap_m, self.scenes, self.aps, self.device)
         record |= inputs.side_knowledge(gains, serving_ap, self._links, self.shard, self.device)
@@ -164,8 +188,8 @@ class Observation:
 
     @property
     def samples(self) -> int:
-        """The rows of the signal: `pilot_length`, and up to `max_delay` more."""
-        return self._signal.shape[2]
+        """The rows of the signal: `pilot_length`, and up to `max_delay` more unless data follow."""
+        return self.pilot_length if self.assumptions.data_symbols else self._signal.shape[2]
 
     @property
     def devices(self) -> int:
@@ -189,7 +213,7 @@ class Observation:
             return self._signal.diagonal(0, -1, -2).real.mean(-1).double()
         parts = torch.view_as_real(self.y.resolve_conj())
         energy = torch.linalg.vector_norm(parts, dim=(-1, -2, -3), dtype=torch.float64).square()
-        return energy / (self.antennas * self.samples)
+        return energy / (self.antennas * self.y.shape[2])
 
     def _unit_power(self) -> Float[Tensor, "*scenes aps"]:
         """The noise power; while that is unknown, the received power, which the noise cannot pass."""
@@ -197,6 +221,10 @@ class Observation:
             return self.noise_power
         received = self.received_power().detach()
         return torch.where(received > 0, received, 1.0)
+
+    def _output_noise(self) -> Float[Tensor, "*scenes aps"]:
+        """By Bussgang's theorem, a quantiser scales its input, and adds an error that is uncorrelated with it."""
+        return (1 - self.assumptions.distortion) ** 2 * self._unit_power()
 
     def received_snr(self) -> Float[Tensor, "scenes aps"]:
         """Mean received power over the noise power, tr Σ̂ / (L σ²); 1 for noise alone, or for an unknown noise."""
@@ -210,17 +238,29 @@ class Observation:
 
     def unit_gain(self) -> Float[Tensor, "*scenes aps devices"]:
         """The gain at which a device has an SNR per symbol of 1. γ times this is in the units of `gains`."""
-        return self._unit_power()[..., None] / self.pilot_power()
+        return self._output_noise()[..., None] / (self.pilot_power() * (1 - self.assumptions.distortion) ** 2)
 
     def normalized(self) -> Self:
         """The same scenes with σ² = 1 and ‖s‖² = L, so that every power is a received SNR per symbol."""
         if self.is_normalized:
             return self
         real, complex_ = self.precision, self.precision.to_complex()
-        noise, pilots = self._unit_power()[..., None, None], self.compact_pilots
+        noise, pilots, assumed = self._output_noise()[..., None, None], self.compact_pilots, self.assumptions
+        y, covariance = (
+            x.conj_physical() if assumed.conjugate and x is not None else x for x in (self.y, self.covariance)
+        )
+        if y is not None:
+            y = y if self.data is None else torch.cat([y, self.data], -2)
+            y = (y * noise.rsqrt().to(y.real.dtype)).to(complex_)
+        error = assumed.distortion * self.received_power().detach() / noise[..., 0, 0] if assumed.adc_bits else None
         return self.replace(
-            y=None if self.y is None else (self.y * noise.rsqrt().to(self.y.real.dtype)).to(complex_),
-            covariance=None if self.covariance is None else self.covariance / noise,
+            distortion=self.distortion if error is None else error.to(real),
+            y=None if y is None else y[..., : self.samples, :],
+            data=y[..., self.samples :, :] if y is not None and assumed.data_symbols else None,
+            covariance=None if covariance is None else covariance / noise,
+            assumptions=assumed.changed(conjugate=False, adc_bits=False)
+            if assumed.conjugate or assumed.adc_bits
+            else assumed,
             pilots=pilots if isinstance(pilots, DFTPilots) else (pilots * self.pilot_power().rsqrt()).to(complex_),
             gains=None if self.gains is None else (self.gains / self.unit_gain()).to(real),
             noise_power=None if self.noise_power is None else self.noise_power.new_ones(self.aps),
@@ -241,14 +281,23 @@ class Observation:
         vars(other).update(vars(self) | changes)
         return other
 
-    def allowing(self, noise_power: Any = None, **changes: Any) -> Self:
+    def allowing(self, noise_power: Any = None, *, prior: Any = None, **changes: Any) -> Self:
         """The same scenes with another `noise_power`, `max_delay` and so on. None keeps a value, and False ends it.
 
         Rows of the signal that no pilot can reach within the new `max_delay` are dropped.
         """
         other = self.replace(assumptions=self.assumptions.changed(**changes))
-        rows = self.pilot_length + other.assumptions.max_delay
-        if self.samples > rows:
+        if prior is not None:
+            other = other.replace(prior=inputs.prior(prior, self.scenes, self.devices, self.device))
+        rows = self.pilot_length + other.assumptions.data_symbols
+        if self.data is None and self._signal.shape[2] < rows:
+            inputs.pilots(self.compact_pilots, self._signal, other.assumptions)  # raises
+        rows = (
+            rows
+            if self.assumptions.data_symbols > other.assumptions.data_symbols
+            else rows + other.assumptions.max_delay
+        )
+        if self._signal.shape[2] > rows:
             other = other.replace(
                 y=None if self.y is None else self.y[..., :rows, :],
                 covariance=None if self.covariance is None else self.covariance[..., :rows, :rows],
@@ -256,7 +305,7 @@ class Observation:
         inputs.check_assumptions(other.assumptions, other.y, other.antennas, other.samples)
         if noise_power is None:
             return other
-        return other.replace(**inputs.noise(noise_power, other.received_power(), self.shard))
+        return other.replace(**inputs.noise(noise_power, other.received_power(), self.shard), present=None)
 
     def within(self, shard: Shard, ap_positions: Any, adjacency: Any, gains: Any, serving_ap: Any) -> Self:
         """These APs as the `shard` of a network, with their own `gains`. The rest describes the whole network."""

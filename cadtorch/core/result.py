@@ -1,7 +1,7 @@
 """What a detector returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -31,11 +31,15 @@ class Estimate(NamedTuple):
     """In place of `shares`: how many symbols late each device is."""
     cycles: Float[Tensor, "scenes aps devices"] | None = None
     """With `delay`: the cycles through which each device's pilot is turned over its length."""
+    soft_symbols: Complex[Tensor, "scenes #aps devices data_symbols"] | None = None
+    """From a detector that decodes the data: each symbol's estimate, times its precision."""
+    precisions: Float[Tensor, "scenes #aps devices #data_symbols"] | None = None
+    """One over the error variance of those estimates."""
 
 
 @dataclass(frozen=True)
 class Result:
-    """What a detector found in a batch of scenes. `detected` is `scores` above `threshold`."""
+    """What a detector found in a batch of scenes. `detected` is `scores` above `threshold`, less `doubted`."""
 
     scores: Float[Tensor, "scenes devices"]
     """The serving AP's score where the association is known, otherwise a fusion of `ap_scores`."""
@@ -74,13 +78,30 @@ class Result:
     """With `max_delay_s`, the delay of each device's strongest path to each AP, in seconds."""
     cfo: Float[Tensor, "scenes devices"] | None = None
     """With `max_cfo`, each device's frequency offset, in cycles over the pilot."""
+    evidence: Float[Tensor, "scenes devices"] | None = None
+    """-ln of the chance that a silent device would explain as much of the signal, where the decision rests on that."""
+    doubted: Bool[Tensor, "scenes devices"] | None = None
+    """Devices above `threshold` that are not declared, since their `evidence` is too weak."""
+    is_light: Bool[Tensor, " scenes"] | None = None
+    """Scenes in which so few devices are active that the chances behind `evidence` hold."""
+    blind_detected: Bool[Tensor, "scenes devices"] | None = None
+    """`detected` as it is with no association."""
+    symbols: Complex[Tensor, "scenes devices data_symbols"] | None = None
+    """With `data_symbols`, the posterior mean of each symbol, if the device is active."""
+    soft_bits: Float[Tensor, "scenes devices bits"] | None = None
+    """With `data_symbols`, ln P(0) / P(1) of each bit, if the device is active."""
     estimates: tuple[Estimate, ...] = ()
     """What every iteration yielded, in the call that a loss makes."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:
         """The devices that are taken to be active."""
-        return self.scores > self.threshold[:, None]
+        above = self.scores > self.threshold[:, None]
+        return above if self.doubted is None else above & ~self.doubted
+
+    def select(self, scenes: Tensor | slice) -> Self:
+        """Some of its scenes."""
+        return replace(self, **{name: value[scenes] for name, value in vars(self).items() if isinstance(value, Tensor)})  # type: ignore[arg-type]
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

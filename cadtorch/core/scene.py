@@ -65,6 +65,10 @@ class Scene:
     def __getitem__(self, scenes: slice) -> Self:
         return self._with(self.observation[scenes], lambda value: value[scenes])
 
+    def select(self, scenes: Tensor) -> Self:
+        """The scenes that a mask or a list of indices picks."""
+        return self._with(self.observation.select(scenes), lambda value: value[scenes.to(value.device)])
+
     def to(self, device: torch.device | str | None = None, precision: torch.dtype | None = None) -> Self:
         """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
         return self._with(self.observation.to(device, precision), lambda value: value.to(device))

@@ -1,7 +1,8 @@
 """The one entrance to this package: a detector's estimates go in, and its `Result` comes out."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Int
@@ -10,7 +11,9 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.arrival import arrival_warnings, arrivals
+from cadtorch.decision.evidence import Evidence, Scales, decided
 from cadtorch.decision.history import History
+from cadtorch.decision.payload import decoded, payload_warnings
 from cadtorch.decision.readout import Readout, as_read, max_consensus, merit_of
 from cadtorch.network.links import Links
 
@@ -48,12 +51,25 @@ def _in_units(channels: Tensor | None, original: Observation) -> Tensor | None:
     return channels * scale[..., None].to(original.precision)
 
 
+def _decision(
+    threshold_of: Callable[[Readout], Tensor], weigh: Callable[[Readout], Evidence] | None, readout: Readout
+) -> dict[str, Any]:
+    """The fields of `Result` that hold the automatic decision."""
+    threshold = threshold_of(readout).nan_to_num(0, 0, 0)
+    if weigh is None:
+        return {"threshold": threshold}
+    evidence = weigh(readout)
+    threshold, doubted = decided(readout.scores, threshold, evidence, readout.estimate.logits is not None)
+    return {"threshold": threshold, "doubted": doubted, "evidence": evidence.surprise, "is_light": evidence.is_light}
+
+
 def conclude(
     steps: Iterable[tuple[Estimate, Tensor | int]],
     original: Observation,
     inputs: Inputs,
     *,
     threshold_of: Callable[[Readout], Tensor],
+    weighs_evidence: bool,
     one_score: bool,
     consensus_rounds: int,
     history: bool,
@@ -77,10 +93,15 @@ def conclude(
     estimate = as_read(estimate, ap, serving is None, shard)
     scores = shard.at(estimate.ap_scores, ap)
     with torch.no_grad():
-        threshold = threshold_of(Readout(scores, ap, serving is None, estimate, visible)).nan_to_num(0, 0, 0)
-        blind_threshold = threshold
+        weigh = Scales(estimate, visible, links.alive).weigh if weighs_evidence and estimate.gamma is not None else None
+        rule = partial(_decision, threshold_of, weigh)
+        decision = blind_decision = rule(Readout(scores, ap, serving is None, estimate, visible))
         if serving is not None and several:
-            blind_threshold = threshold_of(Readout(blind_scores, strongest, True, blind, visible)).nan_to_num(0, 0, 0)
+            blind_decision = rule(Readout(blind_scores, strongest, True, blind, visible))
+    threshold, blind_threshold = decision["threshold"], blind_decision["threshold"]
+    blind_detected = (blind_scores > blind_threshold[:, None]) & ~blind_decision.get(
+        "doubted", scores.new_zeros((), dtype=torch.bool)
+    )
     if consensus_rounds:
         estimate = max_consensus(estimate, None if serving is None else shard.row_of(serving), links, consensus_rounds)
     zero = torch.zeros_like(ap[:, 0])
@@ -91,7 +112,7 @@ def conclude(
         scores=scores,
         ap_scores=estimate.ap_scores,
         gamma=estimate.gamma,
-        threshold=threshold,
+        **decision,
         diverged=shard.total(estimate.diverged),
         fronthaul_bytes=zero + estimate.fronthaul_bytes,
         iterations=zero + iterations,
@@ -101,7 +122,9 @@ def conclude(
         history=earlier.scores() if history else None,
         blind_scores=blind_scores,
         blind_threshold=blind_threshold,
+        blind_detected=blind_detected,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
-        warnings=arrival_warnings(visible),
+        warnings=arrival_warnings(visible) + payload_warnings(estimate, visible),
+        **decoded(estimate, visible, links.alive, ap),
         **arrivals(estimate, visible, links.alive)._asdict(),
     )

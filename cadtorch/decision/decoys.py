@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError
+from cadtorch.core.guards import plain
 from cadtorch.core.observation import Observation
 from cadtorch.scenarios.pilots import phasor
 
@@ -66,12 +67,12 @@ def with_decoys(observation: Observation, count: int, index: int) -> Observation
 
     A decoy borrows the pilot power, the gains and the serving AP of a device drawn at random.
     """
-    draws, pilots = Draws(0, "decoys", index), observation.replace().pilots  # a copy, so that DFT pilots stay compact
+    draws, pilots = Draws(0, "decoys", index), plain(observation.pilots)
     twins = ((draws.words("twins", count)[0] >> 1) % observation.devices).to(observation.device)
     decoys = torch.stack([decoy_pilots(each, count, draws) for each in pilots.reshape(-1, *pilots.shape[-2:])])
     decoys = (
         decoys.reshape(*pilots.shape[:-1], count) * torch.linalg.vector_norm(pilots[..., twins], dim=-2)[..., None, :]
     )
-    known = {name: getattr(observation, name) for name in ("gains", "serving_ap", "candidates")}
+    known = {name: getattr(observation, name) for name in ("gains", "serving_ap", "candidates", "prior")}
     borrowed = {name: torch.cat([each, each[..., twins]], -1) for name, each in known.items() if each is not None}
     return observation.replace(pilots=torch.cat([pilots, decoys], -1), **borrowed)

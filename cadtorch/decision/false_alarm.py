@@ -3,24 +3,28 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
-from cadtorch.core.errors import InputError, check_number
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.decision.decoys import decoy_count, with_decoys
+from cadtorch.decision.evidence import STRICT, STRICT_FALSE_ALARM
+from cadtorch.decision.rule import Decisions, check_rate
 
 Detect = Callable[[Observation], Result]
 Read = Callable[[int, int], Observation]
 """From a start and a count to those scenes."""
 
-_WANTED_ALARMS, _LEAST_ALARMS = 200, 20
-"""Decoys above the threshold, which fix the rate to about 7 % and 22 %."""
+_WANTED_ALARMS, _LEAST_ALARMS = 60, 20
+"""Decoys above the threshold, which fix the rate to about 13 % and 22 %."""
 _USUAL_RUNS, _MOST_RUNS = 256, 5000
 """Scenes run with decoys: at most the first to get the wanted alarms, and the second to get the least."""
+_LEAST_RATE_FROM_EVIDENCE = 1e-3
 _LEAST_SCENES, _GROUPS, _LARGEST_GROUP = 32, 8, 16
 
 
@@ -46,16 +50,47 @@ def _by_rank(values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray
     return np.where(last > first, new[shared.clip(max=len(new) - 1)], between)
 
 
-def silent_scores(detect: Detect, observation: Observation, plain: Result, index: int) -> Float[np.ndarray, "scenes n"]:
-    """A sample of the scores that silent devices have in `plain`, the result without decoys.
+class Silent(NamedTuple):
+    """A sample of the silent devices."""
+
+    scores: Float[np.ndarray, "scenes count"]
+    declared: np.ndarray
+    """Whether the automatic decision would declare them."""
+
+    def passes(self, decisions: Decisions, is_automatic: bool) -> np.ndarray:
+        return self.declared if is_automatic else self.scores > decisions.threshold.cpu().numpy()[:, None]
+
+
+def silent_scores(detect: Detect, observation: Observation, plain: Result, index: int) -> Silent:
+    """How silent devices fare in `plain`, the result without decoys.
 
     Decoys take a little power from the devices. So each decoy's score is carried over to `plain` by its rank among
     the devices' scores.
     """
-    devices = observation.devices
-    scores = detect(with_decoys(observation, decoy_count(devices), index)).scores.double().cpu().numpy()
+    devices, result = observation.devices, detect(with_decoys(observation, decoy_count(observation.devices), index))
+    scores = result.scores.double().cpu().numpy()
     beside, alone = np.sort(scores[:, :devices]), np.sort(plain.scores.double().cpu().numpy())
-    return np.stack([_by_rank(*scene) for scene in zip(scores[:, devices:], beside, alone, strict=True)])
+    carried = np.stack([_by_rank(*scene) for scene in zip(scores[:, devices:], beside, alone, strict=True)])
+    declared = carried > plain.threshold.cpu().numpy()[:, None]
+    return Silent(
+        carried, declared if result.doubted is None else declared & result.detected[:, devices:].cpu().numpy()
+    )
+
+
+def _insignificant(results: list[Result], rate: float) -> np.ndarray | None:
+    """Under a light load, the devices that show no evidence are the silent ones, and no decoys are needed."""
+    if rate < _LEAST_RATE_FROM_EVIDENCE or not all(
+        each.is_light is not None and each.is_light.all() for each in results
+    ):
+        return None
+    scores = torch.cat([each.scores[each.evidence <= STRICT] for each in results if each.evidence is not None])
+    near = sum(
+        int(((each.evidence > STRICT) & (each.evidence < 2 * STRICT)).sum())
+        for each in results
+        if each.evidence is not None
+    )
+    hides_few = near < rate * len(scores) / 4 + 1  # else weak devices lie among them
+    return scores.double().cpu().numpy() if hides_few and rate * len(scores) >= 2 else None
 
 
 def runs_needed(rate: float, devices: int) -> int:
@@ -70,24 +105,20 @@ def runs_needed(rate: float, devices: int) -> int:
     return math.ceil(max(min(_WANTED_ALARMS / alarms_per_run, _USUAL_RUNS), _LEAST_ALARMS / alarms_per_run))
 
 
-def check_rate(rate: float) -> None:
-    """Require a rate between 0 and 1."""
-    check_number("false_alarm", rate, 0, above=True)
-    if rate >= 1:
-        raise InputError(f"false_alarm is a rate below 1, such as 0.01, not {rate}.")
-
-
 @torch.no_grad()
 def decoy_threshold(detect: Detect, read: Read, scenes: int, rate: float) -> float:
     """The score that silent devices pass at this rate, over `scenes` scenes. Few scenes are run more than once."""
     runs = runs_needed(rate, read(0, 1).devices)
     used = min(scenes, max(runs, _LEAST_SCENES))
+    spans = list(spread_over(scenes, used, min(math.ceil(used / _GROUPS), _LARGEST_GROUP)))
+    plain = [detect(read(*span)) for span in spans]
+    if (own := _insignificant(plain, rate)) is not None:
+        return float(np.quantile(own, 1 - rate + STRICT_FALSE_ALARM / 2, method="higher"))
     samples: list[np.ndarray] = []
-    for start, count in spread_over(scenes, used, min(math.ceil(used / _GROUPS), _LARGEST_GROUP)):
-        observation = read(start, count)
-        plain = detect(observation)
+    for span, result in zip(spans, plain, strict=True):
+        observation = read(*span)
         for _ in range(math.ceil(runs / used)):
-            samples.append(silent_scores(detect, observation, plain, len(samples)).ravel())
+            samples.append(silent_scores(detect, observation, result, len(samples)).scores.ravel())
     return float(np.quantile(np.concatenate(samples), 1 - rate, method="higher"))
 
 

@@ -6,22 +6,28 @@ same ones. Each AP is taken alone, so that a few of them can stand for the netwo
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Float
 
+from cadtorch.core.assumptions import SWITCHES
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.decision.decoys import NoDecoysError, decoy_count, with_decoys
 from cadtorch.decision.false_alarm import Detect, Read, spread_over
-from cadtorch.decision.models import Model, advice, causes, under, work
+from cadtorch.decision.models import Model, advice, causes, quantiser_bits, under, work
 from cadtorch.decision.noise_floor import noise_excess_db
 from cadtorch.decision.threshold import anything_heard
+from cadtorch.operators import as_operator
 
 BUDGET = 1.5e9
-"""In the units of `work`: a few seconds of one CPU core."""
+"""In the units of `work`: a few seconds of one CPU core. Large scenes get what it takes to try each cause once."""
+_MOST_PILOT_ENTRIES = 2**22
+"""Of larger pilots, a random part of the devices is checked."""
 _FIRST_ROUND = 0.45
 """The share of the budget for trying each cause alone."""
 _SET_UP = 4
@@ -54,6 +60,8 @@ class Fit:
     """What was left out for its cost."""
     false_alarm: float | None = None
     """The estimated false-alarm rate of the detector, if one was given."""
+    model: Model = field(default_factory=dict)
+    """What fits clearly better, as arguments of `Observation.allowing`."""
 
 
 class _Finding(NamedTuple):
@@ -86,8 +94,8 @@ class _Finding(NamedTuple):
 class _Search:
     """Tries models on one sample, for as long as the budget lasts."""
 
-    def __init__(self, detect: Detect, sample: Observation, sets: int) -> None:
-        self.detect, self.devices, self.left = detect, sample.devices, BUDGET
+    def __init__(self, detect: Detect, sample: Observation, sets: int, budget: float, fixed: Collection[str]) -> None:
+        self.detect, self.devices, self.left, self.fixed = detect, sample.devices, budget, fixed
         count = max(decoy_count(self.devices), min(self.devices, _FEWEST_DECOYS), 2)
         self.sample, self._decoyed = sample, [with_decoys(sample, count, index) for index in range(sets)]
         self.tried: dict[frozenset[tuple[str, object]], _Finding | None] = {}
@@ -105,7 +113,10 @@ class _Search:
         if cost > self.left:
             return None
         self.left -= cost
-        return _Finding(model, np.concatenate([self._decoy_powers(each) for each in observations]))
+        try:
+            return _Finding(model, np.concatenate([self._decoy_powers(each) for each in observations]))
+        except InputError:  # it needs more memory than there is
+            return None
 
     def _decoy_powers(self, observation: Observation) -> Float[np.ndarray, " decoys"]:
         gamma = self.detect(observation).gamma
@@ -116,7 +127,7 @@ class _Search:
 
     def widened(self, best: _Finding) -> _Finding:
         """With each of its causes made wider for as long as that gains."""
-        for widths in causes(under(self.sample, best.model)):
+        for widths in causes(under(self.sample, best.model), self.fixed):
             for change in widths if widths and widths[0].keys() <= best.model.keys() - {"conjugate"} else []:
                 if not (wider := self.measure(best.model | change)) or wider.contrast <= best.contrast:
                     break
@@ -125,7 +136,7 @@ class _Search:
 
     def best_beyond(self, base: _Finding) -> _Finding:
         """The best of `base` and its extensions by one cause. Each gets its two narrowest models, cheapest first."""
-        changes = (change for widths in causes(under(self.sample, base.model)) for change in widths[:2])
+        changes = (change for widths in causes(under(self.sample, base.model), self.fixed) for change in widths[:2])
         models = [base.model | change for change in changes if not change.keys() & base.model.keys()]
         models.sort(key=lambda model: work(under(self.sample, model)))
         return self.widened(max([base, *filter(None, map(self.measure, models))], key=lambda each: each.contrast))
@@ -140,7 +151,9 @@ class _Search:
             return second
         if given.beats_guessing():
             return given
-        hiding = [{"conjugate": True}] + [{"tones": True}] * (not self.sample.allowances.tones)
+        hiding = [
+            {key: True} for key in SWITCHES if key not in self.fixed and not getattr(self.sample.assumptions, key)
+        ]
         for base in filter(None, map(self.measure, hiding)):  # these can hide a second cause altogether
             if (second := self.best_beyond(base)).beats(given) and second.beats_guessing():
                 return second
@@ -149,13 +162,8 @@ class _Search:
 
 def _joined(parts: list[Observation]) -> Observation:
     """Single scenes as one batch, without side knowledge."""
-    first, pilots = parts[0], [part.replace().pilots.reshape(part.pilot_length, -1) for part in parts]
-    names = [name for name in ("y", "covariance", "scene_index", "frame_index") if getattr(first, name) is not None]
-    return first.replace(
-        **{name: torch.cat([getattr(part, name) for part in parts]) for name in names},
-        **dict.fromkeys(("gains", "serving_ap", "candidates", "ap_positions", "adjacency")),
-        pilots=pilots[0] if all(torch.equal(each, pilots[0]) for each in pilots) else torch.stack(pilots),
-    )
+    hidden = ("gains", "serving_ap", "candidates", "prior", "ap_positions", "adjacency", "link_weights", "present")
+    return Observation.join([part.replace(**dict.fromkeys(hidden)) for part in parts])
 
 
 def _sample(parts: list[Observation], signals: int) -> Observation:
@@ -174,7 +182,7 @@ def _sample(parts: list[Observation], signals: int) -> Observation:
 
 
 def _noise_warning(observation: Observation) -> str | None:
-    if observation.allowances.unknown_noise:
+    if observation.noise_power is None:
         return None
     excess = noise_excess_db(observation)
     if excess.max() < _NOISE_EXCESS_DB:
@@ -192,10 +200,12 @@ def _verdict(search: _Search, given: _Finding) -> Fit:
             "Another model fits the signal clearly better, and lifts the contrast between real and decoy pilots from "
             f"{given.contrast:.1f} to {best.contrast:.1f}: {advice(best.model, search.sample)}."
         )
-        return Fit((warning,), given.contrast)
-    narrowest = (widths[0] for widths in causes(search.sample) if widths)
+        return Fit((warning,), given.contrast, model=best.model)
+    narrowest = (widths[0] for widths in causes(search.sample, search.fixed) if widths)
     untried = [list(model)[-1] for model in narrowest if not search.measure(model)]
-    notes = (f"The check of fit did not try {', '.join(untried)}, which would take it too long.",) * bool(untried)
+    notes = (f"The check of fit did not try {', '.join(untried)}, which would take too much time or memory.",) * bool(
+        untried
+    )
     if given.beats_guessing():
         return Fit((), given.contrast, notes)
     warning = (
@@ -205,17 +215,30 @@ def _verdict(search: _Search, given: _Finding) -> Fit:
     return Fit((warning,), given.contrast, notes)
 
 
+def _affordable(observation: Observation) -> Observation:
+    """With a random part of the devices, where all pilots would be too large a matrix. The others count as noise."""
+    most = max(_MOST_PILOT_ENTRIES // observation.pilot_length, 1)
+    if observation.devices <= most:
+        return observation
+    kept = torch.randperm(observation.devices, generator=torch.Generator().manual_seed(0))[:most]
+    columns = as_operator(observation.compact_pilots).columns(
+        kept.to(observation.device).expand(*observation.compact_pilots.shape[:-2], -1)
+    )
+    return observation.replace(pilots=columns, gains=None, serving_ap=None, candidates=None, prior=None)
+
+
 @torch.no_grad()
-def fit_of(detect: Detect, read_all: Read, scenes: int) -> Fit:
-    """Check a few of `scenes` scenes. `detect` must give each AP's own estimate of the powers as its `gamma`."""
+def fit_of(detect: Detect, read_all: Read, scenes: int, fixed: Collection[str] = ()) -> Fit:
+    """Check a few of `scenes` scenes. `detect` must give each AP's own estimate of the powers as its `gamma`.
+
+    The assumptions named in `fixed` are left as they are.
+    """
 
     def read(start: int, count: int) -> Observation:
-        return read_all(start, count).allowing(angular_spread_deg=0)
+        return _affordable(read_all(start, count).allowing(angular_spread_deg=0, stay=False, data_symbols=0))
 
     first = read(0, 1)
-    if 3 * (1 + _SET_UP) * work(first) > BUDGET:
-        return Fit(notes=("The check of fit was left out, as scenes of this size would take it too long.",))
-    round_ = work(first) + sum(work(under(first, model)) for widths in causes(first) for model in widths[:2])
+    round_ = work(first) + sum(work(under(first, model)) for widths in causes(first, fixed) for model in widths[:2])
     signals = int(np.clip(_FIRST_ROUND * BUDGET / round_ - _SET_UP, 1, _MOST_SIGNALS))
     parts = [read(*span) for span in spread_over(scenes, min(_MOST_SCENES, 4 * signals))]
     if warning := _noise_warning(_joined(parts)):
@@ -223,9 +246,13 @@ def fit_of(detect: Detect, read_all: Read, scenes: int) -> Fit:
     sample = _sample(parts, signals)
     sets = min(_MOST_SETS, (signals + _SET_UP) // (sample.scenes * sample.aps + _SET_UP))
     try:
-        search = _Search(detect, sample, sets)
+        search = _Search(detect, sample, sets, max(BUDGET, (1 + _SET_UP) * round_ / _FIRST_ROUND), fixed)
     except NoDecoysError as error:
         return Fit(notes=(f"The check of fit was left out. {error}",))
-    given = search.measure({})
-    assert given is not None
-    return _verdict(search, given)
+    if (given := search.measure({})) is None:
+        return Fit(notes=("The check of fit was left out, as it would need too much memory.",))
+    fit = _verdict(search, given)
+    if "adc_bits" not in fixed and (bits := quantiser_bits(_joined(parts))):
+        warning = f"The signal has been through a coarse quantiser: set adc_bits={bits}."
+        return replace(fit, warnings=(*fit.warnings, warning), model=fit.model | {"adc_bits": bits})
+    return fit

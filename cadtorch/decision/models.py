@@ -1,18 +1,23 @@
 """The models that the check of fit tries, and what each costs."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
+import torch
+
+from cadtorch.core.assumptions import typed
 from cadtorch.core.observation import Observation
 from cadtorch.signal import SignalModel
 
 Model = dict[str, Any]
-"""Changes to an observation's allowances; and `conjugate`, which is no allowance."""
+"""Changes to an observation's assumptions."""
 
 _DELAYS = (1, 3, 7, 15)
 _OFFSETS = (0.5, 1.0, 2.0, 4.0)
 _SUBCARRIER_CYCLES = (2.0, 5.0, 10.0, 20.0)
 """The turns of phase across the pilot that the longest delay gives."""
+_USUAL_ROLLOFF = 0.3
+_COARSE_BITS, _SAMPLES_PER_LEVEL, _SAME_LEVEL = 4, 4, 1e-4
 _WIDER = 1.3
 """A width is worth trying if it is this many times the one in use."""
 _WORK_PER_COLUMN = 125
@@ -21,27 +26,40 @@ _WORK_PER_COLUMN = 125
 
 def under(observation: Observation, model: Model) -> Observation:
     """The same scenes under this model."""
-    changes = dict(model)
-    if changes.pop("conjugate", False):
-        signal = {name: getattr(observation, name) for name in ("y", "covariance")}
-        observation = observation.replace(**{name: x.conj_physical() for name, x in signal.items() if x is not None})
-    return observation.allowing(**changes)
+    return observation.allowing(**model)
 
 
-def causes(observation: Observation) -> Iterator[list[Model]]:
-    """For each cause of misfit that is still open, its models from narrow to wide."""
-    allowed, length = observation.allowances, observation.pilot_length
-    yield [{"conjugate": True}]
-    if not allowed.tones:
-        yield [{"tones": True}]
-    if allowed.subcarrier_spacing_hz is None:
-        yield [{"max_delay": each} for each in _DELAYS if allowed.max_delay < each <= length / 2]
-        yield [{"max_cfo": each} for each in _OFFSETS if _WIDER * allowed.max_cfo < each <= length / 4]
-    if not (allowed.max_delay or allowed.max_cfo):
-        spacing = allowed.subcarrier_spacing_hz or 1.0  # where it is not known, delays are in units of its inverse
+def causes(observation: Observation, fixed: Collection[str] = ()) -> Iterator[list[Model]]:
+    """For each cause of misfit that is still open, its models from narrow to wide. None changes a `fixed` key."""
+    for widths in _causes(observation):
+        yield [model for model in widths if not model.keys() & set(fixed) - {"subcarrier_spacing_hz"}]
+
+
+def _causes(observation: Observation) -> Iterator[list[Model]]:
+    assumed, length = observation.assumptions, observation.pilot_length
+    yield from ([{key: True}] for key in ("conjugate", "tones") if not getattr(assumed, key))
+    if assumed.subcarrier_spacing_hz is None:
+        yield [{"max_delay": each} for each in _DELAYS if assumed.max_delay < each <= length / 2]
+        yield [{"max_cfo": each} for each in _OFFSETS if _WIDER * assumed.max_cfo < each <= length / 4]
+        if assumed.rolloff is None:
+            yield [{"rolloff": _USUAL_ROLLOFF} | ({} if assumed.max_delay else {"max_delay": 1})]
+    if not (assumed.max_delay or assumed.max_cfo):
+        spacing = assumed.subcarrier_spacing_hz or 1.0  # where it is not known, delays are in units of its inverse
         delays = [float(f"{each / (length * spacing):.2g}") for each in _SUBCARRIER_CYCLES if each <= length / 2]
-        wider = [each for each in delays if each > _WIDER * allowed.max_delay_s]
+        wider = [each for each in delays if each > _WIDER * assumed.max_delay_s]
         yield [{"subcarrier_spacing_hz": spacing, "max_delay_s": each} for each in wider]
+
+
+def quantiser_bits(observation: Observation) -> int | None:
+    """Those of a coarse ADC, if I and Q take few values in every signal."""
+    y = observation.y
+    if y is None or observation.assumptions.adc_bits or y.is_meta:
+        return None
+    y = y if observation.assumptions.subcarrier_spacing_hz is None else torch.fft.ifft(y, dim=-2)
+    parts = torch.view_as_real(y.resolve_conj()).flatten(2).sort().values
+    levels = int((parts.diff() > _SAME_LEVEL * parts.abs().amax(-1, keepdim=True)).sum(-1).max()) + 1
+    bits = (levels - 1).bit_length()
+    return bits if 0 < bits <= _COARSE_BITS and _SAMPLES_PER_LEVEL * levels <= parts.shape[-1] else None
 
 
 def work(observation: Observation) -> float:
@@ -53,14 +71,7 @@ def work(observation: Observation) -> float:
 
 def advice(model: Model, observation: Observation) -> str:
     """What a user should do to have this model."""
-    keys, steps = dict(model), []
-    if keys.pop("conjugate", False):
-        steps.append("conjugate y or the pilots, as one of them seems to be stored conjugated")
-    if keys.pop("subcarrier_spacing_hz", None) and observation.allowances.subcarrier_spacing_hz is None:
-        delay = keys.pop("max_delay_s")
-        steps.append(
-            f"set subcarrier_spacing_hz to that of the pilot's subcarriers, and max_delay_s to {delay:g} over it"
-        )
-    if keys:
-        steps.append("set " + " ".join(f"{key}={'true' if x is True else format(x, 'g')}" for key, x in keys.items()))
-    return "; and ".join(steps)
+    keys = "set " + " ".join(f"{key}={typed(value)}" for key, value in model.items())
+    if "subcarrier_spacing_hz" in model and observation.assumptions.subcarrier_spacing_hz is None:
+        return f"{keys}, or give the true spacing and divide that delay by it"
+    return keys

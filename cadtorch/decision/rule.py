@@ -9,13 +9,19 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.result import Result
-from cadtorch.decision.false_alarm import check_rate
 
 
 class Decisions(NamedTuple):
     detected: Bool[Tensor, "scenes devices"]
     at_aps: Bool[Tensor, "scenes aps devices"]
     threshold: Float[Tensor, " scenes"]
+
+
+def check_rate(rate: float) -> None:
+    """Require a rate between 0 and 1."""
+    check_number("false_alarm", rate, 0, above=True)
+    if rate >= 1:
+        raise InputError(f"false_alarm is a rate below 1, such as 0.01, not {rate}.")
 
 
 def _top(scores: Tensor, count: int) -> Tensor:
@@ -64,7 +70,7 @@ class Decision:
             return Decisions(
                 _top(scores, self.top_k), _top(result.ap_scores, self.top_k), scores.topk(self.top_k)[0][:, -1]
             )
-        threshold = result.threshold
         if isinstance(self.threshold, float | int):
-            threshold = torch.full_like(threshold, self.threshold, dtype=torch.float64)
-        return Decisions(scores > threshold[:, None], result.ap_scores > threshold[:, None, None], threshold)
+            threshold = torch.full_like(result.threshold, self.threshold, dtype=torch.float64)
+            return Decisions(scores > threshold[:, None], result.ap_scores > threshold[:, None, None], threshold)
+        return Decisions(result.detected, result.ap_scores > result.threshold[:, None, None], result.threshold)

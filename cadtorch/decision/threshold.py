@@ -10,6 +10,10 @@ from cadtorch.likelihood.statistics import interference
 
 _SPARSE_RATE, _SPARSE_CUT = 0.04, 0.15
 """Below this rate, the least cut on a probability rises from 0, to the second number at a rate of 0."""
+_OWN_SHARE, _FUSED_SHARE = 0.15, 1.4
+_FIRST_RATE, _RATE_STEPS, _SPARSE_FALSE_ALARM = 0.1, 12, 2e-3
+_SURE = 3.0
+"""Larger values of ln(1 + γ/r) count as this, so that a few very strong devices do not form the upper group."""
 
 
 def two_means_split(values: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:
@@ -68,9 +72,28 @@ def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     if observation.floor is not None:  # under too low a noise power, silent devices take up the rest of the noise
         level = level.maximum(observation.floor.to(level) / 2)
     error, noise = map(observation.shard.joined, (level * noise, noise))
-    unit = (1.0 if readout.fused else 0.15) * error.gather(1, readout.ap).log().mean(1, keepdim=True).exp()
-    values = (readout.scores.clamp_min(0) / unit).log1p()
+    unit = (_FUSED_SHARE if readout.fused else _OWN_SHARE) * error.gather(1, readout.ap).log().mean(
+        1, keepdim=True
+    ).exp()
+    values = (readout.scores.clamp_min(0) / unit).log1p().clamp_max(_SURE)
     upper = values > two_means_split(values)[:, None]
     (low, low_spread), (high, high_spread) = _mean_and_spread(values, ~upper), _mean_and_spread(values, upper)
     cut = unit * ((low * high_spread + high * low_spread) / (low_spread + high_spread)).expm1()
     return cut[:, 0].maximum(noise.max() * torch.where(anything_heard(observation, estimate.gamma), 0.5, 8.0))
+
+
+def activity_rate(ratios: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:
+    """The share of active devices that makes these log-likelihood ratios likeliest, by expectation-maximisation."""
+    rate = torch.full_like(ratios[:, :1], _FIRST_RATE)
+    for _ in range(_RATE_STEPS):
+        rate = (ratios + rate.logit(1e-6)).sigmoid().mean(1, keepdim=True)
+    return rate[:, 0]
+
+
+def ratio_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
+    """0, which gives the least AER at any rate; but more where so few are active that most detections would be false.
+
+    A silent device's log-likelihood ratio passes x with a chance of at most exp(-x).
+    """
+    active = (readout.scores.shape[1] * activity_rate(readout.scores)).clamp_min(1)
+    return (-(_SPARSE_FALSE_ALARM * active.square()).log()).clamp_min(0)

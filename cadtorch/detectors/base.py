@@ -35,6 +35,8 @@ class _Trainable(_ReadyModule):
 
     weight_sources: ClassVar[Mapping[str, Any]] = {}
     """For a constructor that can load weights: the arguments that make it do so, at the values that do not."""
+    tied_to_pilots: ClassVar[bool] = False
+    """Whether its weights suit one matrix of pilots alone. train.py then keeps the pilots fixed."""
     fine_tuning_keys: ClassVar[tuple[str, ...]] = ()
     """Settings that may differ from the checkpoint's when training starts from one. `start_training` gets them."""
 

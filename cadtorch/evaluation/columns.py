@@ -72,7 +72,7 @@ def _roc_columns(tally: Tally) -> dict[str, Any]:
     for name, value, contrasts in _readings(tally):
         flat[name] = value
         if contrasts is not None:
-            flat[f"{name}_interval"] = rate_interval(value, contrasts, active or silent, tally.scenes)
+            flat[f"{name}_interval"] = rate_interval(value, contrasts, active or silent, tally.units)
     by_rate = {
         f"p_miss_at{suffix}": {rate: flat.pop(f"p_miss_at_{rate}{suffix}", None) for rate in FALSE_ALARM_RATES}
         for suffix in ("", "_interval")
@@ -85,7 +85,7 @@ def _blind_auto_columns(tally: Tally) -> dict[str, Any]:
     totals = tally.sums.get("blind totals")
     if totals is None or totals[1::2].sum() != tally.sums["totals"][[1, 3]].sum():
         return {"aer_auto_blind": None}
-    rate, interval = sum_of_rates(totals, tally.sums["blind products"], tally.scenes, _RATES["aer"], 1)
+    rate, interval = sum_of_rates(totals, tally.sums["blind products"], tally.units, _RATES["aer"], 1)
     return {"aer_auto_blind": rate, "aer_auto_blind_interval": list(interval), "false_alarms_blind": int(totals[2])}
 
 
@@ -104,8 +104,12 @@ def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
     misses, active, false_alarms, silent = (int(each) for each in totals[:4])
     aps = (totals[5] + totals[7]) / (active + silent)
     for name, pairs in _RATES.items():
-        rate, interval = sum_of_rates(totals, sums["products"], tally.scenes, pairs, aps if "aps" in name else 1)
-        row |= {name: rate, f"{name}_interval": list(interval)}
+        rate, interval = sum_of_rates(totals, sums["products"], tally.units, pairs, aps if "aps" in name else 1)
+        has_cases = any(totals[trials] for _, trials in pairs)
+        row |= {name: rate if has_cases else None, f"{name}_interval": list(interval) if has_cases else None}
+    if "bit totals" in sums and sums["bit totals"][1]:
+        rate, (low, high) = sum_of_rates(sums["bit totals"], sums["bit products"], tally.units, [(0, 1)])
+        row |= {"ber": rate, "ber_interval": [low, high]}
     row |= _roc_columns(tally) | _blind_auto_columns(tally)
     if decision.rule not in ("auto", "top_k"):  # one threshold, which the histogram's grid may have passed over
         row["aer_best"] = min(row["aer_best"], row["aer"])

@@ -9,16 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene, activity_mask
-from cadtorch.core.shard import Shard
+from cadtorch.core.shard import Shard, world_size
 from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.halves import GROUPS
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.tally import Tally, moments
+from cadtorch.signal.modulation import MODULATIONS, bits_of
 
 RELIABILITY_EDGES = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 0.99, 1])
+SLOTS_PER_UNIT = 8
 _COARSE_SCORES = 2**12
 """Enough for a curve over the iterations, and for the width of an interval."""
 
@@ -79,13 +82,33 @@ def _counts(active: Tensor, decisions: Decisions, alive: Tensor, shard: Shard) -
     return torch.stack(at_readout + at_aps, 1)
 
 
-def _blind_sums(detector: Detector, result: Result, active: Tensor) -> dict[str, Tensor]:
-    """What a user with only signals gets: the errors at the automatic threshold, and the reliability."""
-    if result.blind_scores is None or result.blind_threshold is None:
+def _sampling_units(observation: Observation) -> Tensor:
+    """Each scene's, for intervals. Consecutive slots are alike, so a run of them is one unit."""
+    return observation.scene_index // (1 if observation.assumptions.stay is None else SLOTS_PER_UNIT)
+
+
+def _per_unit(counts: Tensor, unit: Tensor) -> Tensor:
+    place = torch.cat([unit.new_zeros(1), unit.diff() != 0]).cumsum(0)
+    return torch.zeros_like(counts).index_add_(0, place, counts)
+
+
+def _bit_errors(result: Result, scene: Scene, decisions: Decisions, unit: Tensor) -> dict[str, Tensor]:
+    """Over the active devices. A missed device's bits count as half wrong."""
+    if result.soft_bits is None or scene.symbols is None or scene.active is None:
         return {}
-    detected = result.blind_scores > result.blind_threshold[:, None]
+    sent = bits_of(scene.symbols.to(result.scores.device), MODULATIONS[scene.observation.assumptions.modulation])
+    bits, active = sent.shape[-1], scene.active.to(result.scores.device)
+    wrong = torch.where(decisions.detected, ((result.soft_bits < 0) != sent).sum(-1), bits / 2)
+    counts = torch.stack([(wrong * active).sum(1), bits * active.sum(1)], 1)
+    return {f"bit {name}": value for name, value in moments(_per_unit(counts, unit)).items()}
+
+
+def _blind_sums(detector: Detector, result: Result, active: Tensor, unit: Tensor) -> dict[str, Tensor]:
+    """What a user with only signals gets: the errors at the automatic threshold, and the reliability."""
+    if result.blind_scores is None or (detected := result.blind_detected) is None:
+        return {}
     counts = torch.stack([active & ~detected, active, ~active & detected, ~active], 1).sum(2)
-    sums = {f"blind {name}": value for name, value in moments(counts).items()}
+    sums = {f"blind {name}": value for name, value in moments(_per_unit(counts, unit)).items()}
     if detector.gives_probabilities:
         sums["reliability_blind"] = _reliability(result.blind_scores, active)
     return sums
@@ -126,21 +149,40 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     }
     if scene.active is None:
         return Tally(known | _on_host(sums), warnings=result.warnings)
-    active, group = scene.active.to(result.scores.device), scene.observation.scene_index % GROUPS
-    counts = _counts(active, decisions, result.alive, scene.observation.shard)
-    sums |= moments(counts) | {"errors": counts[:, 0:3:2].sum()} | _channel_errors(result, scene)
-    sums |= _blind_sums(detector, result, active)
+    shard = scene.observation.shard
+    heard = shard.total(result.alive.any(1))
+    if not heard.is_meta and not heard.all():  # a scene that is missing at every AP says nothing of the detector
+        if not heard.any():
+            return Tally(known | _on_host(sums), warnings=result.warnings)
+        scene, result, decisions = scene.select(heard), result.select(heard), Decisions(*(x[heard] for x in decisions))
+    assert scene.active is not None
+    active, unit = scene.active.to(result.scores.device), _sampling_units(scene.observation)
+    counts, group = _counts(active, decisions, result.alive, shard), unit % GROUPS
+    sums |= moments(_per_unit(counts, unit)) | {"errors": counts[:, 0:3:2].sum()} | _channel_errors(result, scene)
+    sums |= _blind_sums(detector, result, active, unit) | _bit_errors(result, scene, decisions, unit)
     sums["by group"] = counts.new_zeros(GROUPS, 4).index_add_(0, group, counts[:, :4])
+    if scene.observation.assumptions.stay is not None:
+        sums["units"] = (unit.diff() != 0).sum() + 1
     if detector.gives_probabilities:
         sums["reliability"] = _reliability(result.scores, active)
     return Tally(known | _on_host(sums), _histograms(detector, result, active, group), result.warnings)
 
 
 def error_rates(result: Result, active: Any, threshold: float | str = "auto") -> dict[str, float]:
-    """`aer`, `p_miss`, `p_false_alarm` at the threshold, and `aer_best`, the least AER over all thresholds."""
+    """`aer`, `p_miss`, `p_false_alarm` at the threshold, and `aer_best`, the least AER over all thresholds.
+
+    A rate with no cases, such as `p_miss` when nobody is active, is NaN, and adds nothing to the AER. Scenes that are
+    missing at every AP do not count.
+    """
     truth = activity_mask(active, result.scores.shape).to(result.scores.device)
-    detected = Decision(threshold)(result).detected
-    p_miss = float((truth & ~detected).sum() / truth.sum().clamp_min(1))
-    p_false_alarm = float((~truth & detected).sum() / (~truth).sum().clamp_min(1))
-    best = Histogram.of(result.scores, truth).least_aer()
-    return {"aer": p_miss + p_false_alarm, "p_miss": p_miss, "p_false_alarm": p_false_alarm, "aer_best": best}
+    heard = result.alive.any(1) | (world_size() > 1)  # a rank sees only its own APs
+    truth, detected = truth[heard], Decision(threshold)(result).detected[heard]
+    p_miss = float((truth & ~detected).sum() / truth.sum())
+    p_false_alarm = float((~truth & detected).sum() / (~truth).sum())
+    best = Histogram.of(result.scores[heard], truth).least_aer()
+    return {
+        "aer": float(np.nansum([p_miss, p_false_alarm])),
+        "p_miss": p_miss,
+        "p_false_alarm": p_false_alarm,
+        "aer_best": best,
+    }

@@ -70,6 +70,7 @@ class Point:
         swept: the values that tell this point from the others in a sweep.
         notes: what was said of the input; warnings among them stand in every row.
         batch: the most scenes that are drawn at a time; None is a whole block.
+        is_episodic: a block is one run of consecutive slots, and may not be split.
     """
 
     trials: list[Trial]
@@ -82,6 +83,7 @@ class Point:
     swept: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     batch: int | None = None
+    is_episodic: bool = False
 
     def rows(self, progress: Progress) -> tuple[list[Row], list[Row]]:
         stop = {"stop": self.stop.reason(progress.tallies) or "unfinished"}
@@ -129,14 +131,14 @@ class MonteCarlo:
     ) -> Iterator[list[Tally]]:
         """The tallies of each block in order. Ranks take a block each, or share one where too few are left."""
         ranks = Ranks() if point.shares_aps else self.ranks
-        batches = Batches(point.batch or point.block, halves=not point.shares_aps)
+        batches = Batches(point.batch or point.block, halves=not (point.shares_aps or point.is_episodic))
 
         def tallies(scenes: range) -> list[Tally]:
             return reduce(_sum, batches.map(lambda batch: work(batch.start, len(batch)), scenes))
 
         for first in range(start, end, point.block * ranks.size):
             blocks = min(ranks.size, math.ceil((end - first) / point.block))
-            sharing = ranks.size // blocks
+            sharing = 1 if point.is_episodic else ranks.size // blocks
             block, part = divmod(ranks.rank, sharing)
             own = range(first, end)[block * point.block :][: point.block]
             own = own[len(own) * part // sharing : len(own) * (part + 1) // sharing]

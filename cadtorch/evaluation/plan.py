@@ -17,6 +17,8 @@ from cadtorch.scenarios import Scenario
 
 _BLOCK_LINKS = 320_000
 """Devices times APs times scenes that keep a CPU busy, and yet report often."""
+EPISODE_SLOTS = 96
+"""Memory starts anew after so many slots, so that results depend neither on the batch size nor on the ranks."""
 _GPU_BLOCKS = 16
 _SHARE_FOR_SCENES = 0.25
 """Of a GPU's free memory. The rest is for the detectors."""
@@ -71,14 +73,25 @@ def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int
     return replace(scene, observation=scene.observation.to(precision=sampling.precision))
 
 
+def remembers(trials: list[Trial], stay: float | None) -> bool:
+    """Whether some detector uses earlier slots. `stay` is what the scenes themselves say."""
+    stays = (trial.allow.get("stay", stay) for trial in trials if trial.detector.takes_prior)
+    return any(each is not None and each is not False for each in stays)
+
+
 def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
     """`scenario` draws scenes or frames. `details` are further fields of the `Point`."""
     check_combination({SHARED: sampling.share_aps, UNSOURCED: not isinstance(scenario, Scenario)})
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
-    block = sampling.batch_size or _block(scenario, sampling.device)
-    draw, details = partial(_draw, scenario, sampling), details | {"batch": _batch(scenario, sampling)}
+    block, batch = sampling.batch_size or _block(scenario, sampling.device), _batch(scenario, sampling)
+    if remembers(trials, getattr(scenario, "stay", None)):
+        block, batch = EPISODE_SLOTS, None
+    draw, details = (
+        partial(_draw, scenario, sampling),
+        details | {"batch": batch, "is_episodic": remembers(trials, getattr(scenario, "stay", None))},
+    )
     return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, sampling.share_aps, **details)
 
 
@@ -92,6 +105,9 @@ def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details
 
     links = scene.observation.network_aps * scene.observation.devices
     block = sampling.batch_size or _scenes_at_once(links, 1, sampling.device)
+    if is_episodic := remembers(trials, scene.observation.assumptions.stay):
+        block = EPISODE_SLOTS
+    details |= {"is_episodic": is_episodic}
     return Point(
         [trial.uncalibrated() for trial in trials], draw, block, Stop(sampling.scenes or len(scene)), **details
     )

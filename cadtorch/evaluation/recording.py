@@ -1,7 +1,10 @@
 """Several detectors on a recording, chunk by chunk. Unlike simulated scenes, it has no others to calibrate on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 
+from cadtorch.core.assumptions import typed
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
@@ -27,25 +30,51 @@ class RecordingRun:
     def __init__(
         self, trials: Sequence[Trial], read: Callable[[int, int], Observation], scenes: int, notes: list[str]
     ) -> None:
-        self.trials, self.read, self.scenes, self.notes = trials, read, scenes, notes
-        self.thresholds = [trial.decoy_threshold(read, scenes) for trial in trials]
+        self.trials, self.read, self.scenes, self.notes = list(trials), read, scenes, notes
+        self.thresholds: list[float | None] = [None] * len(trials)
         self.tallies = [Tally()] * len(trials)
         self._false_alarms: dict[int, float] = {}
 
-    def check_fit(self) -> None:
-        """Warn if another model fits better than the first detector's, and estimate each one's false alarms."""
+    def check_fit(self, fixed: Collection[str], adapts: bool) -> None:
+        """Look for a model that fits better than the first detector's. If the run `adapts`, it is then used."""
+        fit = model_fit(lambda start, count: self.trials[0].seen(self.read(start, count)), self.scenes, fixed)
+        self.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
+        if not (fit.model and adapts):
+            return
+        keys = " ".join(f"{key}={typed(value)}" for key, value in fit.model.items())
+        self.notes.append(
+            f"{WARNING}This run uses that model. To repeat it, add {keys}. adapt=false keeps the stated one."
+        )
+        for index, trial in enumerate(self.trials):
+            try:
+                (adapted := replace(trial, allow=fit.model | trial.allow)).check(self.read(0, 1))
+            except InputError as error:
+                self.notes.append(f"{WARNING}{trial.label} keeps the stated model. {error}")
+            else:
+                self.trials[index] = adapted
+
+    def find_thresholds(self) -> None:
+        self.thresholds = [trial.decoy_threshold(self.read, self.scenes) for trial in self.trials]
+
+    def estimate_false_alarms(self, adapts: bool) -> None:
+        """If the run `adapts`, an automatic decision that is mostly no better than decoys is replaced."""
         for index, (trial, threshold) in enumerate(zip(self.trials, self.thresholds, strict=True)):
 
             def read(start: int, count: int, trial: Trial = trial) -> Observation:
                 return trial.seen(self.read(start, count))
 
-            if index == 0:
-                fit = model_fit(read, self.scenes)
-                self.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
             decision = trial.decision if threshold is None else Decision(threshold)
-            if (rate := estimated_false_alarm(trial.detector, decision, read, self.scenes)) is not None:
-                self._false_alarms[index] = rate
-                self.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {rate:.3f}.")
+            if (alarms := estimated_false_alarm(trial.detector, decision, read, self.scenes)) is None:
+                continue
+            if adapts and decision.rule == "auto" and (better := alarms.better_threshold) is not None:
+                self.trials[index] = replace(trial, decision=Decision(better := float(f"{better:.3g}")))
+                self.notes.append(
+                    f"{WARNING}Most devices that {trial.label} would declare score no higher than decoy pilots. This "
+                    f"run declares only those far above all decoys. To repeat it, add threshold={better:g}."
+                )
+            else:
+                self._false_alarms[index] = alarms.rate
+                self.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {alarms.rate:.4f}.")
 
     def _add(self, tallies: Sequence[Tally]) -> None:
         """All at once, so that an interrupt leaves every trial at the same scene."""

@@ -55,9 +55,13 @@ def paired_difference(rows: Sequence[Row], curves: Sequence[Row], metric: str) -
     if not all(metric in each.get("contrasts", {}) for each in curves):
         return None
     first, second = (flat(row) for row in rows)
+    if first[metric] is None or second[metric] is None:
+        return None
     value, contrasts = first[metric] - second[metric], np.subtract(*(each["contrasts"][metric] for each in curves))
     trials = first["silent_devices" if metric == "p_false_alarm" else "active_devices"]
-    return Difference(value, difference_interval(value, contrasts, max(trials, 1), first["scenes"]))
+    interval = difference_interval(value, contrasts, max(trials, 1), first["scenes"])
+    most = 2.0 if metric == "aer" else 1.0  # a miss rate and a false-alarm rate
+    return Difference(value, interval and [max(interval[0], -most), min(interval[1], most)])
 
 
 def rows_of(

@@ -38,6 +38,11 @@ class Tally:
         return int(self.sums.get("scenes", 0))
 
     @property
+    def units(self) -> int:
+        """How many independent samples the scenes are."""
+        return int(self.sums.get("units", self.scenes))
+
+    @property
     def errors(self) -> float:
         return float(self.sums.get("errors", 0))
 

@@ -1,6 +1,6 @@
 """Pure functions on plain tensors. They check shapes but never values, so every PyTorch transform can follow them."""
 
-from cadtorch.functional.gaussian import covariance_statistics, lmmse, matched_filter, sample_covariance
+from cadtorch.functional.gaussian import covariance_statistics, lmmse, matched_filter, sample_covariance, soft_mmse
 from cadtorch.functional.proximal import group_soft_threshold, log_sum_threshold, similarity_prox, soft_threshold
 
 __all__ = [
@@ -11,5 +11,6 @@ __all__ = [
     "matched_filter",
     "sample_covariance",
     "similarity_prox",
+    "soft_mmse",
     "soft_threshold",
 ]

@@ -93,3 +93,31 @@ def matched_filter(
 def sample_covariance(y: Complex[Tensor, "*batch samples antennas"]) -> Complex[Tensor, "*batch samples samples"]:
     """Σ̂ = Y Yᴴ / M, [..., L, L], from y [..., L, M]."""
     return y @ y.mH / y.shape[-1]
+
+
+def soft_mmse(
+    residual: Complex[Tensor, "*batch antennas rows"],
+    channels: Complex[Tensor, "*batch antennas devices"],
+    variance: Float[Tensor, "*batch devices"],
+    noise_power: Float[Tensor, "*batch antennas"],
+) -> tuple[Complex[Tensor, "*batch devices rows"], Float[Tensor, "*batch devices"]]:
+    """MMSE detection of r = H x + w, where x_n has zero mean and the given variance.
+
+    For soft cancellation, subtract H times the symbols' means from the signal first.
+
+    Args:
+        residual: r, [..., antennas, rows].
+        channels: H, [..., antennas, N].
+        variance: of each x_n, [..., N].
+        noise_power: at each antenna, [..., antennas].
+
+    Returns:
+        What r says of each x_n, with its own variance left out: its estimate times its precision, [..., N, rows], and
+        that precision, [..., N].
+    """
+    covariance = (channels * variance[..., None, :]) @ channels.mH + torch.diag_embed(noise_power)
+    factor = cholesky(covariance)
+    white, white_residual = (torch.linalg.solve_triangular(factor, each, upper=False) for each in (channels, residual))
+    gain = (white.real.square() + white.imag.square()).sum(-2)
+    slack = (1 - variance * gain).clamp_min(100 * torch.finfo(gain.dtype).eps)
+    return white.mH @ white_residual / slack[..., None], gain / slack

@@ -11,11 +11,12 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
 from cadtorch.likelihood.fourier import as_dft
-from cadtorch.likelihood.kernel import Kernel, Root, covariance_root, is_followed
+from cadtorch.likelihood.kernel import Kernel, NoisierKernel, Root, covariance_root, is_followed
 from cadtorch.likelihood.whitened import power
 from cadtorch.operators import Dense, Operator, Pilots, Stacked
 from cadtorch.signal import SignalModel
 
+_DISTORTION_SHARE = 1.0
 _LEAST_EXCESS, _CEILING = 0.01, 4
 
 
@@ -49,7 +50,9 @@ def column_kernel(root: Root, model: SignalModel, observation: Observation, whit
     model.require_room(observation)
     pilots = observation.compact_pilots
     dft = None if isinstance(pilots, Tensor) and is_followed(pilots) else as_dft(pilots)
-    return Kernel(root, columns(pilots), observation.precision, None if dft is None else columns(dft))
+    return Kernel(
+        root, columns(pilots), observation.precision, None if dft is None else columns(dft), observation.gains
+    )
 
 
 class Columns:

@@ -30,6 +30,7 @@ PACKED_FLOAT32_RANGE = 5e4
 PACKED_FLOAT64_RANGE = 1e12
 PACKED_BYTES = 2**30
 """The largest table of outer products; larger pilots are whitened."""
+_TRIED_SHARE = 0.1
 _TINY = 1e-30
 
 Root = Complex[Tensor, "*batch samples rank"]
@@ -120,10 +121,18 @@ class Kernel:
         operator: the columns.
         precision: the least that the arithmetic may use.
         by_fft: columns with the same outer products that are built on a DFT, where FFTs are the faster.
+        gains: where known. A detector then tries them, though a silent device's may lie far above the signal.
     """
 
-    def __init__(self, root: Root, operator: Operator, precision: torch.dtype, by_fft: Operator | None = None) -> None:
-        self.root, self.operator = root, operator
+    def __init__(
+        self,
+        root: Root,
+        operator: Operator,
+        precision: torch.dtype,
+        by_fft: Operator | None = None,
+        gains: Tensor | None = None,
+    ) -> None:
+        self.root, self.operator, self._gains = root, operator, gains
         self._groups = self._split_rows(precision, None if by_fft is None else fourier_table(by_fft))
 
     def _send(self, rows: np.ndarray) -> Tensor:
@@ -136,7 +145,11 @@ class Kernel:
         else:
             plain = root.detach().to(precision.to_complex())
             gram = torch.view_as_real(plain.mH @ plain)
-            spread = np.array(torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64).tolist())
+            norms = torch.linalg.vector_norm(gram, dim=(1, 2, 3), dtype=torch.float64)
+            if self._gains is not None:
+                tried = _TRIED_SHARE * samples * self._gains.detach().amax(-1).flatten()
+                norms = norms.maximum(tried.repeat_interleave(len(norms) // len(tried)))
+            spread = np.array(norms.tolist())
         double = (spread > PACKED_FLOAT32_RANGE) | (precision == torch.float64)
         packed = spread <= PACKED_FLOAT64_RANGE
         if fourier is None:
@@ -182,3 +195,15 @@ class Kernel:
                     rows = self._send(group.rows[chosen])
                     a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen), packed)
         return Statistics(clip(a, _TINY).view_as(gamma), q.view_as(gamma))
+
+
+class NoisierKernel(Kernel):
+    """The same where each row's white noise has the power `level`, [scenes, rows, 1], in place of 1."""
+
+    def __init__(self, level: Tensor, root: Root, *arguments: Any) -> None:
+        super().__init__(root * level.rsqrt()[..., None], *arguments)
+        self.root, self._level = root, level
+
+    def _by_group(self, gamma: Tensor, aps: np.ndarray | None, packed: Callable[..., Any]) -> Statistics:
+        a, q = super()._by_group(gamma / self._level, aps, packed)
+        return Statistics(a / self._level, q / self._level)

@@ -120,7 +120,7 @@ class Likelihood:
         if assumptions or y.ndim < 4 or y.shape[-1] != 2 or pilots.shape[:1] + pilots.shape[2:] != (y.shape[-3], 2):
             raise InputError(
                 f"y is real, of shape {list(y.shape)}. Give complex tensors; or for real arithmetic, "
-                "y [..., aps, L, M, 2] and pilots [L, N, 2], as from torch.view_as_real, with no delays, offsets or tones."
+                "y [..., aps, L, M, 2] and pilots [L, N, 2], as from torch.view_as_real, with no assumptions."
             )
         self, (*_, aps, length, antennas, _) = object.__new__(cls), y.shape
         noise = torch.as_tensor(noise_power, device=y.device, dtype=y.dtype).expand(y.shape[:-3])[..., None]
@@ -273,6 +273,23 @@ class Likelihood:
         alone = LeaveOneOut(*(each.unflatten(-3, (-1, self.model.sectors)) for each in alone))
         by_direction = (gains[..., None, None, :] * profile[:, None, None] for profile in self._beams.profiles)
         return torch.cat([alone.evidence(each, self._beams.sizes[:, None]).sum(-3) for each in by_direction], -2)
+
+    def left_out(self, gamma: PerDevice, state: SignatureState | None) -> tuple[PerDevice, Tensor, Tensor]:
+        """q/a of each device's best signature, with all of its own power out of Σ; its looks; and each AP's load.
+
+        For a silent device with one signature, q/a is the mean of `looks` unit exponentials, [aps, 1]. The load is the
+        share of the signal's dimensions that the powers take up.
+        """
+        powers, looks, overlap = self.column_powers(gamma, state), self.antennas[:, None], self._overlap
+        columns = self.kernel(powers)
+        load = self._per_ap((powers * columns.a).sum(-1)) / self.model.samples
+        if state is None:
+            return columns.without_self(gamma).ratio, looks, load
+        if self._beams is not None:
+            overlap = None if overlap is None else torch.block_diag(*[overlap] * self.model.sectors)
+            looks = looks / (self._beams.profiles.square() @ self._beams.sizes / self._beams.sizes.sum()).mean()
+        alone = each_alone(state.shares * gamma[..., None, :], Statistics(*map(self._per_signature, columns)), overlap)
+        return alone.ratio.amax(-2), looks, load
 
     def channels(
         self, y: Complex[Tensor, "scenes aps samples antennas"], gamma: PerDevice, state: SignatureState | None

@@ -62,9 +62,10 @@ class Fronthaul:
         return Draws(self.seed, "fronthaul", 0, len(numbers), numbers.device, numbers)
 
     def alive(self, observation: Observation) -> Bool[Tensor, "scenes aps"]:
-        """Over the whole network, wherever its APs are held."""
+        """The APs that are up and have a signal, over the whole network, wherever they are held."""
         aps = observation.network_aps
         alive = torch.ones(observation.scenes, aps, dtype=torch.bool, device=observation.device)
+        alive = alive if observation.present is None else observation.present
         if not self.dead_aps:
             return alive
         listed = isinstance(self.dead_aps, list | tuple)

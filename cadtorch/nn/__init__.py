@@ -1,8 +1,10 @@
 """Modules on plain tensors. They need no `Observation`, and the built-in detectors are made of them."""
 
 from cadtorch.nn.graph import GraphExchange
+from cadtorch.nn.joint import JointLayer, JointState
 from cadtorch.nn.layer import CADLayer
 from cadtorch.nn.rules import LearnedRule
+from cadtorch.nn.sparse import AMPLayer, ISTALayer
 from cadtorch.nn.state import CADState
 
-__all__ = ["CADLayer", "CADState", "GraphExchange", "LearnedRule"]
+__all__ = ["AMPLayer", "CADLayer", "CADState", "GraphExchange", "ISTALayer", "JointLayer", "JointState", "LearnedRule"]

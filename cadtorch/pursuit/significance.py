@@ -68,7 +68,7 @@ def of_best(nats: Tensor, trials: Tensor | float) -> Tensor:
     """The surprise of the best of so many independent trials, from that of this one alone."""
     chance = (-nats).exp()
     any_of_them = -(trials * (-chance).log1p()).expm1()
-    return torch.where(chance > _LEAST_CHANCE, -any_of_them.log(), nats - torch.as_tensor(trials).log())
+    return torch.where(chance > _LEAST_CHANCE, -any_of_them.log(), nats - (trials + 0 * nats).log())
 
 
 def trials_along(cells: float, height: Tensor, looks: Tensor) -> Tensor:

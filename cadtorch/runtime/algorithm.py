@@ -51,6 +51,9 @@ class Algorithm(nn.Module):
     """Whether `detect` may read `observation.pilots` under delays, offsets and tones. `Likelihood` needs no leave."""
     takes_directions: ClassVar[bool] = False
     """Whether `detect` allows for correlated antennas. If not, it is not told of them, and the result says so."""
+    takes_prior: ClassVar[bool] = False
+    """Whether `detect` uses `observation.prior`. Its scores must then be probabilities, or log-likelihood ratios plus
+    `prior_offset`. Such a detector also remembers earlier slots under `stay`."""
     gives_probabilities: ClassVar[bool] = False
     one_score: ClassVar[bool] = False
     """Whether a central unit gives every AP the same scores, so that no association can matter to the read-out."""

@@ -13,6 +13,10 @@ FAULTY_LINKS, TOLERANCE = "lost, late or compressed messages", "`detector.tolera
 TONES, ASSUMPTIONS = "`tones`", "delays, offsets and other assumptions"
 SHARED, UNSOURCED, FILE = "`share_aps`", "unsourced access", "`data`"
 CHANNELS, FALSE_ALARM = "`channels`", "`false_alarm`"
+JOINT, NUMBERED_MESSAGES = "`joint` and `cad_joint`", "`cad_joint`"
+ON_PILOTS = "`lista`, `alista`, `lamp` and `transformer`"
+NO_DATA, SIGNATURES = "signals with no data symbols", "delays, offsets and tones"
+COMPRESSION = "`fronthaul.bits`, `keep` and `budget_kb`"
 SWEEP, EXPORT, BREGMAN, LEARN_GAINS = "`sweep`", "`export`", "`bregman`", "`learn_gains`"
 
 
@@ -47,6 +51,19 @@ CLASHES = (
         FAULTY_LINKS,
         "{name} is central, and lost, late or compressed messages are modelled only between neighbours. Of the "
         "fronthaul's faults, it takes dead_aps and budget_kb.",
+    ),
+    Clash(
+        JOINT,
+        NO_DATA,
+        "{name} needs data symbols after the pilot. Set scenario.data_symbols, or data_symbols for a file.",
+    ),
+    Clash(JOINT, SIGNATURES, "{name} needs devices that are in step, with no delays, offsets or tones. Use cad_bayes."),
+    Clash(JOINT, COMPRESSION, "{name} needs its messages whole. To send less, use cad_joint and lower detector.sent."),
+    Clash(SHARED, NUMBERED_MESSAGES, f"{{name}} reads each device's data at its AP, {_ONE_PROCESS}"),
+    Clash(
+        ON_PILOTS,
+        SIGNATURES,
+        "{name} learns from the pilots as they were sent, with no delays, offsets or tones. Use gnn or unrolled_net.",
     ),
     Clash(BOUND, FALSE_ALARM, "false_alarm does not apply to {name}, which is told the truth."),
     Clash(CHANNELS, COVARIANCE, "Channel estimates need the raw signals y; a covariance is not enough."),

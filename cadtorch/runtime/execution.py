@@ -19,8 +19,9 @@ from cadtorch.network.links import Links
 from cadtorch.runtime.algorithm import Algorithm
 from cadtorch.runtime.chunks import chunk_size
 from cadtorch.runtime.coverage import beyond, conditions
+from cadtorch.runtime.memory import remembering
 from cadtorch.runtime.metering import metered
-from cadtorch.runtime.preparation import prepare
+from cadtorch.runtime.preparation import prepare, with_dropouts
 from cadtorch.runtime.stopping import until_settled
 from cadtorch.runtime.validity import checked_estimates
 
@@ -46,6 +47,7 @@ def _run_chunk(
         observation,
         inputs,
         threshold_of=detector.auto_threshold,
+        weighs_evidence=not kept and type(detector).auto_threshold is Algorithm.auto_threshold,
         one_score=detector.one_score,
         consensus_rounds=0 if kept else detector.consensus_rounds,
         history=bool(history) and not kept,
@@ -56,6 +58,15 @@ def _run_chunk(
 def _warnings(detector: Algorithm, observation: Observation, graph: Graph, result: Result) -> Iterator[str]:
     if observation.assumptions.angular_spread_deg and not detector.takes_directions:
         yield f"{type(detector).__name__} cannot allow for angular_spread_deg, and took the antennas as independent."
+    unused = {"prior": observation.prior, "stay": observation.assumptions.stay}
+    if not detector.takes_prior and (names := [name for name, value in unused.items() if value is not None]):
+        yield f"{type(detector).__name__} has no use for {' or '.join(names)}. cad_bayes and unrolled_net have."
+    if observation.present is not None and not result.alive.is_meta and (lost := int((~observation.present).sum())):
+        scenes = int((~observation.present.any(1)).sum())
+        yield (
+            f"{lost:,} signal(s) of one AP in one scene lie far below the noise power, and count as missing."
+            + f" {scenes:,} scene(s) are missing at every AP, and do not count toward error rates." * bool(scenes)
+        )
     if detector.trained_on:
         activity = result.scores if detector.gives_probabilities else None
         yield from beyond(detector.trained_on, conditions(detector, observation, graph, activity))
@@ -74,17 +85,21 @@ def _marked_if_frozen(detector: Algorithm, result: Result) -> Result:
 def run(detector: Algorithm, observation: Observation, history: bool | str, **per_scene: Tensor) -> Result:
     """The observation must have passed the detector's `check`. `per_scene` holds further arguments of `detect`."""
     graph = detector.graph(observation)
-    observation, warnings = with_noise(observation)
+    observation, warnings = with_noise(with_dropouts(observation))
     if history == ESTIMATES:
         return _run_chunk(detector, observation, graph, history, **per_scene)
     size = observation.shard.least(chunk_size(detector, observation, graph), observation.device)
-
-    def run_chunk(scenes: range) -> Result:
-        part = slice(scenes.start, scenes.stop)
-        own = {name: value[part] for name, value in per_scene.items()}
-        return _run_chunk(detector, observation[part], graph, history, **own)
-
     chunks = Batches(size, halves=not isinstance(observation.shard, Part))
-    result = Result.join(chunks.map(run_chunk, range(observation.scenes)))
+
+    def in_chunks(scenes: Observation) -> Result:
+        def run_chunk(indices: range) -> Result:
+            part = slice(indices.start, indices.stop)
+            own = {name: value[part] for name, value in per_scene.items()}
+            return _run_chunk(detector, scenes[part], graph, history, **own)
+
+        return Result.join(chunks.map(run_chunk, range(scenes.scenes)))
+
+    remembers = detector.takes_prior and observation.assumptions.stay is not None
+    result = remembering(detector, in_chunks, observation) if remembers else in_chunks(observation)
     result = replace(result, warnings=(*warnings, *_warnings(detector, observation, graph, result), *result.warnings))
     return _marked_if_frozen(detector, result)

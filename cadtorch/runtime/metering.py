@@ -11,6 +11,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.network.links import Links
 from cadtorch.network.upload import quantized_upload
 from cadtorch.runtime.algorithm import Algorithm
+from cadtorch.runtime.combinations import JOINT
 
 _CONSENSUS_SHARE = 0.5
 """Of a budget, for the rounds of consensus of a detector that sends something else too."""
@@ -18,10 +19,12 @@ _CONSENSUS_SHARE = 0.5
 Detect = Callable[[Observation, Links], Iterator[Estimate]]
 
 
-def upload_bytes(observation: Observation, links: Links, signals: bool) -> Int[Tensor, " scenes"]:
+def upload_bytes(
+    observation: Observation, links: Links, signals: bool, traits: tuple[str, ...]
+) -> Int[Tensor, " scenes"]:
     """What the live APs send to a central unit: Y, or Σ̂ where that is smaller and is enough."""
     length = observation.samples
-    floats = 2 * length * observation.antennas.long()
+    floats = 2 * (length + observation.assumptions.data_symbols * (JOINT in traits)) * observation.antennas.long()
     floats = floats if signals else floats.clamp_max(length**2)
     return (links.alive * floats).sum(1) * observation.precision.itemsize
 
@@ -47,7 +50,7 @@ def metered(detector: Algorithm, detect: Detect, observation: Observation, links
     signals = detector.needs_signals or bool(observation.assumptions.angular_spread_deg)
     if has_budget:
         return _from_upload(detect, observation, links, signals)
-    sent = upload_bytes(observation, links, signals)
+    sent = upload_bytes(observation, links, signals, detector.traits)
     return _with_bytes(detect(observation, links), lambda: sent)
 
 

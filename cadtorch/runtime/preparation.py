@@ -14,6 +14,9 @@ from cadtorch.runtime import combinations as table
 from cadtorch.runtime.algorithm import Algorithm
 from cadtorch.signal import SignalModel
 
+_LEAST_SNR = 0.02
+"""Received power over the noise power."""
+
 
 def features_of(detector: Algorithm, observation: Observation) -> dict[str, object]:
     """Which features of the table of combinations are in use."""
@@ -29,6 +32,9 @@ def features_of(detector: Algorithm, observation: Observation) -> dict[str, obje
         table.NO_GAINS: observation.gains is None,
         table.NO_ASSOCIATION: observation.serving_ap is None and observation.network_aps > 1,
         table.TONES: observation.assumptions.tones,
+        table.SIGNATURES: observation.assumptions.needs_signatures,
+        table.NO_DATA: not observation.assumptions.data_symbols,
+        table.COMPRESSION: detector.fronthaul.bits or detector.fronthaul.keep < 1 or detector.fronthaul.budget_kb,
         table.SHARED: observation.shard is not WHOLE,
     }
 
@@ -53,8 +59,16 @@ def _pilots_refusal(detector: Algorithm, observation: Observation) -> str | None
     )
 
 
+def with_dropouts(observation: Observation) -> Observation:
+    """Marks the signals that are far weaker than their noise alone would be, such as zeros, as missing."""
+    if observation.present is not None:
+        return observation
+    return observation.replace(present=observation.shard.joined(observation.received_snr().detach()) > _LEAST_SNR)
+
+
 def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inputs:
     """Normalise it, and hide what the detector does not declare."""
+    observation = with_dropouts(observation)
     links = Links(graph, detector.fronthaul, observation)
     observation = with_noise(observation).observation.normalized()
     if not detector.takes_directions:
@@ -62,9 +76,9 @@ def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inpu
     if observation.network_aps == 1 and observation.serving_ap is None:
         shape = (observation.scenes, observation.devices)
         observation = observation.replace(serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device))
-    if detector.fronthaul.dead_aps:
-        observation = hand_over(observation, links.alive)
+    observation = hand_over(observation, links.alive)
     hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(detector.knows, ())
+    hidden += () if detector.takes_prior else ("prior",)
     serving = observation.serving_ap
     if serving is not None:  # a detector counts only the APs that it is given
         observation = observation.replace(serving_ap=observation.shard.row_of(serving))

@@ -51,6 +51,9 @@ def _three_aps(observation: Observation, changed: bool) -> Observation:
         ap_positions=None if scene.ap_positions is None else scene.ap_positions[:3],
         adjacency=None,
         link_weights=None,
+        present=None,
+        prior=None,
+        distortion=None,
     )
 
 

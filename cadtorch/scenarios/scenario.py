@@ -29,7 +29,17 @@ from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
 
 Path = tuple[Complex[Tensor, "scenes aps most antennas"], Float[Tensor, "scenes aps most"] | None]
 """One path of every link: its fading, and on subcarriers its delay in seconds."""
-_STATED_AS_THEY_ARE = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "rolloff")
+_STATED_AS_THEY_ARE = (
+    "max_delay",
+    "max_cfo",
+    "subcarrier_spacing_hz",
+    "max_delay_s",
+    "rolloff",
+    "adc_bits",
+    "data_symbols",
+    "modulation",
+    "stay",
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -152,6 +162,7 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         """What the receiver is told of the signal, as arguments of `Observation`."""
         stated = {key: getattr(self, key) for key in _STATED_AS_THEY_ARE}
         spread = 0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1)  # to a receiver, 0 is off
+        stated["prior"] = self.activity if is_vector(self.activity) else None
         return stated | {"tones": self.tone_db is not None, "angular_spread_deg": spread}
 
     def _pilots(self, seed: int, device: torch.device | str) -> Tensor | DFTPilots:

@@ -91,3 +91,10 @@ class QAM16:
 
 
 MODULATIONS: dict[str, Modulation] = {"qpsk": QPSK(), "bpsk": BPSK(), "16qam": QAM16()}
+
+_SURE = 100.0
+
+
+def bits_of(symbols: Symbols, modulation: Modulation) -> Tensor:
+    """The bits of the nearest symbols, as booleans."""
+    return modulation.llrs(_SURE * symbols, torch.full_like(symbols.real, _SURE)) < 0

@@ -54,7 +54,7 @@ def samples_of(detector: UnrolledNet, scene: Scene, generator: torch.Generator) 
     if not all(each.isfinite().all() for each in found):
         return []
     alive = detector.fronthaul.alive(scene.observation)
-    aps = (serving_aps(scene.observation, detector, alive), strongest_ap(estimate, alive))
+    aps = (serving_aps(scene.observation, alive), strongest_ap(estimate, alive))
     return [_drawn(found, head, ap[0], scene.active[0], generator) for head, ap in enumerate(aps) if ap is not None]
 
 

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
+from cadtorch.core.errors import InputError
 from cadtorch.core.scene import Scene
 from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Mixture
@@ -32,12 +34,21 @@ class TrainingData:
     source: Scenario | Mixture
     seed: int = 0
     allow: dict[str, Any] = field(default_factory=dict)
+    pilots: Tensor | None = None
+    """The same for every step, in place of the scenario's."""
+
+    def with_fixed_pilots(self, why: str) -> "TrainingData":
+        """Those that an evaluation with the same seed has."""
+        if not isinstance(self.source, Scenario):
+            raise InputError(f"{why}, so it needs one scenario, such as urban, and not a mixture.")
+        return replace(self, pilots=self.source.sample(1, self.seed, stream="pilots").observation.pilots)
 
     def _receiver(self, stream: str, index: int) -> Receiver:
         return self.source.receiver(self.seed, stream, index) if isinstance(self.source, Wide) else Receiver({}, {})
 
     def _draw(self, stream: str, index: int, scenes: int, device: torch.device | str) -> Scene:
-        scene = draw(self.source, self.seed, stream, index, scenes, device)
+        source = self.source if self.pilots is None else replace(self.source, pilots=self.pilots.to(device))  # type: ignore[arg-type]
+        scene = draw(source, self.seed, stream, index, scenes, device)
         return _seen(scene, self._receiver(stream, index).allow | self.allow)
 
     def batch(self, step: int, rank: int, ranks: int, scenes: int, device: torch.device | str = "cpu") -> Scene:

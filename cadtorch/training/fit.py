@@ -14,7 +14,9 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.detectors.weights import fits_safetensors, read_weights, write_weights
 from cadtorch.evaluation.ranks import Ranks
+from cadtorch.runtime.execution import ESTIMATES
 from cadtorch.training.cluster import placement
+from cadtorch.training.pilots import write_pilots
 from cadtorch.training.scheduled import ScheduledModule
 from cadtorch.training.signals import StopRequest
 from cadtorch.training.validation import Validation
@@ -52,6 +54,13 @@ class Supervisor(lightning.Callback):
     def _validate(self, trainer: lightning.Trainer) -> None:
         module, aer = self.module, 0.0
         if self.validation:
+            if module.pilots is not None:  # the solver beside it keeps the first pilots
+                with torch.enable_grad():  # weights that are tied to the pilots follow them
+                    module.detector(module.current_data.batch(0, 0, 1, 1, module.device).observation, history=ESTIMATES)
+                with torch.no_grad():
+                    self.validation.batches = module.current_data.validation(
+                        module.settings.validation_scenes, module.device
+                    )
             aer = self.validation(trainer.global_step)["aer"]
             self.say(
                 f"step {trainer.global_step:>6} of {module.settings.max_steps}   validation AER {aer:.4f}   "
@@ -63,6 +72,8 @@ class Supervisor(lightning.Callback):
         if aer < module.best_aer:
             module.best_aer = aer
             self._save(trainer, "best.ckpt")
+            if trainer.is_global_zero and (pilots := getattr(module.current_data, "pilots", None)) is not None:
+                write_pilots(pilots, self.folder)
 
     def _log(self, step: int, outputs: Any) -> None:
         if self.validation is None:

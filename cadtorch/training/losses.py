@@ -109,11 +109,11 @@ def _with_logits(estimate: Estimate, detector: Detector) -> Estimate:
     return estimate
 
 
-def serving_aps(observation: Observation, detector: Detector, alive: Tensor) -> Int[Tensor, "scenes devices"] | None:
+def serving_aps(observation: Observation, alive: Tensor) -> Int[Tensor, "scenes devices"] | None:
     """Where each device is read out, if that is known."""
     if observation.aps == 1:
         return torch.zeros(observation.scenes, observation.devices, dtype=torch.long, device=observation.device)
-    return (hand_over(observation, alive) if detector.fronthaul.dead_aps else observation).serving_ap
+    return hand_over(observation, alive).serving_ap
 
 
 def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
@@ -130,7 +130,7 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     scene.observation.shard.refuse("detection_loss", "needs every AP")
     called, detector = detector, bare(detector)
     result = called(scene.observation, history=ESTIMATES)
-    loss = _loss([_with_logits(each, detector) for each in result.estimates], detector, scene)
+    loss = _loss([_with_logits(each, detector) for each in result.estimates], detector, scene, result.alive)
     return (
         loss.as_subclass(FromFrozen)
         if not loss.requires_grad and torch.is_grad_enabled() and list(detector.parameters())
@@ -138,11 +138,10 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     )
 
 
-def _loss(estimates: list[Estimate], detector: Detector, scene: Scene) -> Float[Tensor, ""]:
+def _loss(estimates: list[Estimate], detector: Detector, scene: Scene, alive: Tensor) -> Float[Tensor, ""]:
     assert scene.active is not None
     observation, active = scene.observation, scene.active.to(scene.observation.device)
-    alive = detector.fronthaul.alive(observation)
-    serving = serving_aps(observation, detector, alive)
+    serving = serving_aps(observation, alive)
     if estimates[-1].logits is None:
         return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
     layers = _stacked([each for each in estimates if each.logits is not None])
@@ -156,7 +155,8 @@ def _loss(estimates: list[Estimate], detector: Detector, scene: Scene) -> Float[
 def loss_of(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     """That of the detector's own method `loss(scene)` if it has one, and otherwise `detection_loss`."""
     own = getattr(type(detector), "loss", None)  # of the class, as a layer may be called `self.loss` too
-    loss = own(detector, scene) if inspect.isfunction(own) else detection_loss(detector, scene)
+    loss = own(detector, scene) if inspect.isfunction(own) else NotImplemented
+    loss = detection_loss(detector, scene) if loss is NotImplemented else loss
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
         found = f"{loss.dtype} of shape {list(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
         raise InputError(f"{type(detector).__name__}.loss must return a tensor of one real number, not {found}.")

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,9 @@ from cadtorch.core.errors import check_choice
 from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.training.calibration import fitted, samples_of
-from cadtorch.training.data import Data
+from cadtorch.training.data import Data, TrainingData
 from cadtorch.training.module import DetectorModule
+from cadtorch.training.pilots import LearnedPilots
 from cadtorch.training.settings import TrainerSettings
 
 _OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -53,29 +55,44 @@ class ScheduledModule(DetectorModule):
         self.data, self.settings = data, settings
         self.automatic_optimization = False
         self.best_aer, self.skipped_steps = math.inf, 0
+        self.pilots = None
+        if settings.learn_pilots:
+            assert isinstance(data, TrainingData) and data.pilots is not None
+            self.pilots = LearnedPilots(
+                data.pilots, "power" if settings.learn_pilots is True else settings.learn_pilots
+            )
+
+    @property
+    def current_data(self) -> Data:
+        """With the pilots as they now are."""
+        return self.data if self.pilots is None else replace(self.data, pilots=self.pilots())
 
     def train_dataloader(self) -> Any:
         return _Endless()
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         groups = self.detector.parameter_groups()
+        if self.pilots is not None:
+            groups["adam"] = [*groups.get("adam", []), *self.pilots.parameters()]
         for name in groups:
             check_choice("A key of parameter_groups()", name, _OPTIMIZERS)
         return [make(groups[name]) for name, make in _OPTIMIZERS.items() if groups.get(name)]
 
     def training_step(self, *_: Any) -> dict[str, Tensor]:
         step, settings = self.global_step, self.settings
-        scene = self.data.batch(step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device)
+        scene = self.current_data.batch(
+            step, self.global_rank, self.trainer.world_size, settings.scenes_per_step, self.device
+        )
         torch.manual_seed(derive_seed(self.data.seed, "dropout", step, self.global_rank))
         buffers = [(each, each.clone()) for each in self.detector.buffers()]
         with _set(self.detector, self.data.settings(step, self.global_rank, self.trainer.world_size)):
             loss = self._loss_of_step(scene)
-        self.detector.zero_grad()
+        self.zero_grad()
         # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.
         self.manual_backward(loss * (1 + 0 * loss.detach()))
-        norm = torch.nn.utils.clip_grad_norm_(self.detector.parameters(), settings.gradient_clip)
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), settings.gradient_clip)
         if not norm.isfinite():
-            self.detector.zero_grad()
+            self.zero_grad()
             self.skipped_steps += 1
             for buffer, before in buffers:  # such as the running means of a batch norm
                 buffer.copy_(before)

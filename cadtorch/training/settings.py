@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from cadtorch.core.errors import check_count, check_number
+from cadtorch.core.errors import check_choice, check_count, check_number
+from cadtorch.training.pilots import CONSTRAINTS
 
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
@@ -20,6 +21,7 @@ class TrainerSettings:
         validate_every: steps between validations, at which checkpoints are written too.
         validation_scenes: how many.
         calibration_scenes: after the last step, fit `UnrolledNet`'s calibration on this many more training scenes.
+        learn_pilots: train the pilots too, each at a fixed `power`, which true means, or with `unit_modulus`.
     """
 
     max_steps: int = 1200
@@ -30,11 +32,14 @@ class TrainerSettings:
     validate_every: int = 200
     validation_scenes: int = 64
     calibration_scenes: int = 0
+    learn_pilots: bool | str = False
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "scenes_per_step", "devices", "validate_every", "validation_scenes"):
             check_count(f"trainer.{name}", getattr(self, name))
         check_count("trainer.calibration_scenes", self.calibration_scenes, 0)
+        if isinstance(self.learn_pilots, str):
+            check_choice("trainer.learn_pilots", self.learn_pilots, CONSTRAINTS)
         for name in ("learning_rate", "gradient_clip"):
             check_number(f"trainer.{name}", getattr(self, name), 0, above=True)
 

@@ -36,6 +36,14 @@ variables:
   tones: null
   angular_spread_deg: null
   rolloff: null
+  adc_bits: null
+  conjugate: null
+  data_symbols: null
+  modulation: null
+  stay: null
+  memory: null
+  prior: null
+  symbols: null
 #: The order of a variable's axes in your file, as in `axes.y=[pilot,antenna,ap,scene]`.
 axes:
   y: null

@@ -14,6 +14,20 @@ tones: null # type: bool
 angular_spread_deg: null # type: float
 #: Pulses are raised cosines with this roll-off, and delays are any real number.
 rolloff: null # type: float | bool
+#: I and Q were quantised to this many bits.
+adc_bits: null # type: int | bool
+#: Whether y is stored as its complex conjugate.
+conjugate: null # type: bool
+#: This many data symbols follow the pilot, so y has that many more rows.
+data_symbols: null # type: int
+#: The constellation of the data symbols: `qpsk`, `bpsk` or `16qam`.
+modulation: null # type: str
+#: Each device's probability of being active: a list, or a file that holds one. `false` ignores the scenario's.
+prior: null # type: float | list[float] | str | bool
+#: The scenes are consecutive slots, and an active device stays so with this probability.
+stay: null # type: float | bool
+#: With `stay`, `filter` uses the earlier slots, and `smoother` uses all.
+memory: null # type: str
 #: With `auto`, the receiver estimates the noise power. For a data file you can also state it, in the units of the
 #: signal's power: one value, or one for each AP.
 noise_power: null # type: float | list[float] | auto

@@ -121,7 +121,7 @@ def test_onnx_runtime_gives_the_same_in_real_arithmetic():
 
 
 def test_a_warm_start_a_prox_and_the_state_dict():
-    y, pilots, noise, adjacency = tiny()
+    y, pilots, noise, _ = tiny()
     warm = torch.rand(2, 3, 6) + 0.1
     torch.testing.assert_close(CADLayer().init(y, pilots, noise, gamma=warm).gamma, warm)
     torch.testing.assert_close(Stack(prox=lambda gamma, state: gamma)(*tiny()), Stack(sparsity=0.0)(*tiny()))

@@ -53,4 +53,4 @@ def test_somp_fits_the_picked_columns_by_least_squares():
     scene = small(aps=1, gain_law="equal", active=3, pilot_length=20, snr_db=20.0).sample(1)
     seen, picked = scene.observation.normalized(), scene.active[0]
     fitted = torch.linalg.lstsq(seen.pilots[:, picked], seen.y[0, 0]).solution.abs().square().mean(-1)
-    torch.testing.assert_close(run(cadtorch.SOMP(columns=3), scene).gamma[0, 0, picked], fitted, rtol=1e-3, atol=0)
+    torch.testing.assert_close(run(cadtorch.SOMP(iterations=3), scene).gamma[0, 0, picked], fitted, rtol=1e-3, atol=0)

@@ -50,6 +50,8 @@ def learned_gains(
     warnings = [f"Warning: {each}" for each in learner.warnings]
     cost = f" That sent {learner.fronthaul_bytes / 1e6:,.0f} MB between the APs, which no row counts." * (slots > 0)
     notes += [f"Gains are learned from {learner.slots:,} slots.{cost}", *warnings]
+    if learner.stay is not None:
+        notes.append(f"Active devices stay so with a probability of {learner.stay:.2f}, which is used as stay.")
     return learner
 
 

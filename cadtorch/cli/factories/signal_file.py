@@ -5,6 +5,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.io import SignalFile
 from cadtorch.io.signals.axes import LAYOUTS
 from cadtorch.io.signals.file import VARIABLES
+from cadtorch.io.tables.sources import read_array
 from cadtorch.unsourced import CodedScheme, TreeCode
 
 
@@ -29,4 +30,6 @@ def allowances_of(config: Settings, own: Settings | None = None) -> Settings:
     stated = {key: config[key] for key in ALLOWANCES} | {key: own[key] for key in ALLOWANCES.keys() & own.keys()}
     if stated["noise_power"] != "auto" and "noise_power" not in own:  # a number tells a file's units to its reader
         del stated["noise_power"]
-    return {key: value for key, value in checked(stated, ALLOWANCES).items() if value is not None}
+    if isinstance(checked(stated, ALLOWANCES)["prior"], str):
+        stated["prior"] = read_array(stated["prior"], "prior").squeeze().tolist()
+    return {key: value for key, value in stated.items() if value is not None}

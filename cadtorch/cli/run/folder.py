@@ -31,7 +31,7 @@ _FREE_KEYS = (
 )
 """A run may go on with other values of these."""
 _INPUT_KEYS = (
-    *("data", "waveforms", "checkpoint", "learn_gains"),
+    *("data", "waveforms", "prior", "checkpoint", "learn_gains"),
     *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading"),
 )
 _WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*", "arrivals.csv")

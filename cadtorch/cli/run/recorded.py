@@ -9,7 +9,7 @@ from cadtorch.cli.factories.gains import learned_gains, with_gains
 from cadtorch.cli.factories.machine import device_of, precision_of
 from cadtorch.cli.factories.plan import figure_of, make_trials
 from cadtorch.cli.factories.scenarios import UNSOURCED, make_scenario
-from cadtorch.cli.factories.signal_file import open_file
+from cadtorch.cli.factories.signal_file import allowances_of, open_file
 from cadtorch.cli.run.display import Display
 from cadtorch.cli.run.folder import Claim, choose_folder
 from cadtorch.cli.run.launch import Job
@@ -17,6 +17,7 @@ from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.detectors.gains.learner import GainLearner
+from cadtorch.evaluation.plan import EPISODE_SLOTS, remembers
 from cadtorch.evaluation.recording import RecordingRun
 from cadtorch.io import SignalFile
 from cadtorch.io.signals.truth import code_in, messages_in
@@ -54,7 +55,10 @@ class _FileRun:
             trial.check(first)
         self.run = RecordingRun(trials, self._observe, self._end(), file.notes)
         if config["check_fit"] and not self.code:
-            self.run.check_fit()
+            self.run.check_fit(allowances_of(config).keys(), config["adapt"])
+        self.run.find_thresholds()
+        if config["check_fit"] and not self.code:
+            self.run.estimate_false_alarms(config["adapt"])
         self.detections = Detections(file)
         self.map: list[plots.Drawing] = []
         self.messages: list[list[list[bytes]]] = []
@@ -84,13 +88,17 @@ class _FileRun:
         size = self.per_frame * (
             config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene()))
         )
+        if remembers(self.run.trials, self._observe(0, 1).assumptions.stay):
+            size = EPISODE_SLOTS
         for start in range(0, end, size):
             yield start // self.per_frame, self._read(start, min(size, end - start))
 
     def _detect(self, scene: Scene, first: int) -> None:
         (result, decisions), trial = self.run.detect(scene), self.run.trials[0]
         found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
-        found |= {name: value for name in ARRIVALS if (value := getattr(result, name)) is not None}
+        found |= {
+            name: value for name in (*ARRIVALS, "symbols", "soft_bits") if (value := getattr(result, name)) is not None
+        }
         found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
         self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
         if first == 0:

@@ -24,8 +24,9 @@ from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.registry import DETECTORS, entry_of
 from cadtorch.evaluation.metrics import evaluating
 from cadtorch.evaluation.ranks import Ranks, joined, launched
-from cadtorch.training.data import Data
+from cadtorch.training.data import Data, TrainingData
 from cadtorch.training.losses import check_learns, is_frozen, trainable_loss
+from cadtorch.training.pilots import FILE
 from cadtorch.training.settings import TrainerSettings
 from cadtorch.training.signals import StopRequest
 
@@ -33,9 +34,13 @@ from cadtorch.training.signals import StopRequest
 def _detector(job: Job) -> Detector:
     settings = dict(job.config["detector"])
     kind = detector_class(settings.get("name"))
-    if not entry_of(kind).learned:
+    learns_pilots = job.config["trainer"]["learn_pilots"]
+    if not (entry_of(kind).learned or learns_pilots):
         learned = ", ".join(name for name, each in DETECTORS.items() if entry_of(each).learned)
-        raise InputError(f"{settings['name']} has nothing to learn. Train {learned} or your own class.")
+        raise InputError(
+            f"{settings['name']} has nothing to learn but pilots, with trainer.learn_pilots=true. "
+            f"Train {learned} or your own class."
+        )
     usual = {"seed": job.config["seed"]} | {
         key: value for key, value in kind.weight_sources.items() if key != "checkpoint"
     }
@@ -44,6 +49,8 @@ def _detector(job: Job) -> Detector:
     changes = {key: settings.pop(key, None) for key in kind.fine_tuning_keys if settings.get("checkpoint")}
     detector = build_detector(settings, job.config, offered, partly=True)
     detector.start_training(**{key: value for key, value in changes.items() if value is not None})
+    if learns_pilots:
+        return detector
     if settings.get("learn") == [] and is_frozen(detector):
         raise InputError("detector.learn is empty, so there is nothing to train.")
     check_learns(detector)
@@ -52,6 +59,8 @@ def _detector(job: Job) -> Detector:
 
 def _try_a_step(detector: Detector, data: Data, settings: TrainerSettings) -> None:
     """Finds what would end the run before anything is written, and gives lazy parameters their shapes."""
+    if settings.learn_pilots and isinstance(data, TrainingData) and data.pilots is not None:
+        data = replace(data, pilots=data.pilots.clone().requires_grad_())
     scene = data.batch(0, 0, 1, 1)
     observation = scene.observation
     detector.check(observation)
@@ -70,6 +79,18 @@ def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[De
     data, settings = training_data(job, built(TrainerSettings, job.config["trainer"], "trainer."), stack, say)
     if settings.calibration_scenes and type(detector) is not UnrolledNet:
         raise InputError("trainer.calibration_scenes applies only to unrolled_net.")
+    if settings.learn_pilots and not isinstance(data, TrainingData):
+        raise InputError(
+            "trainer.learn_pilots needs simulated scenes, since a file's signals came from its own pilots."
+        )
+    if isinstance(data, TrainingData) and (settings.learn_pilots or detector.tied_to_pilots):
+        why = (
+            "trainer.learn_pilots trains one matrix"
+            if settings.learn_pilots
+            else f"{type(detector).__name__} is tied to its pilots"
+        )
+        data = data.with_fixed_pilots(why)
+        say(f"{why}. It starts from those of seed {data.seed}, and they are saved as {FILE}.")
     _try_a_step(detector, data, settings)
     return detector, data, settings
 
@@ -123,7 +144,9 @@ def _take_folder(job: Job, ranks: Ranks) -> Path:
 
 def _how_to_evaluate(job: Job, folder: Path) -> str:
     file = "last.safetensors" if job.config["trainer"]["calibration_scenes"] else "best.ckpt"
-    arguments = [f"detector={job.config['detector']['name']}", f"detector.checkpoint={folder / file}"]
+    name = job.config["detector"]["name"]
+    arguments = [f"detector={name}"] + [f"detector.checkpoint={folder / file}"] * entry_of(detector_class(name)).learned
+    arguments += [f"scenario.pilots={folder / FILE}"] * (folder / FILE).exists()
     if (neighbors := job.config["neighbors"]) != Detector.neighbors:
         arguments.append(f"neighbors={neighbors}")
     return f"To evaluate: cadtorch-evaluate {shlex.join(arguments)}"

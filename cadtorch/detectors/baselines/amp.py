@@ -20,6 +20,7 @@ from cadtorch.network.links import Links
 from cadtorch.network.upload import evidence_bits, quantized_evidence
 from cadtorch.operators.base import aligned
 from cadtorch.runtime.combinations import MESSAGE_PASSING
+from cadtorch.runtime.memory import prior_offset
 from cadtorch.signal import SignalModel
 
 
@@ -45,11 +46,18 @@ class Denoised(NamedTuple):
     shares: Tensor
     """The probability of each of a device's signatures, if it is active."""
 
-    def estimate(self, gains: Tensor, channels: Tensor, diverged: Tensor) -> Estimate:
+    def estimate(self, observation: Observation, gains: Tensor, channels: Tensor, diverged: Tensor) -> Estimate:
         """`channels` has a row for each column of the signal model."""
         by_device = channels.unflatten(2, (-1, gains.shape[2])).sum(2)
         shares = self.shares if self.shares.shape[2] > 1 else None
-        return Estimate(self.evidence.expand_as(gains), self.probability * gains, 0, diverged, by_device, shares=shares)
+        return Estimate(
+            (self.evidence + prior_offset(observation)).expand_as(gains),
+            self.probability * gains,
+            0,
+            diverged,
+            by_device,
+            shares=shares,
+        )
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -73,13 +81,15 @@ class MessagePassing(BayesDetector):
         operator = model.operator(observation.compact_pilots, observation.device)
         return aligned(operator.matrix(observation.precision.to_complex()), (observation.scenes, observation.aps))
 
-    def denoise(self, energy: Tensor, noise: Tensor, gains: Tensor, antennas: Tensor, rate: Tensor) -> Denoised:
+    def denoise(
+        self, energy: Tensor, noise: Tensor, gains: Tensor, antennas: Tensor, rate: Tensor, prior: Tensor | None = None
+    ) -> Denoised:
         """`energy` is ‖r‖² of each column, and `noise` is τ². An active device arrives on one of its columns."""
         wiener, energy = gains / (gains + noise), energy.unflatten(2, (-1, gains.shape[2]))
         ratios = (wiener / noise)[:, :, None] * energy - (antennas[:, None] * (gains / noise).log1p())[:, :, None]
         evidence, shares = (log_sum(ratios) - math.log(ratios.shape[2])) * (gains > 0), ratios.softmax(2)
         evidence = evidence.sum(1, keepdim=True) if self.joint else evidence
-        probability, rate = self.posterior(evidence, rate)
+        probability, rate = self.posterior(evidence, rate, prior)
         chance, wiener = probability[:, :, None] * shares, wiener[:, :, None]
         bend = chance * (1 - chance) * wiener.square() / noise[:, :, None]
         return Denoised(evidence, (chance * wiener).flatten(2), bend.flatten(2), probability, rate, shares)
@@ -105,18 +115,18 @@ class AMPCell(MessagePassing):
         pilots = self.columns(observation)
         matched = pilots.mH.resolve_conj() / length
         gains = self.modelled(observation, links)
-        rate = self.first_rate(gains[:, :1] if self.joint else gains)
+        rate = self.first_rate(gains[:, :1] if self.joint else gains, observation.prior)
         channels, residual = y.new_zeros(*y.shape[:2], pilots.shape[-1], y.shape[-1]), y
         for _ in range(self.iterations):
             level = (row_power(residual).mean(-1, keepdim=True) / antennas[:, None]).clamp_min(0.1)
             noisy = channels + matched @ residual
-            found = self.denoise(row_power(noisy), level / length, gains, antennas, rate)
+            found = self.denoise(row_power(noisy), level / length, gains, antennas, rate, observation.prior)
             estimate, rate = scale_rows(noisy, found.shrink), found.rate
             jacobian = scale_rows(noisy, found.bend).mH @ noisy
             onsager = (residual @ jacobian + residual * found.shrink.sum(-1)[..., None, None]) / length
             channels = channels.lerp(estimate, self.damping)
             residual = residual.lerp(y - pilots @ estimate + onsager, self.damping)
-            yield found.estimate(gains, estimate, self.runaway(level, observation, links))
+            yield found.estimate(observation, gains, estimate, self.runaway(level, observation, links))
 
 
 @register("amp_fusion", "Fused AMP")
@@ -140,9 +150,11 @@ class AMPFusion(AMPCell):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         modelled, bits = self.modelled(observation, links) > 0, evidence_bits(observation, links)
         sent = ((modelled.sum(2) * (bits or 8 * observation.precision.itemsize) + 7) // 8).sum(1)
+        offset = prior_offset(observation)
         for estimate in super().detect(observation, links):
-            evidence = estimate.ap_scores if bits is None else quantized_evidence(estimate.ap_scores, bits) * modelled
-            fused = evidence.sum(1, keepdim=True).expand_as(evidence)
+            evidence = estimate.ap_scores - offset
+            evidence = evidence if bits is None else quantized_evidence(evidence, bits) * modelled
+            fused = (evidence.sum(1, keepdim=True) + offset).expand_as(evidence)
             yield estimate._replace(ap_scores=fused, fronthaul_bytes=sent)
 
 

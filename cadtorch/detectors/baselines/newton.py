@@ -36,12 +36,14 @@ def _next_step(step: Tensor, moved: Tensor, change: Tensor, length: int) -> Tens
     return (moved.square().sum(-1, keepdim=True) / curvature.clamp_min(1e-30)).clamp(0.05, 1.5).minimum(2 * step)
 
 
-def newton(columns: Columns, iterations: int) -> Iterator[Tensor]:
+def newton(columns: Columns, iterations: int, start: Tensor | None = None) -> Iterator[Tensor]:
     """The power on every column, after each step."""
     length, allowed = columns.model.samples, columns.candidates
-    gamma, ceiling = columns.start(), columns.ceiling()
+    gamma, ceiling = columns.start() if start is None else start, columns.ceiling()
     step, last = torch.ones_like(ceiling), None
-    rough = _ROUGH_STEPS if length >= _LONG_PILOTS and allowed is None and not gamma.requires_grad else 0
+    rough = (
+        _ROUGH_STEPS if length >= _LONG_PILOTS and allowed is None and start is None and not gamma.requires_grad else 0
+    )
     for t in range(iterations):
         a, q = columns.kernel.rough(gamma, at_start=t == 0) if t < rough else columns.kernel(gamma)
         excess, share = q / a - 1, gamma * a

@@ -30,7 +30,7 @@ class OAMP(MessagePassing):
         spectrum, basis = torch.linalg.eigh(pilots @ pilots.mH)
         spectrum, pilots, y = spectrum.clamp_min(0), basis.mH @ pilots, basis.mH @ y  # S Sᴴ is now diagonal
         matched = pilots.mH.resolve_conj()
-        prior, rate = y.new_zeros(*y.shape[:2], devices, y.shape[-1]), self.first_rate(gains[:, :1])
+        prior, rate = y.new_zeros(*y.shape[:2], devices, y.shape[-1]), self.first_rate(gains[:, :1], observation.prior)
         for _ in range(self.iterations):
             residual = y - pilots @ prior
             level = row_power(residual).mean(-1, keepdim=True) / antennas[:, None]
@@ -39,8 +39,12 @@ class OAMP(MessagePassing):
             gain = (whiten * spectrum).sum(-1, keepdim=True) / devices
             noisy = prior + matched @ scale_rows(residual, whiten / gain)
             energy = row_power(noisy)
-            found = self.denoise(energy, (1 / gain - variance).clamp_min(0.1 / length), gains, antennas, rate)
+            found = self.denoise(
+                energy, (1 / gain - variance).clamp_min(0.1 / length), gains, antennas, rate, observation.prior
+            )
             rate = found.rate
             slope = (found.shrink + found.bend * energy / antennas[:, None]).mean(-1, keepdim=True).clamp_max(0.95)
             prior = prior.lerp(scale_rows(noisy, (found.shrink - slope) / (1 - slope)), self.damping)
-            yield found.estimate(gains, scale_rows(noisy, found.shrink), self.runaway(level, observation, links))
+            yield found.estimate(
+                observation, gains, scale_rows(noisy, found.shrink), self.runaway(level, observation, links)
+            )

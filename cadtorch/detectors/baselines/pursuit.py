@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_count, check_number
+from cadtorch.core.errors import check_number
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.decision.readout import Readout
@@ -87,21 +87,16 @@ class Pursuit(Testing):
     It suits scenes with fewer active devices than the pilots have symbols.
 
     Args:
-        columns: the most that each AP picks. By default twice the pilot length, up to 128.
+        iterations: the most columns that each AP picks, one in each. By default twice the pilot length, up to 128.
     """
 
-    columns: int | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.columns is not None:
-            check_count("detector.columns", self.columns)
+    iterations: int | None = None
 
     def rounds(self, observation: Observation, most: int) -> Iterator[Found]:
         return Greedy(observation, refines=True).rounds(most)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
-        most = self.columns or min(2 * observation.samples, _MOST_COLUMNS)
+        most = self.iterations or min(2 * observation.samples, _MOST_COLUMNS)
         return self.estimates(self.rounds(observation, most), observation, links)
 
 
@@ -129,7 +124,7 @@ class SOMP(Pursuit):
     def rounds(self, observation: Observation, most: int) -> Iterator[Found]:
         greedy, chosen = Greedy(observation, refines=False), None
         a, q = greedy.scan(None)
-        for _ in range(self.columns or max(1, min(most, 3 * observation.samples // 4))):
+        for _ in range(self.iterations or max(1, min(most, 3 * observation.samples // 4))):
             new, significant = greedy.best(a, q, q)
             if chosen is not None and is_over(significant):
                 return

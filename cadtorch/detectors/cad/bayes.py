@@ -13,6 +13,7 @@ from cadtorch.likelihood import Likelihood, voting
 from cadtorch.network.inbox import Inbox
 from cadtorch.network.links import Links
 from cadtorch.nn.coding import EVIDENCE_CODING
+from cadtorch.runtime.memory import prior_offset
 
 _SURE = 40.0
 """Evidence is sent clipped to this, so that a quantiser spends its levels where decisions are made."""
@@ -37,7 +38,7 @@ class CADBayes(BayesDetector):
         assert gains is not None
         likelihood, inbox = Likelihood(observation), None
         links.plan(self.iterations, EVIDENCE_CODING)
-        rate = self.first_rate(gains)
+        rate, offset = self.first_rate(gains, observation.prior), prior_offset(observation)
         probability, state = rate.expand_as(gains), likelihood.init()
         for t in range(self.iterations):
             gamma = probability * gains
@@ -45,6 +46,6 @@ class CADBayes(BayesDetector):
             own = likelihood.evidence(statistics, state, gamma, gains)
             inbox, state = voting.exchange(links, t, own.clamp(-_SURE, _SURE), inbox, state)
             evidence = own + inbox.total(inbox.table) + voting.agreement(state)
-            target, rate = self.posterior(evidence, rate)
+            target, rate = self.posterior(evidence, rate, observation.prior)
             probability = probability.lerp(target, self.damping)
-            yield Estimate(evidence, probability * gains, shares=None if state is None else state.shares)
+            yield Estimate(evidence + offset, probability * gains, shares=None if state is None else state.shares)

@@ -13,8 +13,10 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
 from cadtorch.core.formats import check_format
 from cadtorch.detectors.gains.fit import Summary
+from cadtorch.detectors.gains.traffic import Traffic
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks the traffic, whose count then starts anew."""
 _ARRAYS = ("gains", "noise", "sightings", "heard")
 
 
@@ -25,11 +27,14 @@ class Learned(NamedTuple):
     heard: Bool[Tensor, "aps devices"]
     """Whether this AP, or one that it is linked to over any number of hops, has been sure that the device sent."""
     slots: int
+    traffic: Traffic
 
 
 def write_gains(path: Path, learned: Learned) -> None:
     arrays = {name: each.numpy() for name, each in zip(_ARRAYS, (*learned.summary, learned.heard), strict=True)}
     never_active = ~arrays["heard"].any(0)
+    arrays |= {f"traffic_{name}": each.numpy() for name, each in learned.traffic._asdict().items()}
+    arrays |= {"rates": learned.traffic.rates.numpy(), "stay": np.array(learned.traffic.stay or np.nan)}
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays, never_active=never_active, slots=learned.slots, format=FORMAT)
 
@@ -43,13 +48,18 @@ def read_gains(path: Path) -> Learned:
             version, slots = int(file["format"]), int(file["slots"])
             check_format(path, version, FORMAT)
             gains, noise, sightings, heard = (torch.from_numpy(file[name].astype(float)) for name in _ARRAYS)
+            traffic = Traffic.none(gains.shape[-1])
+            if version > 1:
+                traffic = Traffic(
+                    *(torch.from_numpy(file[f"traffic_{name}"].astype(float)) for name in Traffic._fields)
+                )
     except InputError:
         raise
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+    except (KeyError, ValueError, TypeError, IndexError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(foreign) from error
     summary = Summary(gains, noise, sightings)
     if gains.ndim != 2 or any(each.shape != gains.shape for each in (*summary, heard)):
         raise InputError(foreign)
     if not all((each.isfinite() & (each >= 0)).all() for each in summary) or not (gains + noise > 0).all():
         raise InputError(f"{path} holds negative, infinite or NaN values.")
-    return Learned(summary, heard > 0, slots)
+    return Learned(summary, heard > 0, slots, traffic)

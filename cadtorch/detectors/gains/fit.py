@@ -12,6 +12,7 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
 from cadtorch.likelihood import Likelihood
+from cadtorch.network.association import at
 from cadtorch.network.links import Links
 
 _EXCHANGES = 26
@@ -53,6 +54,8 @@ class Fit(NamedTuple):
     summary: Summary
     surest: PerLink
     """The largest log-likelihood ratio that each AP found for each device in any slot."""
+    activity: Float[Tensor, "slots devices"]
+    """Each device's probability in each slot, at the AP of its largest gain."""
 
 
 def _first_gains(start: Result, loudness: Tensor, past: Summary) -> PerLink:
@@ -94,4 +97,8 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
         sightings = weight.sum(0) + past.sightings
         noise = (sightings / total_a - gains).maximum(_LEAST_NOISE * gains)
         gains = (gains * (total_q / total_a).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(_LEAST_GAIN * noise)
-    return Fit(Summary(gains, noise, sightings), (evidence * alive).amax(0))
+    return Fit(
+        Summary(gains, noise, sightings),
+        (evidence * alive).amax(0),
+        at(probability, gains.argmax(0).expand(len(probability), -1)),
+    )

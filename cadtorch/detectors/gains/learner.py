@@ -22,6 +22,7 @@ from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
 from cadtorch.detectors.gains.fit import Summary, fit_block
 from cadtorch.detectors.gains.movement import moved_share
+from cadtorch.detectors.gains.traffic import Traffic
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
 from cadtorch.likelihood.noise import with_noise
 from cadtorch.network.association import served
@@ -50,6 +51,11 @@ def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
     blocks = -(-slots // most)
     edges = [block * slots // max(blocks, 1) for block in range(blocks + 1)]
     return ((start, end - start) for start, end in itertools.pairwise(edges))
+
+
+def _plain(observation: Observation) -> Observation:
+    """The pilots alone, with nothing said of the traffic."""
+    return observation.allowing(prior=False, stay=False, data_symbols=0)
 
 
 def _with_one_noise(observation: Observation) -> Observation:
@@ -125,6 +131,16 @@ class GainLearner:
         return self._enough().summary.gains.clone()
 
     @property
+    def rates(self) -> Float[Tensor, " devices"]:
+        """Each device's probability of being active. They are all equal unless they clearly differ."""
+        return self._enough().traffic.rates
+
+    @property
+    def stay(self) -> float | None:
+        """The probability that an active device stays so in the next slot; None if the slots look independent."""
+        return self._enough().traffic.stay
+
+    @property
     def never_active(self) -> Bool[Tensor, " devices"]:
         """The devices that were not found in any slot. They keep a prior: a weak gain at every AP."""
         return ~self._enough().heard.any(0)
@@ -153,11 +169,12 @@ class GainLearner:
     def add(self, observation: Observation) -> None:
         """Learn from these slots, however few. Their own gains and association are not used."""
         self._check(observation)
+        observation = _plain(observation)
         for start, count in blocks_of(observation.scenes, self._block_size(observation)):
             self._add_block(_with_one_noise(observation[start : start + count]))
 
     def apply(self, observation: Observation) -> Observation:
-        """The same scenes with the learned gains, and the association that follows from them.
+        """The same scenes with the learned gains, rates and `stay`, and the association that follows from the gains.
 
         A device that was never active has no AP yet. In each scene it gets the one that finds the most power for it,
         and there the SNR that a weak device has at its own AP.
@@ -168,10 +185,12 @@ class GainLearner:
         if never.any() and not never.all():
             unit = _unit_gain(_with_one_noise(observation))
             weak = (gains / unit).amax(0)[~never].quantile(_WEAK_DEVICES) * unit
-            serving = torch.where(never, self._find(observation).ap, serving)
+            serving = torch.where(never, self._find(_plain(observation)).ap, serving)
             gains = torch.where(never & served(serving, observation.aps), weak, gains)
         gains = gains.expand(observation.scenes, -1, -1)
-        return observation.replace(gains=gains, serving_ap=serving, is_normalized=False)
+        rates = self.rates
+        traffic = observation.allowing(prior=rates if rates.std() > 1e-9 else False, stay=self.stay or False)
+        return traffic.replace(gains=gains, serving_ap=serving, is_normalized=False)
 
     def save(self, path: str | Path) -> None:
         """Write an .npz file with `gains` [aps, devices], `never_active`, and what it takes to go on."""
@@ -215,7 +234,9 @@ class GainLearner:
         power = observation.pilot_power().reshape(-1, 1, observation.devices)
         unit = _unit_gain(observation).cpu()
         nothing = torch.zeros_like(unit)
-        learned = self._learned or Learned(Summary(nothing, unit, nothing), nothing.bool(), 0)
+        learned = self._learned or Learned(
+            Summary(nothing, unit, nothing), nothing.bool(), 0, Traffic.none(observation.devices)
+        )
         past = Summary(*(each.to(start.scores) for each in learned.summary.scaled(1 / unit)))
 
         slots = self.slots + observation.scenes
@@ -231,7 +252,9 @@ class GainLearner:
         if not all(each.isfinite().all() for each in summary):
             raise InputError(f"The gains diverged by slot {slots:,}. Are the pilots and noise_power right?")
         heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
-        self._learned = Learned(_with_prior(summary, heard), heard, slots)
+        self._learned = Learned(
+            _with_prior(summary, heard), heard, slots, learned.traffic.plus(fit.activity.cpu().double())
+        )
         self._moved = max(self._moved, moved)
         self.fronthaul_bytes += int((start.fronthaul_bytes + links.counted()).sum())
 

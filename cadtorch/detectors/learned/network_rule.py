@@ -36,6 +36,7 @@ from cadtorch.network.links import Links
 from cadtorch.nn import CADState
 from cadtorch.nn.forms import Situation, StepParameters
 from cadtorch.nn.rules import Neighborhood
+from cadtorch.runtime.memory import prior_offset
 from cadtorch.signal import SignalModel
 
 _OWN_SCALES = (1, 1 / 2, 1 / 4, 1, 1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 4, *[1] * HIDDEN)
@@ -44,7 +45,7 @@ _USUAL_DEGREE, _USUAL_LENGTH, _USUAL_RATE = 4, 25, 0.2
 _LEAST_SLACK, _LEAST_GAIN, _LEAST_RATE = 1e-3, 1e-6, 1e-3
 _UNHEARD = -20.0
 """Below any ln γ that a neighbour could send."""
-_PRIOR_LOGIT = -1.5
+_PRIOR_LOGIT, _SURE_PRIOR = -1.5, 12.0
 _LOG_GAINS, _LEVELS, _HIDDEN_RANGE = (-14, 30), (-12, 4), (-3, 3)
 _HEAD_GAIN = 3
 """On the outputs that turn the plain log-odds into those of a read-out."""
@@ -150,6 +151,10 @@ class NetworkRule:
         self.own_scales, self.heard_scales = map(self._constant, (_OWN_SCALES, _HEARD_SCALES))
         self.fixed_sizes, self.allowed, self.faults = self._fixed_inputs()
         self.log_gains = None if observation.gains is None else observation.gains.clamp_min(_LEAST_GAIN).log()
+        offset = prior_offset(observation)
+        self.prior_logit = _PRIOR_LOGIT + (
+            offset.clamp(-_SURE_PRIOR, _SURE_PRIOR) if isinstance(offset, Tensor) else offset
+        )
         self.side = None
         if observation.serving_ap is not None:
             serves = served(observation.serving_ap, observation.aps).to(observation.precision)
@@ -306,7 +311,7 @@ class NetworkRule:
         device_step, momentum, shift, lean, reach, odds, serving, gain_shift, gain_blend = _planes(controls, fitted)
         strongest, *follow = _planes(late, fitted)
 
-        logits = (self.evidence_weights[layer] * evidence).add(odds, alpha=2) + _PRIOR_LOGIT
+        logits = (self.evidence_weights[layer] * evidence).add(odds, alpha=2) + self.prior_logit
         if self.relay:
             shift = shift.addcmul(follow[0], clip(ascent_gap, -4, 4)).addcmul(follow[1], level_gap)
             logits = logits.addcmul(follow[2], far_evidence)

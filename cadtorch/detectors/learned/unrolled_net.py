@@ -23,6 +23,7 @@ from cadtorch.detectors.weights import SHIPPED, Weights
 from cadtorch.network.links import Links
 
 _CALIBRATION = "calibration."
+_CERTAIN = 1e3
 _DEAF = 0.05
 """Of the noise power. An AP that receives less, such as one that recorded zeros, is outside all training."""
 
@@ -51,7 +52,7 @@ class UnrolledNet(Unrolled):
     rounds: int | None = None
 
     kind = "unrolled_net"
-    gives_probabilities = True
+    gives_probabilities = takes_prior = True
     # A fixed schedule of steps breaks when gradients are skipped, but the networks cope.
     trained_settings = (
         *(name for name in Unrolled.trained_settings if name != "gradient_probability"),
@@ -136,5 +137,8 @@ class UnrolledNet(Unrolled):
             logits, (serving, blind) = state.memory.logits, state.memory.heads
             if self.calibration and state.round == self.iterations:
                 serving, blind = _calibrated(self.calibration, findings_in(state.memory), observation)
+            if (prior := observation.prior) is not None:  # no evidence outweighs a prior of 0 or 1
+                is_sure, sure = (prior == 0) | (prior == 1), prior.logit().clamp(-_CERTAIN, _CERTAIN).to(logits)
+                logits, serving, blind = (torch.where(is_sure, sure, each) for each in (logits, serving, blind))
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
             yield Estimate(logits.sigmoid(), state.snr, shares=state.shares, **odds)

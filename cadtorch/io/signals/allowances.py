@@ -3,19 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cadtorch.core.assumptions import KEYS, SET_BY_ZERO, Assumptions
+from cadtorch.core.assumptions import KEYS, SET_BY_ZERO, SWITCHES, WORDS, Assumptions, typed
 from cadtorch.core.errors import InputError
 from cadtorch.io.containers.variables import Finder
 
 
-def _own(finder: Finder, key: str) -> float | None:
+def _own(finder: Finder, key: str) -> Any:
     """A workspace may use the name for something else, as `tones` for a list of subcarriers."""
+    if key in WORDS:
+        word = (finder.word(key) or "").lower()
+        return word if word in WORDS[key] or finder.mapping.get(key) else None
     try:
         values = finder.vector(key)
         if values is None:
             return None
-        if len(values) > 1 or values.dtype.kind == "c" or (key == "tones" and values[0] not in (0, 1)):
-            raise InputError(f"{key} must be {'true or false' if key == 'tones' else 'one real number'}.")
+        if len(values) > 1 or values.dtype.kind == "c" or (key in SWITCHES and values[0] not in (0, 1)):
+            raise InputError(f"{key} must be {'true or false' if key in SWITCHES else 'one real number'}.")
     except InputError as error:
         if finder.mapping.get(key):
             raise
@@ -31,7 +34,7 @@ def allowances_of(finder: Finder, stated: Mapping[str, Any]) -> tuple[Assumption
     """
     stated = {key: value for key, value in stated.items() if value is not None}
     own = {key: value for key in KEYS if (value := _own(finder, key)) is not None and (value or key in SET_BY_ZERO)}
-    taken = ", ".join(f"{key}={value:g}" for key, value in own.items() if key not in stated)
+    taken = ", ".join(f"{key}={typed(value)}" for key, value in own.items() if key not in stated)
     source = f"{finder.path.name} sets {taken}."
     try:
         allowances = Assumptions().changed(**own | stated)

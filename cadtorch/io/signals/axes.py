@@ -49,6 +49,7 @@ class Facts(NamedTuple):
     max_delay: int
     sub_slots: int | None
     """In each frame, for a file of unsourced frames."""
+    data_symbols: int = 0
 
 
 def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int | None) -> Sizes | None:
@@ -140,8 +141,8 @@ def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[i
 
 
 def _with_longer_rows(name: str, reading: Reading, facts: Facts) -> Iterator[Reading]:
-    """A signal may run on for up to `max_delay` rows, and y may hold a frame's sub-slots one after another."""
-    rows, scenes = reading.sizes["pilot"], reading.sizes["scene"]
+    """A signal may hold data, and up to `max_delay` more rows. y may hold a frame's sub-slots one after another."""
+    rows, scenes = reading.sizes["pilot"] - facts.data_symbols, reading.sizes["scene"]
     for slots in sorted({1, facts.sub_slots or 1} if name == "y" else {1}):
         if rows % slots == 0:
             for length in range(rows // slots, max(rows // slots - facts.max_delay - 1, 0), -1):

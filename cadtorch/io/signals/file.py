@@ -18,31 +18,34 @@ from cadtorch.core.formats import check_format
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
+from cadtorch.decision.gain_check import gains_warning
 from cadtorch.io.containers.archive import reading
 from cadtorch.io.containers.variables import Finder, Variable
 from cadtorch.io.signals.allowances import allowances_of
 from cadtorch.io.signals.arrange import antenna_counts, arranged, split_aps
-from cadtorch.io.signals.axes import LAYOUTS, Facts
+from cadtorch.io.signals.axes import LAYOUTS, Facts, show
 from cadtorch.io.signals.coded import scheme_in
 from cadtorch.io.signals.dft import VARIABLES as DFT_VARIABLES
 from cadtorch.io.signals.dft import dft_in
 from cadtorch.io.signals.frames import resolve_frames
-from cadtorch.io.signals.gain_check import gains_warning
 from cadtorch.io.signals.noise import noise_of, noise_warning
+from cadtorch.io.signals.order import better_order
+from cadtorch.io.signals.resolve import fits
 from cadtorch.io.signals.truth import active_from_indices, is_mask
 from cadtorch.unsourced import CodedScheme
 
-FORMAT = 2
-"""Format 2 adds the allowances, which format 1 would pass over, and `dft_rows`. Without them a file is of format 1."""
+FORMAT = 3
+"""Format 2 adds delays, offsets, tones, angular spread and `dft_rows`, and format 3 all later assumptions, `prior` and
+`symbols`. An earlier release would pass over those. A file is of the lowest format that holds it."""
 VARIABLES = (
     *LAYOUTS,
     *("noise_power", "noise_power_dbm", "antennas", "adjacency", "wrap_m", "device_names", "ap_names"),
-    *("parity_bits", "parity_checks", "code_seed", "messages"),
+    *("parity_bits", "parity_checks", "code_seed", "messages", "prior", "symbols"),
     *ALLOWANCES,
     *DFT_VARIABLES,
 )
 _SAMPLES = ("y", "pilots")
-_CHECKED_SCENES = 8
+_CHECKED_SCENES, _ORDER_SCENES = 8, 32
 _CHECKED_BYTES = 2**26
 
 
@@ -99,9 +102,15 @@ class SignalFile:
             self._scheme = self.scheme_in_file or scheme
             self._variables = self._arrays()
             self._noise = noise_of(self.finder, noise_power, noise_power_dbm, optional=bool(self._scheme))
+            prior = allowances.pop("prior", None)
+            self._prior = (
+                prior if prior is not None or not (own := self.finder.numbers("prior")) else own.read().squeeze()
+            )
             self.allowances, self._longest_delay = allowances_of(self.finder, allowances)
             self._find(dict(axes or {}), sub_slots, exported=version is not None)
             self._check_powers()
+            if version is None and not (axes or {}).get("y"):
+                self._check_order()
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -119,6 +128,21 @@ class SignalFile:
             self.gains_warning = gains_warning(self.read(0, count))
         if self.gains_warning:
             self.notes.append(self.gains_warning)
+
+    def _check_order(self) -> None:
+        """Sizes alone cannot tell scenes, APs and antennas apart, unless other variables have some of them."""
+        if self._signal != "y" or self._scheme or self._readings["y"].sub_slots > 1 or self._antennas is not None:
+            return
+        axes, count = self._readings["y"].axes, max(2, min(_ORDER_SCENES, _CHECKED_BYTES // self.bytes_per_scene()))
+        y = self.read(0, count).observation.y
+        assert y is not None
+        order = better_order(y, axes)
+        if order is not None and fits(self._variables, {"y": order}, self._facts):
+            found = f"By what its signals share, {self._variables['y']} looks like {show(order)}, not {show(axes)}."
+            cure = f"State the order: axes.y={show(order)} or axes.y={show(axes)}."
+            if "antenna" in order and order.index("antenna") != [axis for axis in axes if axis].index("antenna"):
+                raise InputError(f"{found} {cure}")
+            self.notes.append(f"Warning: {found} Devices that stand still can look so too. {cure}")
 
     def _arrays(self) -> dict[str, Variable]:
         finder = self.finder
@@ -170,12 +194,13 @@ class SignalFile:
         if self._dft or self._scheme:
             axes["pilots"] = ("pilot", "device")
         parity = finder.vector("parity_bits")
-        facts = Facts(
+        self._facts = facts = Facts(
             sizes={"ap": counts[0]} if counts else {},
             matlab=finder.matlab,
             unequal_antennas=self._antennas is not None and len(self._antennas) > 1,
             max_delay=self._longest_delay,
             sub_slots=sub_slots if parity is None else len(parity),
+            data_symbols=self.allowances.data_symbols,
         )
         self._variables, self._readings, sizes = resolve_frames(self._variables, self._signal, axes, facts, self.notes)
         self.scenes, self.aps, self.devices = sizes["scene"], sizes["ap"], sizes["device"]
@@ -232,7 +257,8 @@ class SignalFile:
         active = arrays.pop("active", None)
         if self._listed is not None:
             active = np.stack([np.isin(np.arange(self.devices), each) for each in self._listed[start:end]])
-        extra_rows = arrays[self._signal].shape[2] - arrays["pilots"].shape[-2]
+        extra_rows = arrays[self._signal].shape[2] - arrays["pilots"].shape[-2] - self.allowances.data_symbols
+        arrays["prior"] = self._prior[start:end] if np.ndim(self._prior) == 2 else self._prior
         try:
             observation = Observation(
                 noise_power=self._noise,
@@ -247,7 +273,20 @@ class SignalFile:
                 observation = observation.allowing(max_delay=self.allowances.max_delay)
         except InputError as error:
             raise InputError(f"{self.path.name}{f', from scene {start} on' if start else ''}: {error}") from error
-        return Scene(observation, None if active is None else torch.from_numpy(active != 0))
+        return Scene(
+            observation, None if active is None else torch.from_numpy(active != 0), symbols=self._symbols(start, end)
+        )
+
+    def _symbols(self, start: int, end: int) -> Any:
+        """The data that were sent, if the file has them."""
+        symbols = self.finder.numbers("symbols") if self.allowances.data_symbols else None
+        if symbols is None:
+            return None
+        shape = (self.scenes, self.devices, self.allowances.data_symbols)
+        if [size for size in symbols.shape if size > 1] != [size for size in shape if size > 1]:
+            raise InputError(f"{symbols} must be [scenes, devices, data_symbols] = {list(shape)}.")
+        rows = slice(start, end) if self.scenes > 1 else slice(None)
+        return np.reshape(symbols.array[(rows, *[slice(None)] * (len(symbols.shape) - 1))], (-1, *shape[1:])) + 0j
 
 
 def read_scene(path: str | Path, **options: Any) -> Scene:

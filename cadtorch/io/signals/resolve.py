@@ -56,6 +56,7 @@ def _rows_hint(variable: Variable, options: list[Reading], sizes: Sizes) -> str:
             hint = f" If it stacks {rows // length} sub-slots of a frame, give parity_bits or scenario=unsourced."
         else:
             hint = f" If it runs on for {rows - length} row(s) to catch late pilots, set max_delay={rows - length}."
+        hint += f" If data follow the pilot, raise data_symbols by {rows - length}."
     if any(min(pair) > 1 and math.prod(pair) == length for pair in itertools.pairwise(variable.shape)):
         hint += " For a resource grid, name its axes symbol and subcarrier."
     return hint
@@ -104,6 +105,8 @@ def resolve(
                 f"{variable.source} has shape {list(variable.shape)}, which {misfit} "
                 f"{', '.join(earlier) or 'its role'}. {name} is {show(LAYOUTS[name])}; "
                 f"axes.{name} states another order."
+                + f" With data_symbols={facts.data_symbols}, it needs that many more rows than the pilots."
+                * bool(facts.data_symbols and name == "y")
                 + (_rows_hint(variable, options, likeliest) if name in SIGNALS else "")
             )
     for name in names:

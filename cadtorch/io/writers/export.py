@@ -16,6 +16,16 @@ from cadtorch.unsourced import CodedScheme, Frames, TreeCode
 
 MAT_VARIABLE_BYTES = 2**31 - 2**20
 
+_OF_FORMAT_2 = {
+    "max_delay",
+    "max_cfo",
+    "subcarrier_spacing_hz",
+    "max_delay_s",
+    "tones",
+    "angular_spread_deg",
+    "noise_power",
+}
+
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     if path.suffix not in (".npz", ".mat"):
@@ -46,6 +56,12 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedS
     arrays |= {name: value for name, value in network.items() if value is not None}
     allowed = observation.allowances.stated()
     allowed |= {"noise_power": "auto"} if observation.allowances.unknown_noise else {}
+    later = {
+        "prior": None if observation.prior is None else observation.prior[:, 0],
+        "symbols": getattr(scene, "symbols", None),
+    }
+    arrays |= {name: value.numpy(force=True) for name, value in later.items() if value is not None}
+    is_newest = allowed.keys() - _OF_FORMAT_2 or arrays.keys() & later.keys()
     arrays |= {name: float(value) if type(value) is int else value for name, value in allowed.items()}
     if isinstance(scene, Frames):
         if code is None:
@@ -57,4 +73,6 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedS
         if scene.messages and scene.messages[0]:
             packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
             arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
-    write_arrays(path, arrays | {"cadtorch_format": FORMAT if allowed or "dft_rows" in arrays else 1})
+    write_arrays(
+        path, arrays | {"cadtorch_format": FORMAT if is_newest else 2 if allowed or "dft_rows" in arrays else 1}
+    )

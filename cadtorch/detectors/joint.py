@@ -1,0 +1,105 @@
+"""Receivers that find the activity, the channels and the data together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from cadtorch.core.errors import check_count
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.detectors.cad.bayes import pooled_evidence
+from cadtorch.detectors.ratio import BayesDetector
+from cadtorch.detectors.registry import register
+from cadtorch.likelihood import Likelihood
+from cadtorch.network.inbox import Inbox
+from cadtorch.network.links import Links
+from cadtorch.nn import JointLayer
+from cadtorch.runtime.combinations import JOINT, NUMBERED_MESSAGES
+from cadtorch.runtime.memory import prior_offset
+
+
+@register("joint", "Joint receiver")
+@dataclass(eq=False, kw_only=True, repr=False)
+class Joint(BayesDetector):
+    """At a central unit, with known gains. It starts from the pilots alone. Scores are log-likelihood ratios.
+
+    Args:
+        iterations: iterations on the pilots alone.
+        rounds: rounds on the pilots and the data together.
+        devices: how many devices a round models, the likeliest first.
+    """
+
+    rounds: int = 14
+    devices: int = 256
+
+    topology = "central"
+    one_score = needs_signals = True
+    traits: ClassVar[tuple[str, ...]] = (JOINT,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("detector.rounds", self.rounds)
+        check_count("detector.devices", self.devices)
+
+    def floats_per_ap(self, observation: Observation, slots: int) -> int:
+        rows, chosen = observation.assumptions.data_symbols, min(self.devices, observation.devices)
+        assert observation.y is not None
+        return super().floats_per_ap(observation, slots) + rows * (
+            20 * observation.devices + 16 * chosen * observation.y.shape[-1]
+        )
+
+    def _layer(self, observation: Observation) -> JointLayer:
+        return JointLayer(observation.assumptions.modulation, self.devices, learnable=False)
+
+    def _pooled(self, evidence: Tensor, links: Links, round_: int, last: Inbox | None) -> tuple[Tensor, Inbox | None]:
+        return evidence.sum(1, keepdim=True), None
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        gains, y, data = observation.gains, observation.y, observation.data
+        assert gains is not None and y is not None and data is not None
+        likelihood, offset, inbox = Likelihood(observation), prior_offset(observation), None
+        probability = rate = self.first_rate(gains[:, :1], observation.prior)
+        for t in range(self.iterations):
+            gamma = probability * gains
+            own = likelihood(gamma).without_self(gamma).evidence(gains, observation.antennas)
+            evidence, inbox = self._pooled(own, links, t, inbox)
+            target, rate = self.posterior(evidence, rate, observation.prior)
+            probability = probability + self.damping * (target - probability)
+            yield Estimate((evidence + offset).expand_as(gains), probability * gains)
+        layer = self._layer(observation)
+        state = layer.init(torch.cat([y, data], -2), observation.compact_pilots, gains, evidence, rate)
+        for _ in range(self.rounds):
+            state = layer(state, links)
+            scores, gamma = (state.evidence + offset).expand_as(gains), state.probability * gains
+            yield Estimate(scores, gamma, soft_symbols=state.matched, precisions=state.precisions)
+
+
+@register("cad_joint", "Joint CAD")
+@dataclass(eq=False, kw_only=True, repr=False)
+class CADJoint(Joint):
+    """The joint receiver at each AP, which adds its neighbours' evidence and symbol estimates to its own.
+
+    Args:
+        sent: how many devices an AP tells its neighbours about in a round.
+    """
+
+    rounds: int = 20
+    devices: int = 96
+    sent: int = 48
+
+    topology = "decentralised"
+    one_score = False
+    traits = (JOINT, NUMBERED_MESSAGES)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("detector.sent", self.sent)
+
+    def _layer(self, observation: Observation) -> JointLayer:
+        return JointLayer(observation.assumptions.modulation, self.devices, self.sent, learnable=False)
+
+    def _pooled(self, evidence: Tensor, links: Links, round_: int, last: Inbox | None) -> tuple[Tensor, Inbox | None]:
+        return pooled_evidence(evidence, links, self.rounds + round_, last)

@@ -1,0 +1,128 @@
+"""The heterogeneous transformer of Li, Chen, Wang, Yang, Ai and Wu, at each AP alone."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits, scaled_dot_product_attention
+
+from cadtorch.core.errors import InputError, check_count
+from cadtorch.core.guards import plain
+from cadtorch.core.observation import Observation
+from cadtorch.core.result import Estimate
+from cadtorch.core.scene import Scene
+from cadtorch.decision.readout import Readout
+from cadtorch.detectors.base import Detector
+from cadtorch.detectors.registry import register
+from cadtorch.likelihood.kernel import covariance_root
+from cadtorch.network.links import Links
+from cadtorch.operators.base import aligned
+from cadtorch.runtime.combinations import ON_PILOTS
+from cadtorch.runtime.execution import ESTIMATES
+
+_LARGEST_LOGIT = 10.0
+
+
+class TwoKinds(nn.Module):
+    """One module for the devices' tokens, and another for the signal's, which comes last."""
+
+    def __init__(self, devices: nn.Module, signal: nn.Module) -> None:
+        super().__init__()
+        self.devices, self.signal = devices, signal
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return torch.cat([self.devices(tokens[:, :-1]), self.signal(tokens[:, -1:])], 1)
+
+
+class Block(nn.Module):
+    """Attention over all tokens, and a feed-forward network on each."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.project = TwoKinds(*(nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width)) for _ in range(2)))
+        self.merge = TwoKinds(nn.Linear(width, width), nn.Linear(width, width))
+        self.feed = TwoKinds(
+            *(
+                nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 4 * width), nn.ReLU(), nn.Linear(4 * width, width))
+                for _ in range(2)
+            )
+        )
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        query, key, value = self.project(tokens).unflatten(-1, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        tokens = tokens + self.merge(scaled_dot_product_attention(query, key, value).transpose(1, 2).flatten(2))
+        return tokens + self.feed(tokens)
+
+
+@register("transformer", "Transformer", learned=True)
+@dataclass(eq=False, kw_only=True, repr=False)
+class Transformer(Detector):
+    """A token for each pilot, scaled by its gain, and one for the sample covariance. Scores are log-likelihood ratios.
+
+    Its weights suit any pilots and any number of devices, but only the pilot length that it was trained on. It has
+    layer norms where the paper has batch norms, so that a scene's result does not depend on its batch.
+
+    Args:
+        layers: blocks of attention.
+        width: of each token.
+        heads: of the attention.
+    """
+
+    layers: int = 5
+    width: int = 128
+    heads: int = 8
+
+    knows = "gains"
+    traits = (ON_PILOTS,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("layers", "width", "heads"):
+            check_count(f"detector.{name}", getattr(self, name))
+        if self.width % self.heads:
+            raise InputError(
+                f"detector.width is {self.width}, but it must be a multiple of detector.heads = {self.heads}."
+            )
+        self.of_pilot, self.of_signal = nn.LazyLinear(self.width), nn.LazyLinear(self.width)
+        self.blocks = nn.Sequential(
+            *(Block(self.width, self.heads) for _ in range(self.layers)), nn.LayerNorm(self.width)
+        )
+        self.context = nn.MultiheadAttention(self.width, self.heads, batch_first=True)
+        self.out = nn.Linear(self.width, self.width, bias=False)
+
+    def floats_per_ap(self, observation: Observation, slots: int) -> int:
+        return 16 * self.width * observation.devices * self.layers
+
+    def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
+        gains, length = observation.gains, observation.pilot_length
+        assert gains is not None
+        if not nn.parameter.is_lazy(weight := self.of_pilot.weight) and weight.shape[1] != 2 * length:
+            raise InputError(f"This transformer is for pilots of length {weight.shape[1] // 2}, not {length}.")
+        received = observation.received_snr().clamp_min(1).to(gains)[..., None]
+        amplitude = (length * gains / received).sqrt().asinh()[..., None]
+        pilots = aligned(plain(observation.pilots), gains.shape[:2]).mT * amplitude
+        root = covariance_root(observation).to(pilots.dtype)
+        covariance = (root @ root.mH / received[..., None] - torch.eye(length, device=root.device)).flatten(2)[
+            :, :, None
+        ]
+        pilots, covariance = (
+            torch.view_as_real(each).flatten(-2).flatten(0, 1).to(self.out.weight) for each in (pilots, covariance)
+        )
+        tokens = self.blocks(torch.cat([self.of_pilot(pilots), self.of_signal(covariance)], 1))
+        context = tokens[:, -1:] + self.context(tokens[:, -1:], tokens, tokens, need_weights=False)[0]
+        products = (self.out(context) * tokens[:, :-1]).sum(-1) / math.sqrt(self.width)
+        yield Estimate(_LARGEST_LOGIT * (products / _LARGEST_LOGIT).tanh().view_as(gains).to(gains))
+
+    def auto_threshold(self, readout: Readout) -> Tensor:
+        return torch.zeros_like(readout.scores[:, 0])
+
+    def loss(self, scene: Scene) -> Tensor:
+        """The cross-entropy, with active and silent devices weighted equally in all."""
+        assert scene.active is not None
+        scores = self(scene.observation, ESTIMATES).scores
+        active = scene.active.to(scores)
+        rate = active.mean().clamp(1e-3, 1 - 1e-3)
+        return binary_cross_entropy_with_logits(scores, active, active / rate + (1 - active) / (1 - rate)) / 2

@@ -1,0 +1,32 @@
+"""Pilots that stay the same through a training run, or that are trained too."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Complex
+from torch import Tensor, nn
+
+from cadtorch.core.files import atomic
+
+CONSTRAINTS = ("power", "unit_modulus")
+FILE = "pilots.npy"
+
+
+class LearnedPilots(nn.Module):
+    """Call it for the pilots. Each has a power of 1 per symbol or, under `unit_modulus`, in every symbol."""
+
+    def __init__(self, start: Complex[Tensor, "pilot_length devices"], constraint: str) -> None:
+        super().__init__()
+        self.entries, self.constraint = nn.Parameter(torch.view_as_real(start.to(torch.complex64)).clone()), constraint
+
+    def forward(self) -> Complex[Tensor, "pilot_length devices"]:
+        power = self.entries.square().sum(-1, keepdim=True)
+        power = power.mean(0, keepdim=True) if self.constraint == "power" else power
+        return torch.view_as_complex(self.entries * (power + 1e-12).rsqrt())
+
+
+def write_pilots(pilots: Tensor, folder: Path) -> None:
+    """For `scenario.pilots=`."""
+    with atomic(folder / FILE) as temporary:
+        np.save(temporary, pilots.numpy(force=True))
