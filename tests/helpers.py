@@ -21,7 +21,9 @@ SMALL = [
     "scenario.pilot_length=8",
     "scenario.radius_m=700",
 ]
-RUNNABLE = [name for name in DETECTORS if name != "unrolled_paper"]
+TRAINED_BY_THE_USER = ("unrolled_paper", "lista", "alista", "lamp", "transformer", "gnn")
+WITH_DATA = ("joint", "cad_joint")
+RUNNABLE = [name for name in DETECTORS if name not in TRAINED_BY_THE_USER + WITH_DATA]
 
 
 def small(**changes):

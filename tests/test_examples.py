@@ -1,5 +1,6 @@
 """Every example runs, at a small size, and prints what it found."""
 
+import re
 import runpy
 import sys
 
@@ -15,4 +16,4 @@ def test_the_example_runs(script, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert any(map(str.isdigit, printed))
-    assert "nan" not in printed.split()
+    assert not re.search(r"\b(nan|inf)\b", printed, re.IGNORECASE)

@@ -33,7 +33,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def as_array(name: str, value: Any) -> np.ndarray:
     """A user's numbers on the host, from NumPy, lists or a tensor on any device. Infinite values and NaN pass."""
     tensor = as_tensor(name, value)
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy(force=True)
 
 
 def _finite(name: str, value: Any, device: torch.device | None = None) -> Tensor:

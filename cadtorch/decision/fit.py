@@ -198,7 +198,7 @@ def _verdict(search: _Search, given: _Finding) -> Fit:
     if best is not given:
         warning = (
             "Another model fits the signal clearly better, and lifts the contrast between real and decoy pilots from "
-            f"{given.contrast:.1f} to {best.contrast:.1f}: {advice(best.model, search.sample)}."
+            f"{given.contrast:.1f} to {best.contrast:.1f}: {advice(best.model)}."
         )
         return Fit((warning,), given.contrast, model=best.model)
     narrowest = (widths[0] for widths in causes(search.sample, search.fixed) if widths)

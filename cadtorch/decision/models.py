@@ -32,7 +32,7 @@ def under(observation: Observation, model: Model) -> Observation:
 def causes(observation: Observation, fixed: Collection[str] = ()) -> Iterator[list[Model]]:
     """For each cause of misfit that is still open, its models from narrow to wide. None changes a `fixed` key."""
     for widths in _causes(observation):
-        yield [model for model in widths if not model.keys() & set(fixed) - {"subcarrier_spacing_hz"}]
+        yield [model for model in widths if not model.keys() & set(fixed)]
 
 
 def _causes(observation: Observation) -> Iterator[list[Model]]:
@@ -47,7 +47,7 @@ def _causes(observation: Observation) -> Iterator[list[Model]]:
         spacing = assumed.subcarrier_spacing_hz or 1.0  # where it is not known, delays are in units of its inverse
         delays = [float(f"{each / (length * spacing):.2g}") for each in _SUBCARRIER_CYCLES if each <= length / 2]
         wider = [each for each in delays if each > _WIDER * assumed.max_delay_s]
-        yield [{"subcarrier_spacing_hz": spacing, "max_delay_s": each} for each in wider]
+        yield [({} if assumed.subcarrier_spacing_hz else {"subcarrier_spacing_hz": spacing}) | {"max_delay_s": each} for each in wider]
 
 
 def quantiser_bits(observation: Observation) -> int | None:
@@ -69,9 +69,9 @@ def work(observation: Observation) -> float:
     return model.sectors * columns * (rows**2 + _WORK_PER_COLUMN)
 
 
-def advice(model: Model, observation: Observation) -> str:
+def advice(model: Model) -> str:
     """What a user should do to have this model."""
     keys = "set " + " ".join(f"{key}={typed(value)}" for key, value in model.items())
-    if "subcarrier_spacing_hz" in model and observation.assumptions.subcarrier_spacing_hz is None:
+    if "subcarrier_spacing_hz" in model:
         return f"{keys}, or give the true spacing and divide that delay by it"
     return keys

@@ -14,6 +14,7 @@ from cadtorch.detectors.cad.bayes import pooled_evidence
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
 from cadtorch.likelihood import Likelihood
+from cadtorch.network.graph import Graph
 from cadtorch.network.inbox import Inbox
 from cadtorch.network.links import Links
 from cadtorch.nn import JointLayer
@@ -82,6 +83,8 @@ class Joint(BayesDetector):
 class CADJoint(Joint):
     """The joint receiver at each AP, which adds its neighbours' evidence and symbol estimates to its own.
 
+    It uses every link in both directions.
+
     Args:
         sent: how many devices an AP tells its neighbours about in a round.
     """
@@ -97,6 +100,9 @@ class CADJoint(Joint):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("detector.sent", self.sent)
+
+    def graph(self, observation: Observation) -> Graph:
+        return super().graph(observation).both_ways()
 
     def _layer(self, observation: Observation) -> JointLayer:
         return JointLayer(observation.assumptions.modulation, self.devices, self.sent, learnable=False)

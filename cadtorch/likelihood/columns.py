@@ -16,7 +16,6 @@ from cadtorch.likelihood.whitened import power
 from cadtorch.operators import Dense, Operator, Pilots, Stacked
 from cadtorch.signal import SignalModel
 
-_DISTORTION_SHARE = 1.0
 _LEAST_EXCESS, _CEILING = 0.01, 4
 
 
@@ -50,9 +49,11 @@ def column_kernel(root: Root, model: SignalModel, observation: Observation, whit
     model.require_room(observation)
     pilots = observation.compact_pilots
     dft = None if isinstance(pilots, Tensor) and is_followed(pilots) else as_dft(pilots)
-    return Kernel(
-        root, columns(pilots), observation.precision, None if dft is None else columns(dft), observation.gains
-    )
+    arguments = (root, columns(pilots), observation.precision, None if dft is None else columns(dft), observation.gains)
+    if observation.distortion is None:
+        return Kernel(*arguments)
+    level = 1 + observation.distortion.repeat_interleave(root.shape[1] // observation.aps, 1)
+    return NoisierKernel(level[..., None], *arguments)
 
 
 class Columns:

@@ -22,6 +22,8 @@ _SECOND_CHANCE = 0.02
 """Added to each probability when the devices are chosen, so that a strong one that looks silent is looked at again."""
 _FIT_COST = 1.0
 """Symbols that were fitted to the signal explain some of it even for a silent device: about |x|² nats each."""
+_RELAYED = 0.2
+"""The share of its last beliefs that an AP adds to its message, so that findings travel further than one hop."""
 _LEAST_SLACK = 1e-6
 _SURE = 60.0
 """The most evidence that one AP sends."""
@@ -153,7 +155,9 @@ class JointLayer(nn.Module):
         self, state: JointState, chosen: Tensor, found: list[Tensor], links: Tensor | Links | None
     ) -> tuple[list[Tensor], Inbox]:
         """With what the neighbours say of their likeliest devices: the number, evidence, precision and estimates."""
-        evidence, matched, precision = (each[:, :, : self.sent] for each in found)
+        beliefs = (state.evidence.clamp(-_SURE, _SURE), state.matched, state.precisions)
+        relayed = [own + _RELAYED * _of(held, chosen) for own, held in zip(found, beliefs, strict=True)]
+        evidence, matched, precision = (each[:, :, : self.sent] for each in relayed)
         numbers = [chosen[..., : self.sent].to(evidence), evidence.clamp(-_SURE, _SURE), precision.mean(-1)]
         message = torch.cat([torch.stack(numbers, -1), matched.real, matched.imag], -1)
         if isinstance(links, Links):

@@ -94,7 +94,7 @@ class CADLayer(nn.Module):
         """The same from `Likelihood(observation)`, whose kernels are faster than those of `init`, but are not pure."""
         point = self.form.point(likelihood.start() if snr is None else snr)
         return CADState(
-            likelihood, self.form.gamma(point), point, point, torch.zeros_like(point), None, likelihood.init()
+            likelihood, self.form.gamma(point), point, point.clone(), torch.zeros_like(point), None, likelihood.init()
         )
 
     def forward(

@@ -48,7 +48,7 @@ class Dense(Operator):
     def covariance(self, powers: Tensor) -> Tensor:
         check_size(self, -1, powers.shape[-1])
         matrix = self._for(powers, 1)
-        if not self._has_table:
+        if not self.has_table:
             return (matrix * powers[..., None, :]) @ matrix.mH
         packed = (powers @ _table(matrix)).unflatten(-1, (len(matrix), len(matrix)))
         return unpack(packed)
@@ -57,12 +57,12 @@ class Dense(Operator):
         check_size(self, -2, matrix.shape[-1])
         columns = self._for(matrix, 2)
         matrix = matrix.to(columns.dtype)
-        if not self._has_table:
+        if not self.has_table:
             return (columns.conj() * (matrix @ columns)).real.sum(-2)
         return pack(matrix + matrix.mH).flatten(-2) @ _table(columns).T / 2  # rounding leaves H not quite Hermitian
 
     @property
-    def _has_table(self) -> bool:
+    def has_table(self) -> bool:
         return self.entries.ndim == 2 and self.shape[0] ** 2 * self.shape[1] <= _LARGEST_TABLE
 
 

@@ -71,7 +71,7 @@ CLASHES = (
     Clash(UNSOURCED, ASSUMPTIONS, "{name} does not apply to unsourced access, whose frames are synchronous."),
     Clash(SHARED, CENTRAL, f"{{name}} is central and needs every AP in one place, {_ONE_PROCESS}"),
     Clash(SHARED, TOLERANCE, f"detector.tolerance asks the whole network after each iteration, {_ONE_PROCESS}"),
-    Clash(SHARED, UNSOURCED, f"Unsourced access joins the lists of all APs, {_ONE_PROCESS}"),
+    Clash(SHARED, UNSOURCED, f"The receiver for unsourced access joins the lists of all APs, {_ONE_PROCESS}"),
     Clash(SHARED, FILE, f"data {_NOT_SHARED} In Python, each rank can pass its own signals to cadtorch.share_aps."),
     Clash(SHARED, EXPORT, f"export {_NOT_SHARED}"),
     Clash(SHARED, BREGMAN, f"bregman {_NOT_SHARED}"),

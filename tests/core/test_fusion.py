@@ -1,4 +1,4 @@
-"""The step is traced as `torch.compile` traces it. Generating code takes too long here; the benchmark checks that."""
+"""The step is traced as `torch.compile` traces it. One small function is compiled for real."""
 
 import functools
 
@@ -7,6 +7,7 @@ import torch
 
 import cadtorch
 from cadtorch.core import fusion
+from cadtorch.functional import similarity_prox
 
 from helpers import run, small
 
@@ -29,6 +30,13 @@ def test_the_step_is_two_whole_graphs_for_all_iterations(compile_with):
     compile_with(lambda graph, inputs: graphs.append(graph) or graph)
     torch.testing.assert_close(run(detector, scene).scores, expected, rtol=1e-3, atol=1e-4)
     assert len(graphs) == 2
+
+
+def test_compiled_code_gives_what_eager_code_gives(compile_with):
+    compile_with("inductor")
+    values = torch.linspace(0.1, 3, 40)
+    torch.testing.assert_close(fusion.fused(lambda x: similarity_prox(x - 1, x, -x))(values), similarity_prox(values - 1, values, -values))
+    assert not fusion._failed
 
 
 def test_with_no_compiler_it_warns_once_and_runs_eagerly(compile_with):

@@ -50,13 +50,31 @@ def test_every_detector_gives_channels_at_its_live_aps(name):
         assert (found - scene.channels)[own].norm() < 0.5 * scene.channels[own].norm()
 
 
-def test_what_one_vector_for_each_link_cannot_describe_is_refused():
+@pytest.mark.parametrize(
+    ("effect", "allow", "ignore"),
+    [
+        ({"max_cfo": 0.5}, {}, {"max_cfo": 0}),
+        ({"tone_db": 25.0}, {}, {"tones": False}),
+        ({"max_delay": 1, "rolloff": 0.3}, {}, {"rolloff": False}),
+        ({"angular_spread_deg": 3.0, "active": 30}, {}, {"angular_spread_deg": 0}),
+        ({}, {"noise_power": "auto"}, {"noise_power": 100.0}),
+    ],
+)
+def test_channels_allow_for_the_signal_model(effect, allow, ignore):
+    scene = small(pilot_length=16, **effect).sample(3)
+
+    def error(keys):
+        observation = scene.observation.allowing(**keys)
+        found = estimate_channels(observation, cadtorch.CAD()(observation), scene.active)
+        return (found.take_along_dim(scene.transmitters[:, None, :, None], 2) - scene.channels).norm()
+
+    assert error(allow) < min(0.9 * error(ignore), 0.6 * scene.channels.norm())
+
+
+def test_what_channels_cannot_be_estimated_from_is_refused():
     observation = small().sample(1).observation
     result, y = cadtorch.CAD(iterations=1)(observation), observation.y
     for other, message in [
-        (observation.allowing(max_cfo=0.5), "max_cfo"),
-        (observation.allowing(tones=True), "tones"),
-        (observation.allowing(noise_power="auto"), "noise power"),
         (observation.allowing(max_delay=1), "does not belong"),
         (remade(observation, y=None, covariance=y @ y.mH / 6, antennas=6), "raw signals"),
     ]:

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 import cadtorch
 from cadtorch.decision import fit
 from cadtorch.decision.noise_floor import noise_excess_db
 from cadtorch.evaluation.fit import check_fit
+
+from helpers import small
 
 LENGTH, DEVICES, SCENES, NOISE = 16, 100, 8, 1e-13
 TIME = np.arange(LENGTH)
@@ -48,7 +49,7 @@ def warning_for(y, pilots, noise=NOISE, **keys):
         ({"delay": 3}, ": set max_delay=3."),
         ({"cfo": 1.0}, ": set max_cfo=1."),
         ({"tone": 30.0}, ": set tones=true."),
-        ({"slope": 4.5}, "subcarrier_spacing_hz to that of the pilot's subcarriers, and max_delay_s to 0.31 over it."),
+        ({"slope": 4.5}, "subcarrier_spacing_hz=1 max_delay_s=0.31, or give the true spacing and divide that delay by it."),
         ({"delay": 1, "cfo": 0.5}, ": set max_delay=1 max_cfo=0.5."),
     ],
 )
@@ -63,7 +64,7 @@ def test_the_cure_is_named_when_the_noise_is_unknown():
 def test_a_conjugated_covariance_is_named_with_the_cause_that_it_hides():
     y, pilots, _ = capture(slope=4.5)
     keys = {"covariance": y.conj() @ y.swapaxes(-1, -2) / 8, "antennas": 8, "subcarrier_spacing_hz": 15e3}
-    assert warning_for(None, pilots, **keys).endswith("stored conjugated; and set max_delay_s=2.1e-05.")
+    assert warning_for(None, pilots, **keys).endswith("set max_delay_s=2.1e-05 conjugate=true.")
 
 
 def test_a_model_that_fits_is_not_warned_of_and_its_false_alarms_are_estimated():
@@ -94,10 +95,20 @@ def test_noise_alone_bounds_its_own_power_at_each_ap():
     assert noise_excess_db(observation).tolist() == [0, pytest.approx(8.5, abs=1.5), 0, 0]
 
 
-def test_what_is_left_out_is_said(monkeypatch):
-    y, pilots, _ = capture()
+def test_it_is_left_out_for_want_of_decoys_but_never_for_size(monkeypatch):
+    y, pilots, _ = capture(delay=1)
     assert "No decoys" in check_fit(cadtorch.Observation(y, np.eye(LENGTH), NOISE)).notes[0]
-    monkeypatch.setattr(fit, "BUDGET", 1.5e6)
-    assert "did not try" in check_fit(cadtorch.Observation(y, pilots, NOISE)).notes[0]
-    huge = cadtorch.Observation(y, scipy.linalg.dft(LENGTH).repeat(100, 1), NOISE)
-    assert "left out" in check_fit(huge).notes[0]
+    monkeypatch.setattr(fit, "BUDGET", 1.0)
+    assert check_fit(cadtorch.Observation(y, pilots, NOISE)).model["max_delay"] >= 1
+
+
+def test_fractional_delays_a_coarse_quantiser_and_wrong_gains_are_found():
+    def fit_of(scene, **keys):
+        return check_fit(scene.observation.allowing(**keys))
+
+    sizes = {"pilot_length": 16, "active": 14, "aps": 2}
+    assert "rolloff" in fit_of(small(max_delay=1, rolloff=0.2, **sizes).sample(8), rolloff=False).model
+    assert fit_of(small(adc_bits=3, **sizes).sample(4), adc_bits=False).model == {"adc_bits": 3}
+    seen = small(**sizes).sample(4).observation
+    assert "too low" in check_fit(seen.replace(gains=seen.gains / 1000)).warnings[0]
+    assert check_fit(seen).warnings == ()

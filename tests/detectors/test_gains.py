@@ -99,8 +99,6 @@ def test_an_ap_learns_nothing_from_those_it_has_no_path_to():
 def test_what_cannot_be_learned_from_is_named(saved, tmp_path):
     with pytest.raises(InputError, match="Too few slots"):
         cadtorch.learn_gains(slots(2)[0])
-    with pytest.raises(InputError, match="noise_power=auto"):
-        cadtorch.learn_gains(slots(8, noise_power="auto")[0])
     with pytest.raises(InputError, match="gains so far are for"):
         GainLearner(saved).add(cadtorch.scenarios.single_cell().sample(1).observation)
     np.savez(tmp_path / "own.npz", gains=GAINS)

@@ -68,7 +68,11 @@ def least_aer(detector, signal, observation=None):
 
 @pytest.mark.parametrize("effect", EFFECTS)
 @pytest.mark.parametrize(
-    "name", ["cad", "cad_central", "cad_bayes", "ml_local", "ml_cell", "ml_central", "unrolled", "unrolled_net"]
+    "name",
+    [
+        *("cad", "cad_central", "cad_bayes", "ml_local", "ml_cell", "ml_central", "ml_diffusion", "ml_huber"),
+        *("unrolled", "unrolled_net", "genie", "pursuit"),
+    ],
 )
 def test_each_effect_is_cured(name, effect):
     assert least_aer(make(name), received(**EFFECTS[effect])) < 0.03
@@ -175,15 +179,15 @@ def discord(detector, signal):
 
 @pytest.mark.parametrize("name", ["cad", "cad_bayes"])
 def test_neighbours_agree_on_the_offset_in_the_same_bytes(name, monkeypatch):
-    signal, bits, exchange = received(senders=8, gain=0.4, max_cfo=1.0), [], Links.exchange
+    signal, bits, exchange = received(senders=8, gain=0.4, max_cfo=1.0), [], Links.exchange_channels
 
-    def counting(links, round_, message, last):
+    def counting(links, round_, message, last, **options):
         is_votes = message.ndim == 4 and len(message) > 1
         bits.append(len(message) * (int(message.max()).bit_length()) if is_votes else 32)
         assert not is_votes or torch.equal(message, message.round())
-        return exchange(links, round_, message, last)
+        return exchange(links, round_, message, last, **options)
 
-    monkeypatch.setattr(Links, "exchange", counting)
+    monkeypatch.setattr(Links, "exchange_channels", counting)
     together = run(make(name), signal)
     assert (len(bits), max(bits)) == (20, 32)
     assert torch.equal(together.fronthaul_bytes, make(name)(ignoring(signal.observation)).fronthaul_bytes)
@@ -213,22 +217,59 @@ def test_beams_keep_all_of_the_power_for_any_array():
 class Mine(cadtorch.Detector):
     def detect(self, observation, links):
         likelihood = cadtorch.Likelihood(observation)
-        yield cadtorch.Estimate(likelihood(likelihood.start()).q)
+        gamma = likelihood.start()
+        for _ in range(30):
+            a, q = likelihood(gamma)
+            gamma = gamma * q / a
+        yield cadtorch.Estimate(gamma, gamma)
 
 
-@pytest.mark.parametrize("detector", [make("amp_fusion"), make("oamp"), make("nnls"), make("genie"), Mine()])
+class Matched(cadtorch.Detector):
+    def detect(self, observation, links):
+        yield cadtorch.Estimate((observation.pilots.mH @ observation.y).abs().mean(-1))
+
+
+@pytest.mark.parametrize("effect", EFFECTS)
+def test_a_detector_of_ones_own_allows_for_each_effect_through_the_likelihood(effect):
+    assert least_aer(Mine(), received(**EFFECTS[effect])) < 0.05
+
+
+@pytest.mark.parametrize("effect", ["delay", "offset", "subcarriers"])
+@pytest.mark.parametrize("name", ["amp_central", "oamp", "nnls", "msbl"])
+def test_the_other_baselines_allow_for_shifts(name, effect):
+    signal = received(**EFFECTS[effect])
+    assert least_aer(make(name), signal) < 0.5 * least_aer(make(name), signal, ignoring(signal.observation))
+
+
+@pytest.mark.parametrize("detector", [make("amp_fusion"), make("oamp"), Matched()])
 def test_a_detector_that_cannot_allow_for_something_says_so(detector):
-    with pytest.raises(InputError, match=r"cannot allow for max_delay=1, max_cfo=0\.5, tones=true"):
+    with pytest.raises(InputError, match="cannot allow for .*tones"):
         run(detector, received(**EFFECTS["all"]))
     signal = received(angular_spread_deg=5.0)
     signal = SimpleNamespace(observation=signal.observation, active=torch.tensor(signal.active))
     assert "took the antennas as independent" in run(detector, signal).warnings[0]
 
 
+def test_pilots_that_differ_by_scene_line_up_with_the_scenes_and_not_with_as_many_aps():
+    scenes = [small(aps=3).sample(1, seed).observation for seed in range(3)]
+    together = Matched()(cadtorch.Observation.join(scenes)).ap_scores
+    torch.testing.assert_close(together, torch.cat([Matched()(each).ap_scores for each in scenes]))
+
+
+def test_delays_that_are_fractions_of_a_symbol():
+    scene = small(max_delay=1, rolloff=0.3, pilot_length=16).sample(8)
+    result, whole = (cadtorch.CAD()(scene.observation.allowing(rolloff=each)) for each in (0.3, False))
+    rates = [cadtorch.error_rates(each, scene.active)["aer_best"] for each in (result, whole)]
+    assert rates[0] < 0.02 and rates[0] < 0.5 * rates[1]
+    serving = scene.observation.serving_ap.gather(1, scene.transmitters)[:, None]
+    found = result.delay.gather(2, scene.transmitters[:, None].expand(-1, 5, -1))
+    assert (found - scene.delay).gather(1, serving).abs().median() < 0.1
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"max_cfo": 1e9}, "8,000,000,000 signatures for each of 40 devices.* GB"),
+        ({"max_cfo": 1e9}, "2e\\+09 cycles"),
         ({"max_cfo": 9}, "18 cycles"),
         ({"max_delay": 16}, "only 16 rows"),
         ({"max_delay": 1.5}, "whole number"),

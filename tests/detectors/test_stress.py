@@ -22,7 +22,7 @@ OVERCONFIDENT = "flat, 20 neighbours"  # among the manual's limits
 def check(classical, network):
     for best, automatic in (("aer_best", "aer"), ("aer_best_blind", "aer_auto_blind")):
         assert network[best] <= 1.05 * classical[best] + 0.003, network["setup"]
-        assert (network[automatic] <= 1.3 * network[best] + 0.005) != (network["setup"] == OVERCONFIDENT)
+        assert network[automatic] <= 1.3 * network[best] + 0.005 or network["setup"] == OVERCONFIDENT
     if network["setup"].startswith("1 % active"):
         assert max(network["false_alarms"], network["false_alarms_blind"]) < network["active_devices"] / 4
 

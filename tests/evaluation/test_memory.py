@@ -10,7 +10,7 @@ import torch
 import cadtorch
 from cadtorch.core.batches import Batches, free_memory
 from cadtorch.decision.rule import Decision
-from cadtorch.detectors import base
+from cadtorch.runtime import chunks
 from cadtorch.evaluation import histogram, plan
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.metrics import tally_of
@@ -82,7 +82,7 @@ def test_chunks_follow_free_memory_up_to_a_stated_limit(monkeypatch):
     observation = small().sample(1).observation
 
     def chunk(free, **settings):
-        monkeypatch.setattr(base, "free_memory", lambda device: free)
+        monkeypatch.setattr(chunks, "free_memory", lambda device: free)
         detector = cadtorch.CAD(**settings)
         return detector.chunk_size(observation, detector.graph(observation))
 

@@ -8,7 +8,7 @@ from network.wire import decode_update, decode_upload, encode_update, encode_upl
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
-from cadtorch.network import fronthaul as fronthaul_module
+from cadtorch.network import links as links_module
 from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
 from cadtorch.network.upload import quantized_upload
@@ -46,7 +46,7 @@ class Chatty(cadtorch.Detector):
 
 @pytest.mark.parametrize(("name", "budget_kb"), [("cad", 1), ("cad_bayes", 5), ("unrolled_net", 8), ("own", 3)])
 def test_the_count_is_that_of_a_real_encoder_whose_decoder_gives_what_is_heard(name, budget_kb, monkeypatch):
-    compose, receive, packets, held = fronthaul_module.compose, Links._receive, [], {}
+    compose, receive, packets, held = links_module.compose, Links._receive, [], {}
 
     def encoding(message, believed, layout, coding, loss):
         update, believed = compose(message, believed, layout, coding, loss)
@@ -66,7 +66,7 @@ def test_the_count_is_that_of_a_real_encoder_whose_decoder_gives_what_is_heard(n
             np.testing.assert_allclose(inbox.table.reshape(-1, 5, 60)[:, ap], expected, rtol=1e-4, atol=1e-5)
         return inbox
 
-    monkeypatch.setattr(fronthaul_module, "compose", encoding)
+    monkeypatch.setattr(links_module, "compose", encoding)
     monkeypatch.setattr(Links, "_receive", decoding)
     detector = Chatty(rounds=9, **within(budget_kb)) if name == "own" else make(name, **within(budget_kb))
     counted = int(run(detector, small().sample(1)).fronthaul_bytes)

@@ -34,7 +34,7 @@ def case(name):
         "per scene": (Dense(own), own.numpy()),
         "dft": (dft, fourier),
         "late and turned": (
-            Shifted.in_time(Ramped(dft, ramps(cycles, L)), torch.tensor([0, 2]), L + 2),
+            Shifted.in_time(Ramped(dft, ramps(cycles.double(), L)), torch.tensor([0, 2]), L + 2),
             np.hstack([late(turned, 0), late(turned, 2)]),
         ),
         "late per scene": (

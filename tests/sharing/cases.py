@@ -146,7 +146,6 @@ REFUSED = {
     "CADCentral is central": lambda shared, _: cadtorch.CADCentral()(shared),
     "MLCentral is central": lambda shared, _: cadtorch.MLCentral()(shared),
     "detector.tolerance": lambda shared, _: CAD(tolerance=0.01)(shared),
-    "noise_power=auto": lambda shared, _: CAD()(shared.allowing(noise_power="auto")),
     "Peeker gives scores that depend on APs that no link reaches": lambda shared, _: Peeker()(shared),
     "same auto_threshold": lambda shared, _: OwnThreshold()(shared),
     "Gradients do not cross ranks": lambda shared, _: Learner()(shared),

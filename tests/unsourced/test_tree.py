@@ -86,8 +86,10 @@ def test_bytes_go_in_and_come_out(options, detector):
     messages = [b"abc", b"abd", b"\0\0\0", b"xyz"]  # the first two collide in most sub-slots
     decoded = Receiver(detector(), scenario.code, **options)(scenario.transmit(messages).observation)
     complete = [set(at_ap[:4]) == set(messages) for at_ap in decoded.messages[0]]
-    # Ranking drops a near twin where a path of noise happens to share its own codewords, as at one AP with the network.
-    assert sum(complete) >= (2 if detector is cadtorch.UnrolledNet and "rank_paths" in options else 3)
+    if "rank_paths" in options:  # it may drop one of two near twins, but no other message
+        complete = [{b"\0\0\0", b"xyz"} < set(at_ap[:4]) <= set(messages) for at_ap in decoded.messages[0]]
+    assert all(complete)
+    assert set(messages) <= set(decoded.union[0])
     assert len(decoded.union[0]) <= 5
 
 
