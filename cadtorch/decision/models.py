@@ -47,7 +47,10 @@ def _causes(observation: Observation) -> Iterator[list[Model]]:
         spacing = assumed.subcarrier_spacing_hz or 1.0  # where it is not known, delays are in units of its inverse
         delays = [float(f"{each / (length * spacing):.2g}") for each in _SUBCARRIER_CYCLES if each <= length / 2]
         wider = [each for each in delays if each > _WIDER * assumed.max_delay_s]
-        yield [({} if assumed.subcarrier_spacing_hz else {"subcarrier_spacing_hz": spacing}) | {"max_delay_s": each} for each in wider]
+        yield [
+            ({} if assumed.subcarrier_spacing_hz else {"subcarrier_spacing_hz": spacing}) | {"max_delay_s": each}
+            for each in wider
+        ]
 
 
 def quantiser_bits(observation: Observation) -> int | None:

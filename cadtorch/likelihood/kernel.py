@@ -176,7 +176,7 @@ class Kernel:
     def __call__(self, powers: Float[Tensor, "scenes aps columns"], aps: np.ndarray | None = None) -> Statistics:
         """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
         a, q = self._by_group(powers, aps, packed_statistics)
-        return Statistics(a, clip(q, _TINY))
+        return Statistics(a, clip(q, _TINY, in_place=True))
 
     def rough(self, powers: Float[Tensor, "scenes aps columns"], at_start: bool = False) -> Statistics:
         """Cheaper statistics for a solver's first steps, with long pilots. `at_start` means equal powers."""
@@ -194,7 +194,7 @@ class Kernel:
                 if len(chosen):
                     rows = self._send(group.rows[chosen])
                     a[rows], q[rows] = group(flat[rows], None if aps is None else self._send(chosen), packed)
-        return Statistics(clip(a, _TINY).view_as(gamma), q.view_as(gamma))
+        return Statistics(clip(a, _TINY, in_place=True).view_as(gamma), q.view_as(gamma))
 
 
 class NoisierKernel(Kernel):

@@ -132,7 +132,7 @@ class CADLayer(nn.Module):
             *(state.point, state.previous, state.snr, statistics, descent, state.subgradient, row_norm, computes),
             likelihood.signatures,
         )
-        parameters, memory = rule.decide(t, now, Neighborhood(inbox, distance), memory)
+        parameters, memory = rule.decide(t, now, Neighborhood(inbox, distance, around and around.points), memory)
         step = parameters._replace(combiner=parameters.combiner[..., None])
         step = step if self.prox is None else step._replace(sparsity=0.0)
         snr, point, *subgradients = move(

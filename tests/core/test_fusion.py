@@ -35,7 +35,9 @@ def test_the_step_is_two_whole_graphs_for_all_iterations(compile_with):
 def test_compiled_code_gives_what_eager_code_gives(compile_with):
     compile_with("inductor")
     values = torch.linspace(0.1, 3, 40)
-    torch.testing.assert_close(fusion.fused(lambda x: similarity_prox(x - 1, x, -x))(values), similarity_prox(values - 1, values, -values))
+    torch.testing.assert_close(
+        fusion.fused(lambda x: similarity_prox(x - 1, x, -x))(values), similarity_prox(values - 1, values, -values)
+    )
     assert not fusion._failed
 
 

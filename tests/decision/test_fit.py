@@ -49,7 +49,10 @@ def warning_for(y, pilots, noise=NOISE, **keys):
         ({"delay": 3}, ": set max_delay=3."),
         ({"cfo": 1.0}, ": set max_cfo=1."),
         ({"tone": 30.0}, ": set tones=true."),
-        ({"slope": 4.5}, "subcarrier_spacing_hz=1 max_delay_s=0.31, or give the true spacing and divide that delay by it."),
+        (
+            {"slope": 4.5},
+            "subcarrier_spacing_hz=1 max_delay_s=0.31, or give the true spacing and divide that delay by it.",
+        ),
         ({"delay": 1, "cfo": 0.5}, ": set max_delay=1 max_cfo=0.5."),
     ],
 )

@@ -10,13 +10,13 @@ import torch
 import cadtorch
 from cadtorch.core.batches import Batches, free_memory
 from cadtorch.decision.rule import Decision
-from cadtorch.runtime import chunks
 from cadtorch.evaluation import histogram, plan
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.metrics import tally_of
 from cadtorch.evaluation.montecarlo import MonteCarlo
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
+from cadtorch.runtime import chunks
 
 from helpers import run, small
 

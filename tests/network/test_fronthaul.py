@@ -53,7 +53,9 @@ def test_a_dead_ap_has_no_say_and_its_devices_move(name):
     scrambled = observation.y.clone()
     scrambled[:, [0, 3]] = scrambled[:, [0, 3]].roll(1, 2)
     result = run(detector, scene)
-    torch.testing.assert_close(run(detector, scene, remade(observation, y=scrambled)).scores, result.scores, rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(
+        run(detector, scene, remade(observation, y=scrambled)).scores, result.scores, rtol=1e-5, atol=1e-6
+    )
     assert torch.equal(result.ap, torch.tensor([1, 2, 4])[observation.gains[:, [1, 2, 4]].argmax(1)])
 
 

@@ -135,7 +135,11 @@ class CAD(Detector):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         for state in self._states(observation, links):
-            diverged = has_diverged(state.snr, state.likelihood.power, links.alive, not observation.assumptions.tones)
+            diverged = None
+            if state.round == self.iterations or self.tolerance is not None:
+                diverged = has_diverged(
+                    state.snr, state.likelihood.power, links.alive, not observation.assumptions.tones
+                )
             yield Estimate(state.snr, state.snr, diverged=diverged, shares=state.shares)
 
 

@@ -7,10 +7,13 @@ the result as it was: that is how an older file keeps its scores.
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
+
+from cadtorch.kernels.dense import dense
 
 Rows = Float[Tensor, "rows channels columns"]
 """A row is one AP in one scene. The columns are its devices or its links, or there is one for the AP as a whole."""
@@ -50,21 +53,17 @@ class Dense(nn.Module):
         normal = torch.randn(outputs, inputs, generator=generator, device=generator.device)
         self.weight = nn.Parameter(normal.to(torch.get_default_device()) * gain / math.sqrt(inputs))
 
-    def _weights(self, values: Rows, bias: Rows | None, gates: Rows | None) -> Tensor:
+    def applied_to(self, values: Rows, outputs: int | None = None, gates: Rows | None = None) -> tuple[Tensor, Rows]:
+        """Each row's weights for these values, and the values."""
         weight = self.weight.to(values)
-        shape = (len(weight) if bias is None else bias.shape[-2], values.shape[1])
+        shape = (outputs or len(weight), values.shape[1])
         if weight.shape != shape:
             weight = weight[: shape[0], : shape[1]]
-        return weight.expand(len(values), -1, -1) if gates is None else weight * gates
+        return weight.expand(len(values), -1, -1) if gates is None else weight * gates, values
 
-    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None) -> Rows:
+    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None, **options: Any) -> Rows:
         """`gates`, [rows, 1, channels], scales the input. It is applied to the weights, which costs next to nothing."""
-        weight = self._weights(values, bias, gates)
-        return torch.bmm(weight, values) if bias is None else torch.baddbmm(bias, weight, values)
-
-    def add_to(self, total: Rows, values: Rows, gates: Rows) -> Rows:
-        """The same with `total` as the bias, in place."""
-        return total.baddbmm_(self._weights(values, total, gates), values)
+        return dense(*self.applied_to(values, None if bias is None else bias.shape[-2], gates), bias, **options)
 
 
 class Networks(nn.Module):
@@ -72,23 +71,23 @@ class Networks(nn.Module):
 
     def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
-        dense = partial(Dense, generator=generator)  # the global generator is shared between threads
-        self.own = dense(OWN + HIDDEN, width)
-        self.side = dense(_SIDE, width, 0.0)
-        self.sizes = dense(SIZES + CONDITIONS, width, 0.5)
-        self.send = dense(width, SENT + SUMMARY, 0.7)
-        self.link = dense(_LINK, _LINK_WIDTH)
-        self.link_out = dense(_LINK_WIDTH, 2, 0.0)
+        layer = partial(Dense, generator=generator)  # the global generator is shared between threads
+        self.own = layer(OWN + HIDDEN, width)
+        self.side = layer(_SIDE, width, 0.0)
+        self.sizes = layer(SIZES + CONDITIONS, width, 0.5)
+        self.send = layer(width, SENT + SUMMARY, 0.7)
+        self.link = layer(_LINK, _LINK_WIDTH)
+        self.link_out = layer(_LINK_WIDTH, 2, 0.0)
         self.link_bias = nn.Parameter(torch.zeros(_LINK_WIDTH))
-        self.pool = dense(POOLED, width)
-        self.pool_out = dense(width, width, 0.3)
-        self.mix = dense(width, width)
-        self.heard = dense(HEARD + RELAYED, width)
-        self.deep = dense(width, width, 1.4)
-        self.out = dense(width, OUTPUTS, 0.5)
-        self.own_gates_out = dense(SIZES + CONDITIONS, OWN + HIDDEN, 0.0)
-        self.gates_out = dense(width, sum(gate_sizes(width)), 0.0)
-        self.shift_out = dense(width, OUTPUTS, 0.0)
+        self.pool = layer(POOLED, width)
+        self.pool_out = layer(width, width, 0.3)
+        self.mix = layer(width, width)
+        self.heard = layer(HEARD + RELAYED, width)
+        self.deep = layer(width, width, 1.4)
+        self.out = layer(width, OUTPUTS, 0.5)
+        self.own_gates_out = layer(SIZES + CONDITIONS, OWN + HIDDEN, 0.0)
+        self.gates_out = layer(width, sum(gate_sizes(width)), 0.0)
+        self.shift_out = layer(width, OUTPUTS, 0.0)
         with torch.no_grad():
             self.out.weight[:CONTROLS] = 0
             self.out.weight[CONTROLS + HIDDEN :] = 0
