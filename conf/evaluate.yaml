@@ -86,6 +86,8 @@ sweep:
   values: null # type: list
 #: Also measure the Bregman divergence that Theorem 1 of the CAD paper bounds.
 bregman: false
+#: First train each learned detector that has no weights for this many minutes. Its entry may hold `trainer` keys.
+train_minutes: null # type: float
 #: Run the shorter form of the experiment.
 quick: false
 #: The keys that `quick=true` sets.

@@ -1,5 +1,7 @@
 """The two commands. Each imports its work only once the config is composed, so `--help` and typos answer fast."""
 
+import sys
+
 from cadtorch.cli.run.launch import Job, launch
 
 
@@ -20,4 +22,7 @@ def evaluate() -> None:
 
 
 def train() -> None:
-    launch("train", _train)
+    if "experiment=learned" in sys.argv:  # it trains several detectors and then compares them, which evaluate does
+        evaluate()
+    else:
+        launch("train", _train)

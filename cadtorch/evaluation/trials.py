@@ -32,6 +32,7 @@ class Trial:
         warnings: what is known against it before it runs.
         allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
         channels: also estimate the detected devices' channels.
+        details: further columns of its row.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Trial:
     warnings: tuple[str, ...] = ()
     allow: dict[str, Any] = field(default_factory=dict)
     channels: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
 
     @property
     def needs_calibration(self) -> bool:
@@ -104,7 +106,7 @@ class Trial:
 
     def row(self, tally: Tally) -> dict[str, Any]:
         who = {"detector": self.name, "label": self.label, "knows": self.detector.knows}
-        return who | {"topology": self.detector.topology} | self.columns(tally)
+        return who | {"topology": self.detector.topology} | self.columns(tally) | self.details
 
     def curves(self, tally: Tally) -> dict[str, Any]:
         return curves_of(tally)

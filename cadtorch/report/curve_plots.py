@@ -18,6 +18,8 @@ Curves = list[tuple[Row, Any]]
 _FEW_POINTS = 3
 _MARKER_GAP = 0.15
 """As a share of the axes' diagonal."""
+_BOUND_GAP = 1.25
+"""Each detector's marks of no errors stand this much lower than the last one's."""
 
 
 def _new_axes(x: str, y: str, log: str, options: FigureOptions) -> tuple[Figure, Axes]:
@@ -62,6 +64,7 @@ def iteration_plot(curves: Curves, options: FigureOptions) -> Figure:
     figure, axes = _new_axes("Iteration", "Activity error rate, best threshold", "xy" if longest > 40 else "y", options)
     bound = 0.5 / max(1, *(row.get(count, 0) for row, _ in curves for count in ("active_devices", "silent_devices")))
     for label, values, style in lines:
+        bound /= _BOUND_GAP if 0 in values else 1
         steps = np.arange(1, len(values) + 1)
         axes.plot(steps, _positive(values), label=label, **_marked(style, int(np.count_nonzero(values))))
         none = steps[np.array(values) == 0]

@@ -18,6 +18,8 @@ _QUANTITIES = {
     "p_error": "Message error rate $P_e$",
     "p_error_union": "Error rate $P_e$ of all APs' messages",
     "required_ebn0_db": "Required $E_b/N_0$ (dB)",
+    "ber": "Bit error rate",
+    "scenario.stay": "Probability of staying active",
     "nmse": "Channel NMSE",
     "seconds_per_scene": "Time per scene (s)",
     "fronthaul_bytes_per_scene": "Fronthaul per scene (bytes)",

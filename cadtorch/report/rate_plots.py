@@ -1,23 +1,34 @@
 """Any column of the rows, with its intervals: over a sweep, or detector by detector."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import EngFormatter, NullFormatter, NullLocator
+from matplotlib.transforms import offset_copy
 
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.rows import Row
 from cadtorch.report.names import detector_name, quantity_name, setting_name
 from cadtorch.report.options import FigureOptions
-from cadtorch.report.style import COLORS, GREY, finish, literal, new_axes, new_panels, styles_of
+from cadtorch.report.style import COLORS, GREY, NUDGE_POINTS, finish, literal, new_axes, new_panels, styles_of
 
 _FILLS = ("full", "none", "left", "bottom")
 """Markers are filled by the value of the second swept key. More values than these are drawn as panels."""
-_LOGARITHMIC = ("aer", "p_miss", "p_false_alarm", "p_error", "equal_error_rate", "nmse", "seconds_", "fronthaul_bytes")
+_LOGARITHMIC = (
+    "aer",
+    "p_miss",
+    "p_false_alarm",
+    "p_error",
+    "equal_error_rate",
+    "nmse",
+    "ber",
+    "seconds_",
+    "fronthaul_bytes",
+)
 _BOUND = "No errors: upper bound"
 _BOUND_MARKERS = {"y": "v", "x": "<"}
 _LINE_IN = 0.17
@@ -42,8 +53,13 @@ def _is_logarithmic(rows: Sequence[Row], key: str) -> bool:
     return key.startswith(_LOGARITHMIC) and "difference" not in key and drawable
 
 
-def _draw(axes: Axes, places: list[Any], rows: list[Row], metric: str, along: str, **style: Any) -> bool:
-    """Values on the axis `along`. On a log axis, a triangle stands at the bound of a 0; returns whether one does."""
+def _draw(
+    axes: Axes, places: list[Any], rows: list[Row], metric: str, along: str, nudge: float = 0.0, **style: Any
+) -> bool:
+    """Values on the axis `along`. On a log axis, a triangle stands at the bound of a 0; returns whether one does.
+
+    The triangle is moved aside by `nudge` points, since detectors with no errors share their bound.
+    """
     place, value = np.array(places, float), np.array([row[metric] for row in rows], float)
     low, high = np.array([row.get(f"{metric}_interval") or [row[metric]] * 2 for row in rows]).T
     zero = (value == 0) & (getattr(axes, f"get_{along}scale")() == "log")
@@ -52,7 +68,8 @@ def _draw(axes: Axes, places: list[Any], rows: list[Row], metric: str, along: st
     bars: Any = {f"{along}err": [value - low, high - value], "capsize": 1.2, "elinewidth": 0.6, "capthick": 0.6}
     axes.errorbar(x, y, fmt="none", color=style["color"], **bars)
     axes.plot(x, y, markerfacecoloralt="w", **_filled(style))
-    axes.plot(bound_x, bound_y, _BOUND_MARKERS[along], markerfacecolor="w", color=style["color"])
+    (bound,) = axes.plot(bound_x, bound_y, _BOUND_MARKERS[along], markerfacecolor="w", color=style["color"])
+    bound.set_transform(offset_copy(axes.transData, cast(Figure, axes.figure), nudge, units="points"))
     return bool(zero.any())
 
 
@@ -88,12 +105,17 @@ def _tick(axes: Axes, key: str, values: list[Any]) -> None:
     if "bytes" in key:
         axes.xaxis.set_major_formatter(EngFormatter())
         axes.xaxis.set_minor_formatter(NullFormatter())
-    elif axes.get_xscale() == "linear" and all(isinstance(value, int) for value in values):
-        gaps = np.diff(ticks := sorted(set(values)))
-        if len(ticks) == 1 or gaps.min() * 2 * _MOST_TICKS > gaps.sum():
-            axes.set_xticks(ticks)
-        else:
-            axes.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10]))
+    elif (
+        axes.get_xscale() == "linear"
+        and len(ticks := sorted(set(values))) <= 2 * _MOST_TICKS
+        and not key.startswith(_LOGARITHMIC)
+    ):
+        labels, last = [], -np.inf
+        for tick in ticks:  # every value has its tick, and its label where there is room
+            has_room = (tick - last) * 1.6 * _MOST_TICKS >= ticks[-1] - ticks[0]
+            labels.append(f"{tick:g}".replace("-", "−") * has_room)
+            last = tick if has_room else last
+        axes.set_xticks(ticks, labels)
 
 
 def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, options: FigureOptions) -> Figure:
@@ -108,6 +130,7 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
     axis_names = (options.x_label or quantity_name(key), value_name) if numeric else (value_name, options.x_label or "")
     figure, panels = new_panels(*axis_names, log, len(groups) if apart else 1, options.width_in)
     curves = [(label, group) for label in styles for group in range(len(groups))]
+    bounds = list(dict.fromkeys(row["label"] for row in rows if row[metric] == 0))
     side_by_side, bounded = len(styles) if apart else len(curves), False
     for index, (label, group) in enumerate(curves):
         own = [row for row in rows if row["label"] == label and row.get(family or "") == groups[group]]
@@ -120,7 +143,8 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
         else:
             shift = 0.8 * (((index // len(groups) if apart else index) + 0.5) / side_by_side - 0.5)
             places, style = [names.index(str(row[key])) + shift for row in own], style | {"linestyle": "none"}
-        bounded |= _draw(panels[group if apart else 0], places, own, metric, along, **style)
+        nudge = NUDGE_POINTS * (bounds.index(label) - (len(bounds) - 1) / 2) if numeric and label in bounds else 0.0
+        bounded |= _draw(panels[group if apart else 0], places, own, metric, along, nudge, **style)
     _limit(panels[0], rows, metric, along)
     if numeric:
         _tick(panels[0], key, [row[key] for row in rows])

@@ -22,6 +22,8 @@ COLUMN_IN, PAGE_IN = 3.5, 7.16
 """The widths of IEEE's journals."""
 HEIGHT_IN = 2.45
 """Without the legend."""
+NUDGE_POINTS = 4.0
+"""Between marks that would hide one another."""
 _PNG_DPI = 200
 _SETTINGS: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times; both ship with Matplotlib
@@ -59,10 +61,23 @@ _OWN_STYLES = {
     "cad_central": (GREY, "--", "h"),
     "unrolled": (PINK, "-", "d"),
     "unrolled_paper": (SKY, ":", "d"),
-    "amp_central": (GREEN, ":", "X"),
+    "amp_central": (SKY, ":", "X"),
     "amp_fusion": (GREY, "-.", "X"),
     "oamp": (BLUE, ":", "<"),
     "nnls": (GREY, "-", "P"),
+    "ml_huber": (RED, "--", "s"),
+    "msbl": (PINK, "-.", "^"),
+    "correlator": (GREY, ":", "o"),
+    "pursuit": (RED, "-", "*"),
+    "clmp": (GREEN, "-.", "<"),
+    "somp": (SKY, "--", "p"),
+    "joint": (BLACK, "-", "D"),
+    "cad_joint": (BLUE, "--", "D"),
+    "lista": (ORANGE, "-", "^"),
+    "alista": (ORANGE, ":", ">"),
+    "lamp": (PINK, "--", "o"),
+    "transformer": (BLACK, "-.", "s"),
+    "gnn": (SKY, "-", "h"),
 }
 """No two have the same line and marker, so they differ in greyscale too."""
 _SPARE_STYLES = [(COLORS[(i + i // 8) % 8], _LINES[(i + i // 12) % 4], _MARKERS[i % 12]) for i in range(48)]
@@ -73,12 +88,19 @@ class NothingToDrawError(InputError):
 
 
 def styles_of(rows: Iterable[Row]) -> dict[str, dict[str, Any]]:
-    """By label. The first row of a built-in detector has its own style; any other label is given one by its text."""
+    """By label. The first row of a built-in detector has its own style; any other label is given one by its text.
+
+    Of two that share a colour, the later one takes a free colour, and keeps its line and its marker.
+    """
     kinds = {row["label"]: row.get("detector") for row in rows}
     chosen: dict[str, tuple[str, str, str]] = {}
     for label in sorted(kinds, key=lambda label: label != kinds[label]):
         if (own := _OWN_STYLES.get(kinds[label] or "")) and own not in chosen.values():
             chosen[label] = own
+    for index, (label, (color, *rest)) in enumerate(chosen.items()):
+        colors = [style[0] for style in chosen.values()]
+        if color in colors[:index] and (free := [each for each in COLORS if each not in colors]):
+            chosen[label] = (free[0], rest[0], rest[1])
     for label in [label for label in kinds if label not in chosen]:
         start = zlib.crc32(label.encode()) % len(_SPARE_STYLES)
         colors, lines, markers = ([style[part] for style in chosen.values()] for part in range(3))

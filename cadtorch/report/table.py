@@ -1,96 +1,81 @@
 """Results as a table, for the terminal and for notebooks."""
 
 import html
-from collections.abc import Callable, Iterator, Sequence
+import io
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.columns import LEAST_FALSE_ALARMS
 from cadtorch.evaluation.rows import Row, flat
 
-
-def _rate(value: float | None) -> str:
-    if value is None:
-        return ""
-    return "0" if value < 1e-12 else f"{value:.4f}" if value >= 5e-4 else f"{value:.1e}"
+WIDTH = 100
+_UNDEFINED = "–"
+_DECIMALS = range(3, 7)
+_MEANINGS = {
+    "aer": "AER, the activity error rate, is the miss rate plus the false-alarm rate.",
+    "aer_best": "Best AER is at the threshold that suits these scenes best.",
+    "ber": "BER is the bit error rate of the active devices.",
+    "p_error": "The error rate is the share of messages that are missed, plus the share of listed ones that are false.",
+}
 
 
 class Column(NamedTuple):
     head: str
     key: str
-    """It is shown where rows have this."""
-    show: Callable[[Row], str]
-    is_text: bool = False
+    form: str = "rate"
+    """`rate`, `text`, or a number's format."""
+    scale: float = 1.0
+    spare: int = 0
+    """A narrow table leaves out the columns with the highest number first. results.csv has every column."""
 
 
-def _plain(head: str, key: str) -> Column:
-    return Column(head, key, lambda row: _rate(row[key]))
-
-
-def _text(head: str, key: str) -> Column:
-    return Column(head, key, lambda row: str(row[key]), is_text=True)
-
-
-def _interval(key: str) -> Column:
-    return Column("95 %", f"{key}_interval", lambda row: "{}-{}".format(*map(_rate, row[f"{key}_interval"])))
-
-
-def _decibels(head: str, key: str) -> Column:
-    return Column(head, key, lambda row: " to ".join(f"{each:.2f}" for each in np.ravel(row[key])))
-
-
-def _difference(row: Row) -> str:
-    value, (_, high) = row["aer_difference"], row["aer_difference_interval"]
-    return f"{value:+.4f} ±{high - value:.4f}"
+def _with_interval(head: str, key: str, form: str = "rate") -> list[Column]:
+    return [Column(head, key, form), Column("95 % interval", f"{key}_interval", form, spare=1 if key == "aer" else 5)]
 
 
 _COLUMNS = [
-    _text("detector", "label"),
-    _text("knows", "knows"),
-    _text("read at", "read_at"),
-    _plain("AER", "aer"),
-    _interval("aer"),
-    _plain("best", "aer_best"),
-    _plain("auto blind", "aer_auto_blind"),
-    _plain("best blind", "aer_best_blind"),
-    Column("less the first", "aer_difference_interval", _difference),
-    Column("miss", "aer", lambda row: f"{_rate(row['p_miss'])} ({row['misses']})"),
-    Column("false alarm", "aer", lambda row: f"{_rate(row['p_false_alarm'])} ({row['false_alarms']})"),
-    _plain("all APs", "aer_all_aps"),
-    Column("NMSE", "nmse", lambda row: f"{row['nmse']:.3g}"),
-    _text("told", "told"),
-    _decibels("needs dB", "required_ebn0_db"),
-    _decibels("95 %", "required_ebn0_db_interval"),
-    _decibels("FASURA, published", "fasura_published_ebn0_db"),
-    _decibels("at dB", "ebn0_db"),
-    _plain("P_e", "p_error"),
-    _interval("p_error"),
-    Column("miss", "p_error", lambda row: _rate(row["p_miss"])),
-    Column("false", "p_error", lambda row: _rate(row["p_false_alarm"])),
-    _plain("union", "p_error_union"),
-    Column("found", "detections", lambda row: str(row["detections"])),
-    Column("scenes", "scenes", lambda row: str(row["scenes"])),
-    Column("ms/scene", "scenes", lambda row: f"{1e3 * row['seconds_per_scene']:,.1f}"),
-    Column("kB/scene", "scenes", lambda row: f"{row['fronthaul_bytes_per_scene'] / 1e3:,.1f}"),
-    Column("stop", "stop", lambda row: row["stop"]),
+    Column("Detector", "label", "text"),
+    Column("Knows", "knows", "text", spare=2),
+    Column("Told", "told", "text", spare=4),
+    *_with_interval("AER", "aer"),
+    Column("Best AER", "aer_best", spare=3),
+    *_with_interval("BER", "ber"),
+    Column("NMSE", "nmse", spare=4),
+    *_with_interval("Needs (dB)", "required_ebn0_db", ".2f"),
+    Column("FASURA (dB)", "fasura_published_ebn0_db", ".2f", spare=3),
+    Column("At (dB)", "ebn0_db", ".2f", spare=4),
+    *_with_interval("Error rate", "p_error"),
+    Column("Missed", "p_miss", spare=8),
+    Column("False", "p_false_alarm", spare=8),
+    Column("Found", "detections", ",.0f"),
+    Column("Weights", "parameters", ",.0f", spare=4),
+    Column("Trained (s)", "training_seconds", ",.0f", spare=4),
+    Column("Scenes", "scenes", ",.0f", spare=9),
+    Column("ms/scene", "seconds_per_scene", ",.1f", 1e3, spare=4),
+    Column("kB/scene", "fronthaul_bytes_per_scene", ",.0f", 1e-3, spare=7),
 ]
-_SPARE = (
-    "stop",
-    "all APs",
-    "NMSE",
-    "false",
-    "false alarm",
-    "miss",
-    "less the first",
-    "auto blind",
-    "ms/scene",
-    "kB/scene",
-    "scenes",
-)
-"""What a narrow table leaves out, in this order. results.csv has every column."""
-_TEXT_WIDTH = 120
+
+
+def _texts(column: Column, rows: Sequence[Row]) -> list[str]:
+    """All in one format. Rates get as many decimals as their smallest needs, and their intervals the same."""
+    form, values = column.form, [row.get(column.key) for row in rows]
+    if form == "text":
+        return ["" if value is None else str(value) for value in values]
+    if form == "rate":
+        least = min((abs(value) for row in rows if (value := row.get(column.key.removesuffix("_interval")))), default=1)
+        form = f".{next((each for each in _DECIMALS if least >= 10 ** (1 - each)), _DECIMALS[-1])}f"
+    missing = ["" if column.key not in row else _UNDEFINED for row in rows]
+    return [
+        blank if value is None else " to ".join(format(column.scale * each, form) for each in np.ravel(value))
+        for value, blank in zip(values, missing, strict=True)
+    ]
 
 
 def _cells(rows: Sequence[Row], swept: Sequence[str], metric: str | None) -> list[tuple[Column, list[str]]]:
@@ -99,28 +84,40 @@ def _cells(rows: Sequence[Row], swept: Sequence[str], metric: str | None) -> lis
     rows = sorted(
         map(flat, rows), key=lambda row: (points.index(str([row[key] for key in swept])), KNOWLEDGE.index(row["knows"]))
     )
-    columns = [Column(key.rpartition(".")[2], "label", _text("", key).show, True) for key in swept] + _COLUMNS
+    columns = [Column(key.rpartition(".")[2], key, "text") for key in swept] + _COLUMNS
     if metric and metric not in {column.key for column in columns}:
-        columns[len(swept) + 3 : len(swept) + 3] = [_plain(metric, metric), _interval(metric)]
+        head = metric.replace("p_miss_at_", "Missed at ")
+        columns[len(swept) + 3 : len(swept) + 3] = _with_interval(head, metric)
     labelled = any("aer" in row or "p_error" in row for row in rows)
-    return [
-        (column, ["" if row.get(column.key) is None else column.show(row) for row in rows])
-        for column in columns
-        if any(row.get(column.key) is not None for row in rows) and not (labelled and column.head == "found")
-    ]
+
+    def is_shown(column: Column) -> bool:
+        has_values = any(row.get(column.key) is not None or (column.key == "p_miss" and "aer" in row) for row in rows)
+        return has_values and not (labelled and column.key == "detections")
+
+    return [(column, _texts(column, rows)) for column in filter(is_shown, columns)]
 
 
-def table_lines(rows: Sequence[Row], swept: Sequence[str], width: int, metric: str | None = None) -> list[str]:
-    """The fullest table that fits in `width`. `metric` is one more to show."""
-    padded = {}
-    for index, (column, cells) in enumerate(_cells(rows, swept, metric)):
-        size = max(map(len, [column.head, *cells]))
-        pad = str.ljust if column.is_text else str.rjust
-        padded[index, column.head] = [pad(cell, size) for cell in (column.head, "-" * size, *cells)]
-    for spare in _SPARE:
-        if sum(len(cells[0]) + 2 for cells in padded.values()) - 2 > width:
-            padded = {key: cells for key, cells in padded.items() if key[1] != spare}
-    return ["  ".join(line).rstrip() for line in zip(*padded.values(), strict=True)]
+def _legend(keys: Iterable[str]) -> str:
+    return " ".join(_MEANINGS[key] for key in keys if key in _MEANINGS)
+
+
+def table_lines(rows: Sequence[Row], swept: Sequence[str], width: int = WIDTH, metric: str | None = None) -> list[str]:
+    """The fullest table that fits in `width`, and what its rates mean. `metric` is one more column to show."""
+    columns, width = _cells(rows, swept, metric), min(width, WIDTH)
+    for spare in sorted({column.spare for column, _ in columns} - {0}, reverse=True):
+        if sum(max(map(len, [column.head, *cells])) + 2 for column, cells in columns) - 2 > width:
+            columns = [(column, cells) for column, cells in columns if column.spare != spare]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+    for column, _ in columns:
+        is_text = column.form == "text"
+        table.add_column(
+            Text(column.head), justify="left" if is_text else "right", no_wrap=not is_text, overflow="fold"
+        )
+    for cells in zip(*(cells for _, cells in columns), strict=True):
+        table.add_row(*map(Text, cells))
+    console = Console(file=(text := io.StringIO()), width=width, color_system=None, force_jupyter=False)
+    console.print(table, Text(_legend(column.key for column, _ in columns)))
+    return [line.rstrip() for line in text.getvalue().rstrip().splitlines()]
 
 
 def remarks(rows: Sequence[Row]) -> Iterator[str]:
@@ -134,11 +131,11 @@ def remarks(rows: Sequence[Row]) -> Iterator[str]:
     ]
     if unresolved:
         rates, needed = " or ".join(map(str, sorted(set(unresolved)))), LEAST_FALSE_ALARMS / min(unresolved)
-        yield f"Note: too few silent devices to give p_miss_at {rates}. That takes {needed:,.0f} over all scenes."
+        yield f"Note: the miss rate at a false-alarm rate of {rates} needs {needed:,.0f} silent devices in all."
 
 
 def as_text(rows: Sequence[Row], swept: Sequence[str]) -> str:
-    return "\n".join([*table_lines(rows, swept, _TEXT_WIDTH), *remarks(rows)])
+    return "\n".join([*table_lines(rows, swept), *remarks(rows)])
 
 
 def as_html(rows: Sequence[Row], swept: Sequence[str]) -> str:
@@ -148,6 +145,8 @@ def as_html(rows: Sequence[Row], swept: Sequence[str]) -> str:
     columns = _cells(rows, swept, None)
     head = line("th", [column.head for column, _ in columns])
     body = "".join(line("td", cells) for cells in zip(*(cells for _, cells in columns), strict=True))
-    notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks(rows))
+    notes = "".join(
+        f"<p>{html.escape(remark)}</p>" for remark in [_legend(column.key for column, _ in columns), *remarks(rows)]
+    )
     table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'  # so that $ signs in labels are no maths

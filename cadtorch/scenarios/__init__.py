@@ -1,7 +1,18 @@
 """Seeded scene generators."""
 
 from cadtorch.core.scene import Scene
-from cadtorch.scenarios.presets import flat, measured, near_far, paper, prach, single_cell, umi, urban, wraparound
+from cadtorch.scenarios.presets import (
+    flat,
+    measured,
+    near_far,
+    paper,
+    prach,
+    single_cell,
+    transformer_cell,
+    umi,
+    urban,
+    wraparound,
+)
 from cadtorch.scenarios.scenario import Scenario
 
 __all__ = [
@@ -13,6 +24,7 @@ __all__ = [
     "paper",
     "prach",
     "single_cell",
+    "transformer_cell",
     "umi",
     "urban",
     "wraparound",

@@ -76,6 +76,12 @@ def single_cell(**changes: Any) -> Scenario:
     return _scenario(changes, aps=1, gain_law="uniform", pilots="qpsk", **sizes)
 
 
+def transformer_cell(**changes: Any) -> Scenario:
+    """One AP under power control, with 10 of 100 devices active, as in the paper on the heterogeneous transformer."""
+    sizes = {"devices": 100, "active": 10, "pilot_length": 8, "antennas": 32, "snr_db": 16.5}
+    return _scenario(changes, aps=1, gain_law="equal", **sizes)
+
+
 def prach(**changes: Any) -> Scenario:
     """A random-access occasion at one AP: 8 of 64 NR preambles, from -5 to 25 dB, and up to 14 samples late.
 

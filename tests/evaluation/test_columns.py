@@ -95,7 +95,7 @@ def test_the_blind_read_out_is_that_of_a_file_with_no_gains_and_no_association(c
         assert told["false_alarms_blind"] == blind["false_alarms"]
     assert simulated[0]["aer_best_blind"] != simulated[0]["aer_best"]
     assert simulated[1]["aer_auto_blind"] != simulated[1]["aer"]
-    assert "best blind" in cli.printed
+    assert "AER, the activity error rate" in cli.printed
 
 
 def test_a_lone_ap_has_one_read_out(cli):

@@ -6,6 +6,7 @@ import pytest
 import cadtorch
 from cadtorch.report import plots, style
 from cadtorch.report.latex import escaped
+from cadtorch.report.table import table_lines
 
 from helpers import SMALL, small
 
@@ -64,7 +65,20 @@ def test_a_detector_keeps_its_style_and_all_differ_in_greyscale():
     rows += [{"label": f"cad {index}", "detector": "cad"} for index in range(10)]
     styles = style.styles_of(rows[::-1])
     assert len({(each["linestyle"], each["marker"]) for each in styles.values()}) == len(rows)
-    assert all(styles[row["label"]] == style.styles_of([row])[row["label"]] for row in rows[:-10])
+    alone = {row["label"]: style.styles_of([row])[row["label"]] for row in rows[:-10]}
+    assert all(styles[label] | {"color": own["color"]} == own for label, own in alone.items())
+    few = style.styles_of(
+        {"label": name, "detector": name} for name in ("ml_local", "ml_diffusion", "clmp", "oamp", "cad")
+    )
+    assert len({each["color"] for each in few.values()}) == 5
+
+
+def test_the_table_fits_100_columns_in_one_format_each(results):
+    lines = table_lines(results.rows, results.swept, 240)
+    assert max(map(len, lines)) <= 100
+    assert "activity error rate" in " ".join(lines)
+    column = lines[0].index("AER") + 3
+    assert len({len(line[:column].rpartition(".")[2]) for line in lines[2 : 2 + len(results.rows)]}) == 1
 
 
 def test_a_users_text_stays_text(results, tmp_path):

@@ -69,7 +69,8 @@ def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Sett
     for entry in config["detectors"]:
         own = {"name": entry} if isinstance(entry, str) else dict(entry)
         label = own.pop("label", None)
-        details = ", ".join(f"{key}={value}" for key, value in flattened(own).items() if key != "name")
+        shown = flattened({key: value for key, value in own.items() if key not in ("name", "trainer")})
+        details = ", ".join(f"{key}={value}" for key, value in shown.items())
         label = str(label if label is not None else f"{own.get('name')} ({details})" if details else own.get("name"))
         if label in listed:
             raise InputError(f"Two detectors are labelled '{label}'. Give each its own label.")

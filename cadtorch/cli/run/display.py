@@ -15,16 +15,14 @@ from rich.text import Text
 from cadtorch.report.events import write_events
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.results import Results
-from cadtorch.report.table import remarks, table_lines
-
-_WIDTH_OF_A_LOG = 240
+from cadtorch.report.table import WIDTH, remarks, table_lines
 
 
 class Display:
     def __init__(self, quiet: bool = False, figure: FigureOptions | None = None) -> None:
         self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False)
         if not self.console.is_terminal:
-            self.console.width = _WIDTH_OF_A_LOG
+            self.console.width = WIDTH
         self.figure = figure or FigureOptions()
         self._said: set[str] = set()
 

@@ -65,11 +65,29 @@ def _map(point: Point, threshold: float | None, folder: Path, display: Display) 
     return plots.save_each([("map", draw)], folder, display.say)
 
 
+def _trained_points(job: Job, config: Settings, folder: Path, ranks: Ranks, display: Display) -> list[Point]:
+    from cadtorch.cli.run.pretraining import with_trained_detectors  # which loads Lightning
+
+    if ranks.size > 1:
+        raise InputError("train_minutes runs as one process. Under torchrun, train each detector with train.py.")
+    Claim(folder, config, job.command, free=_EXTENDING).write()
+    trained, seconds = with_trained_detectors(job, config, folder)
+    points = make_points(trained, frozenset(key for key in job.typed if not key.startswith("detector.")), display.say)
+    for trial in points[0].trials:
+        weights = sum(each.numel() for each in trial.detector.parameters())
+        trial.details = {"parameters": weights or None, "training_seconds": seconds.get(trial.label)}
+    return points
+
+
 def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
     refuse_file_keys(config)
     display = Display(ranks.rank > 0, figure_of(config))
-    points = make_points(config, job.typed, display.say)
     folder = ranks.gather(choose_folder(job, "evaluate"))[0]
+    points = (
+        _trained_points(job, config, folder, ranks, display)
+        if config["train_minutes"] is not None
+        else make_points(config, job.typed, display.say)
+    )
     claim = Claim(folder, config, job.command, free=_EXTENDING)
     driver = MonteCarlo(points, folder, ranks)
     ranks.gather(None)  # every rank has looked at the folder before the first one writes to it
@@ -77,7 +95,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         if config["export"] and not claim.resumes:
             _export(config, points, display)
         claim.write()
-    if claim.resumes:
+    if claim.resumes and any(folder.glob("progress/*")):
         display.say(f"Going on with the run in {folder}.")
     results, finished = Results(), False
     try:

@@ -34,7 +34,15 @@ _INPUT_KEYS = (
     *("data", "waveforms", "prior", "checkpoint", "learn_gains"),
     *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading"),
 )
-_WORK = ("results.json", "progress/*.npz", "*.ckpt", "detections.*", "messages.*", "arrivals.csv")
+_WORK = (
+    "results.json",
+    "progress/*.npz",
+    "*.ckpt",
+    "detections.*",
+    "messages.*",
+    "arrivals.csv",
+    "training/*/time.json",
+)
 
 
 def choose_folder(job: Job, name: str) -> Path:

@@ -1,8 +1,11 @@
 """train.py."""
 
+import itertools
 import shlex
 import signal
+import statistics
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -29,6 +32,8 @@ from cadtorch.training.losses import check_learns, is_frozen, trainable_loss
 from cadtorch.training.pilots import FILE
 from cadtorch.training.settings import TrainerSettings
 from cadtorch.training.signals import StopRequest
+
+_TIMED_STEPS = 9
 
 
 def _detector(job: Job) -> Detector:
@@ -93,6 +98,17 @@ def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[De
         say(f"{why}. It starts from those of seed {data.seed}, and they are saved as {FILE}.")
     _try_a_step(detector, data, settings)
     return detector, data, settings
+
+
+def seconds_per_step(job: Job) -> float:
+    """The median of a few steps, with their scenes but without the optimiser."""
+    with ExitStack() as stack:
+        detector, data, settings = _prepare(job, stack, lambda line: None)
+        times = [time.perf_counter()]
+        for step in range(_TIMED_STEPS):
+            trainable_loss(detector, data.batch(step, 0, 1, settings.scenes_per_step)).backward()
+            times.append(time.perf_counter())
+    return statistics.median(after - before for before, after in itertools.pairwise(times))
 
 
 def _speaker(ranks: Ranks) -> Callable[[str], None]:

@@ -262,7 +262,16 @@ class NetworkRule:
         deep = networks.deep(mixed, biases[3], on_mixed, rectified=True)
         outputs = networks.out(deep, networks.shift_out(context, self.output_biases[layer]), on_deep)
         momentum, device_step, correction, log_gain, logits, *heads, hidden = features.meaning_of(
-            now.point, outputs.unflatten(0, degree.shape[:2]), evidence, self.evidence_weights[layer], self.prior_logit, found.fitted, found.typical, self.log_gains, far, parameters.momentum
+            now.point,
+            outputs.unflatten(0, degree.shape[:2]),
+            evidence,
+            self.evidence_weights[layer],
+            self.prior_logit,
+            found.fitted,
+            found.typical,
+            self.log_gains,
+            far,
+            parameters.momentum,
         )
         correction = correction if now.computes is None else correction * now.computes
         parameters = parameters._replace(momentum=momentum, device_step=device_step, correction=correction)
