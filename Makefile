@@ -4,7 +4,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c co
 SUPPORTED = -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 VERSION = -c 'import sys; print(sys.version_info[:2])'
 
-.PHONY: install demo test lint bench figures site wheel always
+.PHONY: install demo test lint bench benchmark figures gallery site wheel always
 
 install: .venv/.installed
 
@@ -36,13 +36,18 @@ lint: install
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
 
-# make bench device=cuda only=iteration,growth page=docs/performance.md
-bench: .venv/.bench
-	$(BIN)/python -m benchmarks $(if $(device),device=$(device)) $(if $(only),only=$(only)) $(if $(page),page=$(page))
+# make bench device=cuda only=iteration,growth against=../other page=docs/results/benchmark.txt
+bench benchmark: .venv/.bench
+	$(BIN)/python -m benchmarks $(foreach key,device only against page,$(if $($(key)),$(key)=$($(key))))
 
 # The manual's plots and tables, from docs/results and the config keys' descriptions.
 figures: install
 	$(BIN)/python -m docs.generate
+
+# Runs the examples at full size, and keeps their pictures for the manual.
+gallery: install
+	cd $$(mktemp -d) && for example in $(CURDIR)/examples/*.py; do $(CURDIR)/$(BIN)/python $$example || exit 1; done \
+		&& cp *.png $(CURDIR)/docs/gallery
 
 site: install
 	$(BIN)/mkdocs build --strict

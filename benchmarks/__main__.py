@@ -1,11 +1,16 @@
-"""python -m benchmarks [device=cuda] [only=PART,PART] [page=docs/performance.md]"""
+"""python -m benchmarks [device=cuda] [only=PART,PART] [against=OTHER_CHECKOUT] [page=docs/results/benchmark.txt]"""
 
 import os
 import sys
 import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
+import torch
+
 from benchmarks import page
+from benchmarks.against import speed_ups
 from benchmarks.coded import coded
 from benchmarks.evaluation import evaluation
 from benchmarks.fourier import fourier
@@ -13,6 +18,7 @@ from benchmarks.growth import growth
 from benchmarks.iteration import iteration
 from benchmarks.measure import Figure
 from benchmarks.race import race
+from benchmarks.recordings import recordings
 from benchmarks.sharing import sharing
 from benchmarks.signatures import signatures
 from benchmarks.training import training
@@ -22,7 +28,8 @@ from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 
 PARTS = {
-    part.__name__: part for part in (iteration, training, evaluation, race, growth, fourier, signatures, coded, sharing)
+    part.__name__: part
+    for part in (iteration, training, evaluation, race, growth, fourier, signatures, recordings, coded, sharing)
 }
 
 
@@ -32,22 +39,28 @@ def _line(figure: Figure) -> str:
     return f"{page.row(figure)} {bound} |"
 
 
+def _against(other: Path, device: torch.device) -> Iterator[Figure]:
+    for name, here, there in speed_ups(other):
+        yield Figure(f"Speed-up, {name}", there / here, "x", detail=f"{here:.3g} s against {there:.3g}")
+
+
 def main() -> None:
     options = dict(argument.partition("=")[::2] for argument in sys.argv[1:])
     for key in options:
-        check_choice("An option", key, ("device", "only", "page"))
-    device, parts = device_of(options.get("device", "cpu")), options.get("only", ",".join(PARTS)).split(",")
+        check_choice("An option", key, ("device", "only", "against", "page"))
+    known = PARTS | ({"against": partial(_against, Path(options["against"]))} if "against" in options else {})
+    device, parts = device_of(options.get("device", "cpu")), options.get("only", ",".join(known)).split(",")
     for part in parts:
-        check_choice("only", part, PARTS)
+        check_choice("only", part, known)
     if "page" in options and not page.has_table(Path(options["page"])):
-        raise InputError(f"{options['page']} has no table of figures, as docs/performance.md has.")
+        raise InputError(f"{options['page']} has no table of figures, as docs/results/benchmark.txt has.")
     keep_freed_memory()
     os.environ.pop(fusion.VARIABLE, None)  # only the row that names it is compiled
     print(f"{page.machine(device)}\n\n| Measure | Result | Detail | Target |\n|---|---|---|---|")
     figures, durations = [], []
     for part in parts:
         start = time.perf_counter()
-        for figure in PARTS[part](device):
+        for figure in known[part](device):
             print(_line(figure), flush=True)
             figures.append(figure)
         durations.append(f"{part} {time.perf_counter() - start:.0f}")

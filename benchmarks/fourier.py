@@ -33,6 +33,13 @@ def _speed_up(sizes: tuple[int, int, int, int], scenes: int, rounds: int, target
     return Figure(what, dense / fourier, "x", at_least=target, detail=detail)
 
 
+def _million_misses(device: torch.device) -> Figure:
+    scene = _cell(2**20, 512, 1000, 64, "dft").sample(1, device=device)
+    assert scene.active is not None
+    found = scene.active[0, cadtorch.CAD()(scene.observation).scores[0].topk(1000).indices].sum()
+    return Figure("Per cent missed at N = 2²⁰, with top_k", 100 - int(found) / 10, "")
+
+
 def _million(device: torch.device) -> None:
     cadtorch.CAD()(_cell(2**20, 512, 1000, 64, "dft").sample(1, device=device).observation)
 
@@ -54,6 +61,8 @@ def fourier(device: torch.device) -> Iterator[Figure]:
     peak = []
     took = seconds(lambda: peak.append(peak_memory(_million, device)[1]), device)
     yield Figure("N = 2²⁰, L = 512, K = 1,000, one AP", peak[0] / 1e9, "GB", 2, detail=f"{took:.0f} s with start-up")
+
+    yield _million_misses(device)
 
     (dense, dense_error), (fast, error) = (
         _frame(scenario, device) for scenario in (UnsourcedScenario(), UnsourcedScenario(pilots="dft"))

@@ -1,4 +1,4 @@
-"""The table of figures, as it is printed and as docs/performance.md holds it."""
+"""The table of figures, as it is printed and as docs/results/benchmark.txt holds it."""
 
 import platform
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.measure import Figure
 
-_START, _END = "<!-- figures: make bench page=docs/performance.md -->\n", "<!-- end of figures -->"
+_START, _END = "<!-- figures: make bench page=docs/results/benchmark.txt -->\n", "<!-- end of figures -->"
 _HEAD = ["| Measure | Result | Detail |", "|---|---|---|"]
 
 

@@ -16,3 +16,4 @@ folder = results.save("outputs/figure", y="equal_error_rate")
 figure = results.plot("equal_error_rate")  # a Matplotlib figure, to change as you like
 figure.axes[0].axhline(0.05, color="black", linewidth=0.6)
 figure.savefig(folder / "with_target.pdf")
+figure.savefig("figure.png")

@@ -33,4 +33,6 @@ if __name__ == "__main__":
         optimizer.step()
 
     detectors = {"CAD": cadtorch.CAD(iterations=5), "Untrained": Attentive(iterations=5), "Trained": attentive}
-    print(cadtorch.compare(detectors, scenario, scenes=min(steps, 64)))
+    results = cadtorch.compare(detectors, scenario, scenes=min(steps, 64))
+    print(results)
+    results.plot(y="roc").savefig("own_combiner.png")

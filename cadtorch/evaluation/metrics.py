@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cadtorch.core.arrays import as_tensor
+from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene, activity_mask
@@ -168,18 +170,29 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     return Tally(known | _on_host(sums), _histograms(detector, result, active, group), result.warnings)
 
 
-def error_rates(result: Result, active: Any, threshold: float | str = "auto") -> dict[str, float]:
+def error_rates(result: Result | Tensor, active: Any, threshold: float | str = "auto") -> dict[str, float]:
     """`aer`, `p_miss`, `p_false_alarm` at the threshold, and `aer_best`, the least AER over all thresholds.
 
-    A rate with no cases, such as `p_miss` when nobody is active, is NaN, and adds nothing to the AER. Scenes that are
-    missing at every AP do not count.
+    `result` is a detector's, or plain scores [scenes, devices]. Those have no automatic threshold, so without a number
+    only `aer_best` is given. A rate with no cases, such as `p_miss` when nobody is active, is NaN, and adds nothing to
+    the AER. Scenes that are missing at every AP do not count.
     """
-    truth = activity_mask(active, result.scores.shape).to(result.scores.device)
-    heard = result.alive.any(1) | (world_size() > 1)  # a rank sees only its own APs
-    truth, detected = truth[heard], Decision(threshold)(result).detected[heard]
+    scores = result.scores if isinstance(result, Result) else as_tensor("scores", result).detach()
+    if scores.ndim != 2 or scores.is_complex() or scores.isnan().any():
+        raise InputError(
+            f"The scores must be real numbers, [scenes, devices], with no NaN. These are {list(scores.shape)}."
+        )
+    truth, decision = activity_mask(active, scores.shape).to(scores.device), Decision(threshold)
+    if isinstance(result, Result):
+        heard = result.alive.any(1) | (world_size() > 1)  # a rank sees only its own APs
+        scores, truth, detected = scores[heard], truth[heard], decision(result).detected[heard]
+    elif isinstance(threshold, str):
+        return {"aer_best": Histogram.of(scores, truth).least_aer()}
+    else:
+        detected = scores > threshold
     p_miss = float((truth & ~detected).sum() / truth.sum())
     p_false_alarm = float((~truth & detected).sum() / (~truth).sum())
-    best = Histogram.of(result.scores[heard], truth).least_aer()
+    best = Histogram.of(scores, truth).least_aer()
     return {
         "aer": float(np.nansum([p_miss, p_false_alarm])),
         "p_miss": p_miss,

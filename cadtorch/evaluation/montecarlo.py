@@ -19,14 +19,11 @@ from typing import Any
 from cadtorch.core.batches import Batches
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
-from cadtorch.evaluation.progress import Progress
+from cadtorch.evaluation.progress import SAVE_EVERY_S, Progress
 from cadtorch.evaluation.ranks import Ranks
 from cadtorch.evaluation.rows import Row, rows_of
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
-
-_SAVE_EVERY_S = 2.0
-"""A kill loses this much work at most, beside the block in hand."""
 
 
 @dataclass(frozen=True)
@@ -191,7 +188,7 @@ class MonteCarlo:
         if saved := self.progress[index]:
             yield saved
         for progress in self._advance(point, saved):
-            if point.stop.reason(progress.tallies) or time.monotonic() > saved_at + _SAVE_EVERY_S:
+            if point.stop.reason(progress.tallies) or time.monotonic() > saved_at + SAVE_EVERY_S:
                 if path:
                     progress.save(path)
                 self.progress[index] = progress

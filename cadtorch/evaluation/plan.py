@@ -48,14 +48,14 @@ class Sampling:
                 check_count(name, value)
 
 
-def _scenes_at_once(links: int, scene_bytes: int, device: torch.device | str) -> int:
+def scenes_at_once(links: int, scene_bytes: int, device: torch.device | str) -> int:
     scale = _GPU_BLOCKS if torch.device(device).type == "cuda" else 1
     return max(1, scale * min(_MOST_BLOCK_SCENES, _BLOCK_LINKS // links, _MOST_BLOCK_BYTES // scene_bytes))
 
 
 def _block(scenario: Any, device: torch.device | str) -> int:
     if isinstance(scenario, Scenario):
-        return _scenes_at_once(scenario.aps * scenario.devices, scenario.bytes_per_scene(), device)
+        return scenes_at_once(scenario.aps * scenario.devices, scenario.bytes_per_scene(), device)
     return max(1, min(_MOST_BLOCK_FRAMES, _BLOCK_LISTS // (scenario.code.sub_slots * scenario.aps)))
 
 
@@ -104,7 +104,7 @@ def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details
         return scene[start : start + count].to(sampling.device, sampling.precision)
 
     links = scene.observation.network_aps * scene.observation.devices
-    block = sampling.batch_size or _scenes_at_once(links, 1, sampling.device)
+    block = sampling.batch_size or scenes_at_once(links, 1, sampling.device)
     if is_episodic := remembers(trials, scene.observation.assumptions.stay):
         block = EPISODE_SLOTS
     details |= {"is_episodic": is_episodic}

@@ -11,12 +11,13 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.likelihood.columns import Columns
+from cadtorch.likelihood.kernel import Root
 from cadtorch.likelihood.whitened import power
 from cadtorch.signal import SignalModel
 
@@ -39,6 +40,10 @@ _NOT_WHITE = 3.0
 _MANY_ANTENNAS, _MANY_VALUES = 8, 256
 """With fewer antennas, and fewer values in y, a few fitted devices explain any signal. What they leave of a crowd then
 scatters as noise does."""
+_NEARLY_EMPTY = 0.15
+"""A share of the dimensions. Under it, even such a signal is taken for a light load."""
+_FEW_STANDING = 0.15
+"""Of the dimensions, the most devices that are taken out before the test for white noise."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
 _LOAD_SPREAD = math.log(10 ** (1.5 / 10))
@@ -49,8 +54,8 @@ _UNTOLD = (
     "noise, their ranking suffers too. State noise_power if you know it."
 )
 _ALL_NOISE = (
-    "noise_power=auto finds nothing but noise in some scenes. A crowd in which no device stands out looks the "
-    "same, and would be missed. State noise_power if you know it."
+    "noise_power=auto finds little or nothing but noise in some scenes. A crowd in which no device stands out looks "
+    "the same, and would be missed. State noise_power if you know it."
 )
 
 
@@ -66,7 +71,7 @@ class _Fit(NamedTuple):
     light: Bool[Tensor, " scenes"]
     """Whether the load is so light that the floor is the noise."""
     empty: Bool[Tensor, " scenes"]
-    """Whether most APs hear no device."""
+    """Whether most APs hear no device, or could not tell a crowd from noise."""
 
 
 def _across_aps(values: Float[Tensor, "scenes aps"], observation: Observation) -> Float[Tensor, "scenes network_aps"]:
@@ -74,9 +79,25 @@ def _across_aps(values: Float[Tensor, "scenes aps"], observation: Observation) -
     return observation.shard.joined(torch.where(observation.received_power() > 0, values.double(), torch.nan))
 
 
-def _is_white(root: Complex[Tensor, "scenes aps samples rank"], observation: Observation) -> Bool[Tensor, " scenes"]:
+def _without(root: Root, standing: Int[Tensor, "scenes columns"], observation: Observation) -> tuple[Root, Tensor]:
+    """The signal less the few columns that stand out at the most APs, and the dimensions that are left.
+
+    A device that one AP hears clearly would otherwise count against white noise at the APs that hear it faintly.
+    """
+    samples, operator = (
+        observation.samples,
+        SignalModel.of(observation).operator(observation.compact_pilots, root.device),
+    )
+    most = min(max(1, int(_FEW_STANDING * samples)), standing.shape[1])
+    aps, indices = standing.topk(most)
+    is_used = (aps > 0).to(root.real)
+    basis = torch.linalg.qr(operator.columns(indices, root.dtype)).Q * is_used[:, None]
+    return root - basis[:, None] @ (basis.mH[:, None] @ root), samples - is_used.sum(1, keepdim=True)
+
+
+def _is_white(root: Root, samples: Tensor, observation: Observation) -> Bool[Tensor, " scenes"]:
     """John's test of sphericity, at the median AP. It does not depend on their powers."""
-    samples, antennas = observation.samples, observation.antennas
+    antennas = observation.antennas
     spread = power(root.mH @ root).sum((-1, -2)) / power(root).sum((-1, -2)).square()
     excess = (spread - (samples + antennas) / (samples * antennas + 1)) * samples * antennas / math.sqrt(2)
     excess = _across_aps(excess, observation)
@@ -111,13 +132,16 @@ def _fit(observation: Observation) -> _Fit:
     load, in_doubt = share.sum(-1) / samples, (share * (1 - share)).sum(-1) / samples
     scatter, white = (antennas * (q / a - 1).square()).mean(-1), 1 + floor.exp()
     bar = _FAR_OUT * margin.exp() * (received / white).clamp_max(_FAR_OUT)
-    silent = (q / a < bar * (1 - share)).all(-1)
+    standing = ~(q / a < bar * (1 - share)) & (observation.received_power() > 0)[..., None]
+    silent = ~standing.any(-1)
     empty = _across_aps(silent, observation).nanmean(1) > 0.5
     scatter_error = (observation.network_aps * min(count, samples**2)) ** -0.5
     light = (median(load) < _LIGHT_LOAD) & (median(scatter) < 1 + _SCATTER_ERRORS * scatter_error)
-    light &= median(antennas.T) >= min(_MANY_ANTENNAS, _MANY_VALUES / samples)
-    light &= torch.where(empty, _is_white(columns.kernel.root, observation), median(in_doubt) < _FEW_IN_DOUBT)
-    return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty)
+    is_blurred = median(antennas.T) < min(_MANY_ANTENNAS, _MANY_VALUES / samples)
+    light &= ~is_blurred | (median(load) < _NEARLY_EMPTY)
+    rest = _without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation)
+    light &= torch.where(empty, _is_white(*rest, observation), median(in_doubt) < _FEW_IN_DOUBT)
+    return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty | is_blurred)
 
 
 def _under_load(floor: Tensor, observation: Observation) -> Float[Tensor, "scenes aps"]:

@@ -56,7 +56,7 @@ _COLUMNS = [
     Column("False", "p_false_alarm", spare=8),
     Column("Found", "detections", ",.0f"),
     Column("Weights", "parameters", ",.0f", spare=4),
-    Column("Trained (s)", "training_seconds", ",.0f", spare=4),
+    Column("Trained (s)", "training_seconds", ",.0f", spare=6),
     Column("Scenes", "scenes", ",.0f", spare=9),
     Column("ms/scene", "seconds_per_scene", ",.1f", 1e3, spare=4),
     Column("kB/scene", "fronthaul_bytes_per_scene", ",.0f", 1e-3, spare=7),

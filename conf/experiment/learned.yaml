@@ -4,12 +4,16 @@
 
 defaults:
   - override /scenario: transformer_cell
-train_minutes: 1.5
+train_minutes: 1
 detectors:
   - {name: lista, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256}}
   - {name: alista, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256}}
   - {name: lamp, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256}}
-  - {name: transformer, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256, learning_rate: 0.001}}
+  - name: transformer # smaller than its paper's, which needs a GPU
+    label: transformer
+    layers: 2
+    width: 64
+    trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256, learning_rate: 0.003}
   - {name: gnn, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256, learning_rate: 0.005}}
   - {name: unrolled_net, label: unrolled_net, pretrained: false, trainer: {scenes_per_step: 16, validation_scenes: 256}}
   - {name: unrolled_net, label: unrolled_net shipped, knows: gains}

@@ -1,17 +1,31 @@
-"""A MkDocs hook: the README is the site's first page, and links that leave docs/ lead to copies of those files."""
+"""A MkDocs hook. It makes the README the first page, builds the gallery, and copies the files that pages link to."""
 
+import ast
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 _ROOT = Path(__file__).parent.parent.parent
+_GALLERY = """# Examples
+
+Each runs alone, as in `python examples/own_prox.py`. There is also [a notebook](examples/tour.ipynb).
+"""
+
+
+def _shown(example: Path) -> str:
+    code = example.read_text(encoding="utf-8")
+    summary = (ast.get_docstring(ast.parse(code)) or "").splitlines()[0]
+    picture = f"gallery/{example.stem}.png"
+    image = f"![Its result]({picture})\n\n" * (_ROOT / "docs" / picture).exists()
+    return f"\n## {example.name}\n\n{summary}\n\n{image}```python\n{code}```\n"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = (_ROOT / "README.md").read_text(encoding="utf-8")
+    readme, examples = (_ROOT / "README.md").read_text(encoding="utf-8"), sorted(_ROOT.glob("examples/*.py"))
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
-    for path in [*sorted(_ROOT.glob("examples/*.py")), _ROOT / "LICENSE", _ROOT / "CITATION.cff"]:
+    files.append(File.generated(config, "gallery.md", content=_GALLERY + "".join(map(_shown, examples))))
+    for path in [*examples, _ROOT / "examples/tour.ipynb", _ROOT / "LICENSE", _ROOT / "CITATION.cff"]:
         files.append(File.generated(config, path.relative_to(_ROOT).as_posix(), abs_src_path=str(path)))
     return files
 

@@ -38,7 +38,7 @@ from cadtorch.runtime.combinations import ASSUMPTIONS, CHANNELS, UNSOURCED, chec
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
 
-_UNTRAINED = "No detector.checkpoint was given, so its weights are as its constructor made them."
+_UNTRAINED = "No detector.checkpoint was given, so it is untrained: its weights are as its constructor made them."
 
 
 def settled(config: Settings, typed: frozenset[str]) -> Settings:

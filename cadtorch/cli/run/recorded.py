@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from cadtorch.cli.config.schema import Settings
 from cadtorch.cli.factories.gains import learned_gains, with_gains
 from cadtorch.cli.factories.machine import device_of, precision_of
@@ -17,7 +19,8 @@ from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.detectors.gains.learner import GainLearner
-from cadtorch.evaluation.plan import EPISODE_SLOTS, remembers
+from cadtorch.evaluation.plan import EPISODE_SLOTS, remembers, scenes_at_once
+from cadtorch.evaluation.progress import Findings, Journal, Progress
 from cadtorch.evaluation.recording import RecordingRun
 from cadtorch.io import SignalFile
 from cadtorch.io.signals.truth import code_in, messages_in
@@ -84,35 +87,48 @@ class _FileRun:
         return self._read(start, count).observation
 
     def _chunks(self) -> Iterator[tuple[int, Scene]]:
+        """Those that are still to do."""
         file, config, end = self.file, self.config, self._end()
-        size = self.per_frame * (
-            config["batch_size"] or max(1, _CHUNK_BYTES // (self.per_frame * file.bytes_per_scene()))
-        )
+        usual = scenes_at_once(file.aps * file.devices, file.bytes_per_scene(), device_of(config["device"]))
+        usual = min(usual, _CHUNK_BYTES // file.bytes_per_scene())
+        size = self.per_frame * (config["batch_size"] or max(1, usual // self.per_frame))
         if remembers(self.run.trials, self._observe(0, 1).assumptions.stay):
             size = EPISODE_SLOTS
-        for start in range(0, end, size):
+        for start in range(self.done * self.per_frame, end, size):
             yield start // self.per_frame, self._read(start, min(size, end - start))
 
-    def _detect(self, scene: Scene, first: int) -> None:
+    def _detect(self, scene: Scene, first: int) -> Findings:
         (result, decisions), trial = self.run.detect(scene), self.run.trials[0]
         found = {"scores": result.scores, "ap_scores": result.ap_scores, "ap": result.ap}
         found |= {
             name: value for name in (*ARRIVALS, "symbols", "soft_bits") if (value := getattr(result, name)) is not None
         }
         found |= {"channels": result.channels} if trial.channels and result.channels is not None else {}
-        self.detections.add(**found, detected=decisions.detected, threshold=decisions.threshold)
-        if first == 0:
+        found |= {"detected": decisions.detected, "threshold": decisions.threshold}
+        if not self.map:
             graph = trial.detector.graph(scene.observation)
             self.map = [("map", partial(network_map, scene, result, decisions.detected, graph, trial.label))]
+        return {name: value.numpy(force=True) for name, value in found.items()}
 
-    def _decode(self, scene: Scene, first: int) -> None:
+    def _decode(self, scene: Scene, first: int) -> Findings:
         sent = self.sent and self.sent[first : first + len(scene) // self.per_frame]
-        self.messages += self.run.decode(Frames(scene.observation, sent)).messages
+        frames = self.run.decode(Frames(scene.observation, sent)).messages
+        return {"messages": np.array([[" ".join(map(bytes.hex, heard)) for heard in frame] for frame in frames])}
 
-    def advance(self) -> Iterator[float]:
-        """Yields the share of the work that is done."""
+    def _keep(self, found: Findings) -> None:
+        if self.code:
+            self.messages += [[list(map(bytes.fromhex, ap.split())) for ap in frame] for frame in found["messages"]]
+        else:
+            self.detections.add(**found)
+
+    def advance(self, journal: Journal) -> Iterator[float]:
+        """Goes on from the journal, and adds to it. Yields the share of the work that is done."""
+        for found in journal.findings():
+            self._keep(found)
+        self.run.tallies = journal.progress.tallies if journal.progress else self.run.tallies
         for first, scene in self._chunks():
-            (self._decode if self.code else self._detect)(scene, first)
+            self._keep(found := (self._decode if self.code else self._detect)(scene, first))
+            journal.add(first, found)
             yield self.done * self.per_frame / self.run.scenes
 
     @property
@@ -140,20 +156,26 @@ def run_on_file(job: Job, config: Settings) -> None:
     code = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
     with open_file(config, code) as file:
         claim = Claim(folder, config, job.command)
-        run = _FileRun(file, config, job.typed, display)
-        for note in file.notes:
+        journal, run = Journal(folder), _FileRun(file, config, job.typed, display)
+        for note in file.notes + [f"Going on with the run in {folder}."] * bool(journal.progress):
             display.say(note)
         try:
             with display.live() as show:
-                for done in run.advance():
+                for done in run.advance(journal):
                     show(run.results(job.command, "unfinished"), done)
+                    if journal.is_due and done < 1:
+                        claim.write()
+                        journal.save(Progress(run.run.thresholds, run.run.tallies))
         except KeyboardInterrupt:
-            if claim.resumes or not run.done:
+            display.say(f"Interrupted. {job.how_to_go_on(folder)}")
+            if (claim.resumes and not journal.progress) or not run.done:  # a finished run's files stay whole
                 raise
             stop = "unfinished"
         claim.write()
         pictures, results = run.save(folder), run.results(job.command, stop)
         results.write(folder)
+        if stop != "unfinished":
+            journal.close()
         for note in file.notes:
             display.say(note)
     display.point_to(folder, display.report(results, folder) + pictures)

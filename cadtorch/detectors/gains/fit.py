@@ -5,7 +5,7 @@ An AP learns its own gains from its own signal. Of the others it hears only thei
 
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from cadtorch.core.observation import Observation
@@ -54,8 +54,8 @@ class Fit(NamedTuple):
     summary: Summary
     surest: PerLink
     """The largest log-likelihood ratio that each AP found for each device in any slot."""
-    activity: Float[Tensor, "slots devices"]
-    """Each device's probability in each slot, at the AP of its largest gain."""
+    activity: Bool[Tensor, "slots devices"]
+    """At each device's strongest AP. Summed probabilities would put a very faint device at the mean rate."""
 
 
 def _first_gains(start: Result, loudness: Tensor, past: Summary) -> PerLink:
@@ -100,5 +100,5 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
     return Fit(
         Summary(gains, noise, sightings),
         (evidence * alive).amax(0),
-        at(probability, gains.argmax(0).expand(len(probability), -1)),
+        at(probability, gains.argmax(0).expand(len(probability), -1)) > 0.5,
     )

@@ -1,4 +1,4 @@
-"""How often each device is active, and how long it stays so, from the probabilities that gain learning finds."""
+"""How often each device is active, and how long it stays so, from the decisions that gain learning makes."""
 
 from typing import NamedTuple
 

@@ -69,11 +69,14 @@ class Transformer(Detector):
         layers: blocks of attention.
         width: of each token.
         heads: of the attention.
+        lifted: a pilot's token is made of s sᴴ, which has no arbitrary phase. With false it is made of s, as in the
+            paper, and training takes far longer to start.
     """
 
     layers: int = 5
     width: int = 128
     heads: int = 8
+    lifted: bool = True
 
     knows = "gains"
     traits = (ON_PILOTS,)
@@ -99,15 +102,18 @@ class Transformer(Detector):
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains, length = observation.gains, observation.pilot_length
         assert gains is not None
-        if not nn.parameter.is_lazy(weight := self.of_pilot.weight) and weight.shape[1] != 2 * length:
-            raise InputError(f"This transformer is for pilots of length {weight.shape[1] // 2}, not {length}.")
+        if not nn.parameter.is_lazy(weight := self.of_signal.weight) and weight.shape[1] != 2 * length**2:
+            raise InputError(
+                f"This transformer is for pilots of length {math.isqrt(weight.shape[1] // 2)}, not {length}."
+            )
         received = observation.received_snr().clamp_min(1).to(gains)[..., None]
         amplitude = (length * gains / received).sqrt().asinh()[..., None]
         pilots = aligned(plain(observation.pilots), gains.shape[:2]).mT * amplitude
-        root = covariance_root(observation).to(pilots.dtype)
-        covariance = (root @ root.mH / received[..., None] - torch.eye(length, device=root.device)).flatten(2)[
-            :, :, None
-        ]
+        root, white = covariance_root(observation).to(pilots.dtype), torch.eye(length, device=gains.device)
+        covariance = (root @ root.mH / received[..., None] - white).flatten(2)[:, :, None]
+        if self.lifted:
+            outer = pilots[..., None] * pilots[..., None, :].conj()
+            pilots = (outer - amplitude[..., None] ** 2 * white).flatten(3)
         pilots, covariance = (
             torch.view_as_real(each).flatten(-2).flatten(0, 1).to(self.out.weight) for each in (pilots, covariance)
         )

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from cadtorch.core.files import write_csv, writing
 from cadtorch.io.signals.file import SignalFile
@@ -29,10 +28,9 @@ class Detections:
         self.file, self._done = file, 0
         self._columns: dict[str, tuple[Any, np.dtype, tuple[int, ...]]] = {}
 
-    def add(self, **chunk: Tensor) -> None:
+    def add(self, **chunk: np.ndarray) -> None:
         """`scores`, `detected`, `ap_scores`, `threshold`, and `ap`, whose score each device got; and `ARRIVALS`."""
-        for name, tensor in chunk.items():
-            values = tensor.numpy(force=True)
+        for name, values in chunk.items():
             if name not in self._columns:
                 self._columns[name] = (tempfile.TemporaryFile(), values.dtype, values.shape[1:])  # noqa: SIM115
             with writing(f"a temporary file in {tempfile.gettempdir()}"):

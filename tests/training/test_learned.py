@@ -1,0 +1,108 @@
+"""The field's learned detectors, learned pilots, and wrappers around a detector."""
+
+import lightning
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import cadtorch
+from cadtorch.training import DetectorModule, SceneDataset
+
+from helpers import SMALL, small
+
+FIELD = ["lista", "alista", "lamp", "transformer", "gnn"]
+SHORT = ["trainer.max_steps=3", "trainer.validate_every=3", "trainer.validation_scenes=2"]
+
+
+@pytest.mark.parametrize("name", FIELD)
+def test_it_trains_and_evaluates_from_its_checkpoint(cli, name):
+    folder = cli.train(f"detector={name}", *SMALL, *SHORT)
+    arguments = (f"detector={name}", *SMALL, "scenes=2", "threshold=auto")
+    (untrained,) = cli.evaluate(*arguments)
+    assert "untrained" in " ".join(untrained["warnings"]).lower()
+    (trained,) = cli.evaluate(*arguments, f"detector.checkpoint={folder / 'last.ckpt'}")
+    assert "untrained" not in " ".join(trained["warnings"]).lower()
+    assert not trained["diverged_scenes"]
+
+
+def test_a_model_that_is_tied_to_its_pilots_refuses_others(cli):
+    folder = cli.train("detector=lista", *SMALL, *SHORT)
+    with pytest.raises(SystemExit, match="tied to one matrix of pilots"):
+        cli.evaluate("detector=lista", *SMALL, f"detector.checkpoint={folder / 'last.ckpt'}", "seed=5", "scenes=2")
+
+
+@pytest.mark.parametrize("kind", [cadtorch.LISTA, cadtorch.ALISTA, cadtorch.LAMP, cadtorch.GNN, cadtorch.Transformer])
+def test_training_lowers_the_loss(kind):
+    torch.manual_seed(0)
+    scene, detector = cadtorch.scenarios.transformer_cell(pilot_length=16, antennas=4).sample(8), kind()
+    detector.start_training()
+    detector(scene.observation)  # lazy weights take their shapes
+    optimizer, losses = torch.optim.Adam(detector.parameters(), 1e-3), []
+    for _ in range(8):
+        optimizer.zero_grad()
+        losses.append(detector.loss(scene))
+        losses[-1].backward()
+        optimizer.step()
+    assert losses[-1] < losses[0]
+
+
+@pytest.mark.parametrize("constraint", ["power", "unit_modulus"])
+def test_learned_pilots_keep_their_constraint(cli, constraint):
+    folder = cli.train("detector=cad", "detector.iterations=3", f"trainer.learn_pilots={constraint}", *SMALL, *SHORT)
+    pilots = np.load(folder / "pilots.npy")
+    np.testing.assert_allclose((abs(pilots) ** 2).sum(0), 8, rtol=1e-4)
+    assert np.allclose(abs(pilots), 1, atol=1e-4) == (constraint == "unit_modulus")
+    assert cli.evaluate(*SMALL, f"scenario.pilots={folder / 'pilots.npy'}", "scenes=2")
+
+
+def test_the_learned_study_trains_before_it_compares(cli):
+    detectors = "detectors=[{name:alista,trainer:{validation_scenes:2}},cad]"
+    learned, classical = cli.evaluate(*SMALL, detectors, "train_minutes=0.002", "scenes=2")
+    assert learned["label"] == "alista"
+    assert learned["parameters"] > 0 < learned["training_seconds"]
+    assert classical["parameters"] is None
+
+
+def test_the_loss_goes_through_forward_hooks():
+    detector, calls = cadtorch.Unrolled(iterations=2, pretrained=False), []
+    detector.register_forward_hook(lambda *_: calls.append(1))
+    cadtorch.detection_loss(detector, small().sample(1))
+    assert calls == [1]
+
+
+def test_a_compiled_detector_is_compared_saved_and_loaded(tmp_path):
+    detector = cadtorch.UnrolledNet()
+    wrapped = torch.compile(detector, backend="eager", disable=False)
+    cadtorch.save_detector(wrapped, tmp_path / "wrapped.pt")
+    loaded, observation = cadtorch.load_detector(tmp_path / "wrapped.pt"), small().sample(1).observation
+    assert torch.equal(loaded(observation).scores, detector(observation).scores)
+
+
+def test_frozen_weights_explain_themselves():
+    assert "frozen" in repr(cadtorch.Unrolled())
+    with pytest.raises((cadtorch.InputError, RuntimeError), match="frozen"):
+        cadtorch.detection_loss(cadtorch.Unrolled(), small().sample(1)).backward()
+
+
+def test_lightning_trains_in_double_precision():
+    module = DetectorModule(cadtorch.Unrolled(iterations=2, pretrained=False))
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    trainer = lightning.Trainer(max_steps=1, precision="64-true", accelerator="cpu", limit_val_batches=0, **quiet)
+    trainer.fit(module, DataLoader(SceneDataset(small(), 1)))
+    assert trainer.global_step == 1
+    assert {weight.dtype for weight in module.parameters()} == {torch.float64}
+
+
+def test_compare_gives_channel_errors_in_double_precision():
+    options = {"scenes": 2, "channels": True, "progress": False}
+    single, double = (
+        cadtorch.compare(cadtorch.CAD(), small(), precision=each, **options).rows[0]
+        for each in (torch.float32, torch.float64)
+    )
+    assert double["nmse"] == pytest.approx(single["nmse"], rel=0.02)
