@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,7 +57,7 @@ def _growth(device: torch.device) -> Iterator[Figure]:
 def recordings(device: torch.device) -> Iterator[Figure]:
     """Recordings are searched on the CPU."""
     cpu, codes = torch.device("cpu"), cadtorch.waveforms("gps_ca", _RATE_HZ).samples
-    options = {"sample_rate_hz": _RATE_HZ, "max_offset_hz": _MAX_OFFSET_HZ, "period": _PERIOD, "progress": False}
+    options: Any = {"sample_rate_hz": _RATE_HZ, "max_offset_hz": _MAX_OFFSET_HZ, "period": _PERIOD, "progress": False}
     search = partial(cadtorch.search, samples := _sky(codes), codes, **options)
     ours, plain = fastest([search, partial(_correlate, samples, codes)], cpu, 3)
     detail = f"{ours:.2f} s against {plain:.2f}; {len(search())} arrivals of {_SATELLITES}"
