@@ -39,26 +39,33 @@ plugins:
 
 nav:
   - Overview: index.md
-  - Tutorial: tutorial.md
-  - Using it:
-      - Choosing a detector: detectors.md
-      - Your own data: data.md
-      - Real signals: real-signals.md
-      - Scenarios: scenarios.md
-      - Sweeps, metrics and figures: figures.md
-      - Deployment: deployment.md
-      - Unsourced access: unsourced.md
-      - Clusters: clusters.md
-      - One network on several machines: large-networks.md
-  - Learning:
-      - The shipped networks: networks.md
-      - Training: training.md
-      - Your own detector: own-detector.md
-  - Background:
-      - The method: method.md
-      - The paper's claims: studies.md
-      - Performance: performance.md
+  - Tutorials:
+      - tutorial.md
+      - layers.md
+      - recordings.md
+      - gallery.md
+  - How to:
+      - detectors.md
+      - data.md
+      - real-signals.md
+      - decisions.md
+      - payload.md
+      - scenarios.md
+      - figures.md
+      - training.md
+      - own-detector.md
+      - learned.md
+      - deployment.md
+      - unsourced.md
+      - clusters.md
+      - large-networks.md
+  - Method:
+      - method.md
+      - networks.md
+      - studies.md
+      - performance.md
   - Reference:
-      - Keys and outputs: reference.md
-      - Python: api.md
-      - Architecture: architecture.md
+      - glossary.md
+      - reference.md
+      - api.md
+      - architecture.md

@@ -51,7 +51,13 @@ def _passes(kind: type[cadtorch.Unrolled], scenes: int, device: torch.device) ->
 
 
 def training(device: torch.device) -> Iterator[Figure]:
-    scenes = 32 if device.type == "cuda" else 1
+    scenes, counts = 32 if device.type == "cuda" else 1, []
+    observation = scenarios.urban().sample(scenes, device=device).observation
+    for iterations in (2, 2, 12):  # the first call builds tables
+        with _Operators() as operators:
+            cadtorch.CAD(iterations=iterations)(observation)
+        counts.append(operators.count)
+    yield Figure("Operators in a cad iteration", (counts[2] - counts[1]) / 10, "")
     for kind in (cadtorch.Unrolled, cadtorch.UnrolledNet):
         passes = _passes(kind, scenes, device)
         step, forward, inference = fastest(passes, device, 7)

@@ -1,6 +1,6 @@
 """Cooperative activity detection in cell-free wireless networks.
 
-The public interface is what this module and its `scenarios`, `training`, `unsourced` and `io` list in `__all__`.
+The public interface is what this module lists in `__all__`, and what the modules among those list in theirs.
 """
 
 from cadtorch import functional, io, nn, operators, scenarios, training, unsourced

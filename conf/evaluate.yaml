@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-## Detecting | detectors.md
+## Detecting | decisions.md
 #: Several detectors to run on the same scenes. Each is a name, or `{name: ..., label: ..., KEY: VALUE}`.
 detectors: null # type: list[str | dict]
 #: `float32` or `float64`. An AP whose problem is ill-conditioned uses float64 either way.

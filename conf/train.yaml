@@ -28,6 +28,8 @@ trainer:
   calibration_scenes: 0
   #: Train the pilots too, under the constraint `power`, which `true` means, or `unit_modulus`.
   learn_pilots: false # type: bool | str
+  #: With `learn_pilots`, first spread the pilots apart, and then move them only gently. It is skipped above 4,096 devices.
+  spread_pilots: true
 
 hydra:
   help:

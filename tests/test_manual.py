@@ -3,12 +3,15 @@
 import importlib
 import inspect
 import re
+import runpy
+import sys
 
 from docs.generate import claims, pages, plots, stored
 
 from helpers import ROOT
 
-MODULES = ("cadtorch", "cadtorch.scenarios", "cadtorch.training", "cadtorch.unsourced", "cadtorch.io")
+PARTS = ("nn", "functional", "operators", "scenarios", "training", "unsourced", "io")
+MODULES = ("cadtorch", *(f"cadtorch.{part}" for part in PARTS))
 
 
 def test_the_tables_and_plots_are_those_of_their_sources():
@@ -53,3 +56,21 @@ def test_every_public_name_has_a_docstring_and_stands_in_the_reference():
         }
     # A dataclass with no docstring is given its signature as one.
     assert [name for name, each in parts.items() if not each.__doc__ or each.__doc__.startswith(f"{name}(")] == []
+
+
+def run_page(path):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+def test_the_code_of_the_tutorials_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert all(weight.grad.isfinite().all() for weight in run_page("README.md")["layer"].parameters())
+    trained = run_page("docs/layers.md")
+    assert trained["after"] < 0.8 * trained["before"]
+    assert run_page("docs/payload.md")["result"].detected.any()
+    monkeypatch.setattr(sys, "argv", ["search_recording.py"])
+    runpy.run_path(str(ROOT / "examples" / "search_recording.py"))
+    assert sorted(run_page("docs/recordings.md")["found"].index) == [4, 16]

@@ -43,6 +43,11 @@ _QUANTITIES = {
 }
 _ENOUGH_BITS = 8
 """Finer messages are as good as whole ones."""
+_SURE, _MANY_IN_DOUBT = 0.1, 0.12
+_OVERLOAD = (
+    "Many devices are in doubt, and the probabilities may then be off by more than 0.1. The ranking still holds. "
+    "Set false_alarm if that rate matters."
+)
 
 
 def conditions(detector: Algorithm, observation: Observation, graph: Graph, activity: Tensor | None) -> Ranges:
@@ -96,6 +101,14 @@ def beyond(trained: Ranges, found: Ranges) -> tuple[str, ...]:
                 "Scores may be off: compare with detector=cad, or train on such scenes."
             )
     return tuple(warnings)
+
+
+def overload(probabilities: Tensor | None) -> tuple[str, ...]:
+    """A warning if many devices are in doubt. Many weak devices then look like fewer strong ones to a network."""
+    if probabilities is None or probabilities.is_meta:
+        return ()
+    in_doubt = ((probabilities - 0.5).abs() < 0.5 - _SURE).float().mean()
+    return (_OVERLOAD,) * bool(in_doubt > _MANY_IN_DOUBT)
 
 
 def checked_ranges(stored: object, source: object) -> Ranges:

@@ -18,7 +18,7 @@ from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
 from cadtorch.runtime.algorithm import Algorithm
 from cadtorch.runtime.chunks import chunk_size
-from cadtorch.runtime.coverage import beyond, conditions
+from cadtorch.runtime.coverage import beyond, conditions, overload
 from cadtorch.runtime.memory import remembering
 from cadtorch.runtime.metering import metered
 from cadtorch.runtime.preparation import prepare, with_dropouts
@@ -70,6 +70,7 @@ def _warnings(detector: Algorithm, observation: Observation, graph: Graph, resul
     if detector.trained_on:
         activity = result.scores if detector.gives_probabilities else None
         yield from beyond(detector.trained_on, conditions(detector, observation, graph, activity))
+        yield from overload(activity)
 
 
 def _marked_if_frozen(detector: Algorithm, result: Result) -> Result:

@@ -61,6 +61,8 @@ class ScheduledModule(DetectorModule):
             self.pilots = LearnedPilots(
                 data.pilots, "power" if settings.learn_pilots is True else settings.learn_pilots
             )
+            if settings.spread_pilots:
+                self.pilots.spread()
 
     @property
     def current_data(self) -> Data:

@@ -22,6 +22,7 @@ class TrainerSettings:
         validation_scenes: how many.
         calibration_scenes: after the last step, fit `UnrolledNet`'s calibration on this many more training scenes.
         learn_pilots: train the pilots too, each at a fixed `power`, which true means, or with `unit_modulus`.
+        spread_pilots: with `learn_pilots`, first spread the pilots apart, and then move them only gently.
     """
 
     max_steps: int = 1200
@@ -33,6 +34,7 @@ class TrainerSettings:
     validation_scenes: int = 64
     calibration_scenes: int = 0
     learn_pilots: bool | str = False
+    spread_pilots: bool = True
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "scenes_per_step", "devices", "validate_every", "validation_scenes"):

@@ -17,6 +17,8 @@ KINDS: dict[str, Callable[..., tables.Table]] = {
     "pivot": tables.pivot,
     "listing": tables.listing,
     "claims": claims.claims,
+    "combinations": reference.combinations,
+    "benchmark": tables.benchmark,
 }
 _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 

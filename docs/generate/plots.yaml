@@ -20,3 +20,6 @@ aer_vs_activity: {y: aer_best}
 aer_vs_snr: {y: aer_best}
 unsourced_vs_antennas:
 unsourced_vs_power:
+ber_vs_pilot_length: {y: ber}
+aer_vs_stay: {y: aer}
+learned: {y: p_miss_at_0.01}

@@ -7,6 +7,7 @@ from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
 from cadtorch.cli.config.keys import CHOICES, described, keys_in, typed
 from cadtorch.cli.config.schema import defaults_of
 from cadtorch.detectors import DETECTORS
+from cadtorch.runtime.combinations import CLASHES
 from docs.generate.tables import Table, markdown
 
 
@@ -45,3 +46,9 @@ def scenario_keys() -> Table:
     for name, key in described().items():
         if name.startswith("scenario."):
             yield [f"`{name.removeprefix('scenario.')}`", key.meaning]
+
+
+def combinations() -> Table:
+    yield ["This", "does not go with"]
+    for first in dict.fromkeys(clash.first for clash in CLASHES):
+        yield [first[0].upper() + first[1:], "; ".join(clash.second for clash in CLASHES if clash.first == first)]

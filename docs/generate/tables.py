@@ -5,11 +5,12 @@ from typing import Any
 
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.rows import Row, flat
-from docs.generate.stored import find, study
+from docs.generate.stored import RESULTS, find, study
 
 Table = Iterator[list[str]]
 _SCENARIOS = ("urban", "paper", "flat", "near_far", "wraparound", "single_cell", "measured")
 _WITH_INTERVAL = "±"
+_SCALES = {"parameters": 1, "training_seconds": 1, "seconds_per_scene": 1e3}
 
 
 def markdown(table: Table) -> list[str]:
@@ -34,10 +35,12 @@ def span(interval: list[float]) -> str:
 
 
 def cell(row: Row, metric: str) -> str:
-    """A metric that ends in ± brings its interval, and bytes are in kB."""
+    """A metric that ends in ± brings its interval, bytes are in kB, and times for a scene in ms."""
     name = metric.removesuffix(_WITH_INTERVAL)
     if "bytes" in name:
         return f"{row[name] / 1e3:,.0f}"
+    if name in _SCALES:
+        return "" if row.get(name) is None else f"{row[name] * _SCALES[name]:,.{int(name == 'seconds_per_scene')}f}"
     interval = row.get(f"{name}_interval") if name != metric else None
     return number(row.get(name)) + "†" * bool(row["diverged_scenes"]) + (f" ({span(interval)})" if interval else "")
 
@@ -106,3 +109,10 @@ def listing(name: str, head: str, *columns: str) -> Table:
     yield [head, *(title for title, _, _ in parts)]
     for row in study(name).rows:
         yield [f"`{row['label']}`", *(cell(flat(row), metric) for _, _, metric in parts)]
+
+
+def benchmark(*measures: str) -> Table:
+    """These rows of the stored benchmark."""
+    lines = (RESULTS / "benchmark.txt").read_text(encoding="utf-8").splitlines()
+    rows = {cells[0]: cells for line in lines if (cells := [each.strip() for each in line.split("|")[1:-1]])}
+    yield from (rows[measure] for measure in ("Measure", *measures))

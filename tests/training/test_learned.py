@@ -7,7 +7,9 @@ import torch
 from torch.utils.data import DataLoader
 
 import cadtorch
+from cadtorch.scenarios import urban
 from cadtorch.training import DetectorModule, SceneDataset
+from cadtorch.training.pilots import LearnedPilots
 
 from helpers import SMALL, small
 
@@ -106,3 +108,18 @@ def test_compare_gives_channel_errors_in_double_precision():
         for each in (torch.float32, torch.float64)
     )
     assert double["nmse"] == pytest.approx(single["nmse"], rel=0.02)
+
+
+def test_spread_pilots_come_near_the_least_fourth_power_coherence():
+    pilots = LearnedPilots(
+        torch.randn(4, 40, dtype=torch.complex64, generator=torch.Generator().manual_seed(0)), "power"
+    )
+    pilots.spread()
+    potential = ((pilots().mH @ pilots()).abs() / 4).pow(4).mean()
+    assert potential.item() == pytest.approx(2 / (4 * 5), rel=0.01)  # Welch's bound, 2 / L (L + 1)
+
+
+def test_an_overload_warns_of_its_probabilities():
+    light, heavy = (cadtorch.UnrolledNet()(urban(active=count).sample(2).observation) for count in (100, 300))
+    assert not light.warnings
+    assert "in doubt" in " ".join(heavy.warnings)
