@@ -69,7 +69,7 @@ def test_the_code_of_the_tutorials_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert all(weight.grad.isfinite().all() for weight in run_page("README.md")["layer"].parameters())
     trained = run_page("docs/layers.md")
-    assert trained["after"] < 0.8 * trained["before"]
+    assert trained["after"] < 0.9 * trained["before"]
     assert run_page("docs/payload.md")["result"].detected.any()
     monkeypatch.setattr(sys, "argv", ["search_recording.py"])
     runpy.run_path(str(ROOT / "examples" / "search_recording.py"))

@@ -23,13 +23,14 @@ _operators.define(
 def dense(
     weights: Weights,
     values: Values,
-    bias: Float[Tensor, "#rows outputs 1"] | None = None,
+    bias: Float[Tensor, "#rows outputs #devices"] | None = None,
     more: tuple[Weights, Values] | tuple[None, None] = (None, None),
     rectified: bool = False,
 ) -> Values:
     """weights @ values + bias, plus the product of `more`; and if `rectified`, through a ReLU."""
     tensors = [each for each in (weights, values, bias, *more) if each is not None]
     suits = values.shape[-1] >= FEWEST_DEVICES and all(each.dtype == values.dtype for each in tensors)
+    suits &= bias is None or bias.shape[-1] == 1  # the kernel takes no bias for each device
     if suits and native.serves(_CODE, values):
         if torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
             return _Differentiable.apply(weights, values, *more, bias, rectified)

@@ -64,6 +64,11 @@ def test_every_experiment_builds(name, monkeypatch):
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())
+        if own["train_minutes"]:  # training would take these keys away
+            own["detectors"] = [
+                each if isinstance(each, str) else {key: each[key] for key in each.keys() - {"trainer"}}
+                for each in own["detectors"]
+            ]
         points = make_points(own, frozenset(), print)
         key, values = own["sweep"].values()
         assert len(points) == (math.prod(map(len, values)) if isinstance(key, list) else len(values or [None]))

@@ -5,8 +5,8 @@ import re
 import pytest
 
 from cadtorch import Scene, scenarios
+from cadtorch.decision.gain_check import gains_warning
 from cadtorch.io import read_scene, write_scene
-from cadtorch.io.signals.gain_check import gains_warning
 
 from helpers import small
 

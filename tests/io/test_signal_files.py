@@ -171,9 +171,9 @@ def test_arrays_joined_ap_by_ap_do_not_pass_their_scenes_for_antennas(tmp_path, 
         np.testing.assert_array_equal(scene.observation.y, arrays["y"])
 
 
-def test_scenes_on_an_unusual_axis_are_warned_of(tmp_path):
+def test_scenes_on_an_unusual_axis_are_asked_about(tmp_path):
     arrays = without(clean(8), "gains", "active")
-    with pytest.warns(UserWarning, match="which axis has the scenes"):
+    with pytest.raises(InputError, match=r"looks like \[ap,pilot,scene,antenna]"):
         read_scene(save(tmp_path, "npz", arrays | {"y": arrays["y"].transpose(1, 2, 0, 3)}))
     with SignalFile(save(tmp_path, "npz", arrays | {"y": arrays["y"].transpose(1, 2, 3, 0)})) as file:
         assert file.notes == ["y [5, 10, 6, 8] is read as [ap,pilot,antenna,scene]."]
@@ -260,7 +260,7 @@ def test_nothing_is_unpickled(cli):
         (lambda a: a | {"pilots": a["pilots"][:9]}, r"y has shape .* pilots \[9, 60\]"),
         (lambda a: a | {"gains": a["gains"][..., :59]}, "gains has shape"),
         (lambda a: a | {"active": indices(a) + 60}, "index_base"),
-        (lambda a: a | {"cadtorch_format": 3}, "format 3"),
+        (lambda a: a | {"cadtorch_format": 4}, "format 4"),
     ],
 )
 def test_bad_files_name_the_cause_and_leave_nothing(cli, change, message):

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 import cadtorch
 from cadtorch.scenarios import urban
 from cadtorch.training import DetectorModule, SceneDataset
+from cadtorch.training.losses import trainable_loss
 from cadtorch.training.pilots import LearnedPilots
 
 from helpers import SMALL, small
@@ -40,10 +41,10 @@ def test_training_lowers_the_loss(kind):
     scene, detector = cadtorch.scenarios.transformer_cell(pilot_length=16, antennas=4).sample(8), kind()
     detector.start_training()
     detector(scene.observation)  # lazy weights take their shapes
-    optimizer, losses = torch.optim.Adam(detector.parameters(), 1e-3), []
+    optimizer, losses = torch.optim.Adam(detector.parameters(), 1e-5), []
     for _ in range(8):
         optimizer.zero_grad()
-        losses.append(detector.loss(scene))
+        losses.append(trainable_loss(detector, scene))
         losses[-1].backward()
         optimizer.step()
     assert losses[-1] < losses[0]
