@@ -9,7 +9,8 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-_ROOT, _ROUNDS = Path(__file__).parent.parent, 3
+_ROOT, _ROUNDS = Path(__file__).parent.parent, 2
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
 _COMMANDS = {
     "evaluate.py detector=cad, 500 scenes": "evaluate.py detector=cad scenes=500",
     "train.py, 100 steps": "train.py trainer.max_steps=100",
@@ -29,9 +30,7 @@ def _calls() -> dict[str, float]:
     import torch
 
     import cadtorch
-    from cadtorch.cli.run.launch import keep_freed_memory
 
-    keep_freed_memory()
     scene = cadtorch.scenarios.urban().sample(64)
     seen, solver, network = scene.observation, cadtorch.CAD(), cadtorch.UnrolledNet()
     learner = cadtorch.UnrolledNet(pretrained=False)
@@ -47,7 +46,7 @@ def _calls() -> dict[str, float]:
 
 def _times(checkout: Path, with_commands: bool) -> dict[str, float]:
     def python(*arguments: str) -> bytes:
-        environment = os.environ | {"PYTHONPATH": str(checkout)}
+        environment = os.environ | _KEEP_FREED_MEMORY | {"PYTHONPATH": str(checkout)}
         return subprocess.check_output([sys.executable, *arguments], cwd=checkout, env=environment)
 
     times = json.loads(python("-P", __file__))

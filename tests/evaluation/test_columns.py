@@ -49,7 +49,7 @@ def test_too_few_silent_devices_give_no_number_and_a_note():
     assert row["p_miss_at"]["0.001"] is row["p_miss_at_interval"]["0.001"] is None
     assert row["p_miss_at"]["0.01"] > row["p_miss_at"]["0.1"] > 0
     assert "false-alarm rate of 0.001 needs 10,000 silent devices" in repr(results)
-    with pytest.raises(cadtorch.InputError, match="too few silent"):
+    with pytest.raises(cadtorch.InputError, match="needs 10,000 silent devices"):
         results.plot("p_miss_at_0.001")
     (row,) = compared(active & False, np.zeros(active.shape)).rows
     assert row["equal_error_rate"] is row["p_miss_at"]["0.1"] is None
