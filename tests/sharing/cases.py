@@ -18,13 +18,13 @@ def own_aps(rank, size):
 
 
 @cache
-def given(bare=False, association=False, ring=False, covariance=False, **changes):
+def given(bare=False, association=False, ring=False, covariance=False, unknown_noise=False, **changes):
     """The whole network, with a noise power of its own at each AP."""
     scene = scenarios.urban(**SIZES | changes).sample(3, start=4).observation
     known = {} if bare else {"serving_ap": scene.serving_ap} if association else {"gains": scene.gains}
     signal = {"covariance": scene.y @ scene.y.mH / 4, "antennas": 4} if covariance else {"y": scene.y}
     links = {"adjacency": np.roll(np.eye(9), 1, 1)} if ring else {"ap_positions": scene.ap_positions}
-    noise, allowed = np.linspace(0.8, 1.3, 9), scene.allowances.stated()
+    noise, allowed = "auto" if unknown_noise else np.linspace(0.8, 1.3, 9), scene.allowances.stated()
     whole = cadtorch.Observation(
         pilots=scene.pilots, noise_power=noise, first_scene=4, **signal | known | links | allowed
     )
@@ -36,7 +36,8 @@ def own_part(whole, aps):
     arrays = {
         name: value[:, aps] for name in ("y", "covariance", "gains") if (value := getattr(whole, name)) is not None
     }
-    arrays |= {"noise_power": whole.noise_power[aps], "antennas": whole.antennas[aps], "pilots": whole.pilots}
+    noise = "auto" if whole.noise_power is None else whole.noise_power[aps]
+    arrays |= {"noise_power": noise, "antennas": whole.antennas[aps], "pilots": whole.pilots}
     arrays |= {} if whole.ap_positions is None else {"ap_positions": whole.ap_positions[aps]}
     own = cadtorch.Observation(**arrays | {"first_scene": 4} | whole.allowances.stated())
     serving = whole.serving_ap if whole.gains is None else None
@@ -105,6 +106,7 @@ CASES |= {
     "cad, budget with no loss": (partial(CAD, iterations=6, fronthaul=Fronthaul(budget_kb=3)), {}),
     "cad, one-way ring": (DETECTORS["cad"], {"ring": True, "covariance": True}),
     "cad, in chunks": (partial(CAD, iterations=3, memory_mb=0.2, fronthaul=FAULTS["faulty"]), {}),
+    "cad, unknown noise": (partial(CAD, iterations=3), {"bare": True, "unknown_noise": True, "active": 1}),
     "cad, noise alone": (partial(CAD, iterations=3), {"active": 0}),
     "cad, directions and tones": (partial(CAD, iterations=2), {"angular_spread_deg": 10, "tone_db": 3}),
     "cad, diverging": (partial(CADPaper, iterations=4, step_size=50.0), {}),

@@ -17,7 +17,7 @@ from cadtorch.pursuit.stream.path import Path, look_weights
 from cadtorch.pursuit.stream.plan import Plan
 from cadtorch.pursuit.stream.waveforms import frequencies, phasors
 
-_POINTS_AT_ONCE = 2**17
+_POINTS_AT_ONCE = 2**18
 """Of the grid. So many fit in a processor's cache."""
 _PERIODS_IN_FRAME = 7
 _LENGTHS_IN_FRAME = 8
