@@ -17,6 +17,8 @@ Signal = Complex[Tensor, "*batch samples antennas"]
 class ISTALayer(nn.Module):
     """X ← shrink(X + μ Wᴴ (Y - S X), θ), with a learned step μ and a learned threshold θ on each row's norm.
 
+    A learned `relief` spares strong rows some of the shrinkage, as support selection does. 0 gives ISTA.
+
     Args:
         threshold: θ at the start, per antenna.
     """
@@ -25,11 +27,14 @@ class ISTALayer(nn.Module):
         super().__init__()
         self.log_step = nn.Parameter(torch.zeros(()))
         self.log_threshold = nn.Parameter(torch.tensor(math.log(threshold)))
+        self.relief = nn.Parameter(torch.zeros(()))
 
     def forward(self, rows: Rows, y: Signal, pilots: Pilots, weights: Pilots) -> Rows:
         """`weights` is W, in the shape of the pilots. ISTA's own is S / ‖S‖²."""
         moved = rows + self.log_step.exp() * matched_filter(y - as_operator(pilots).apply(rows), weights)
-        return group_soft_threshold(moved, self.log_threshold.exp() * math.sqrt(y.shape[-1]))
+        shrunk = group_soft_threshold(moved, self.log_threshold.exp() * math.sqrt(y.shape[-1]))
+        kept = power(shrunk).sum(-1, keepdim=True) / (power(moved).sum(-1, keepdim=True) + 1e-20)
+        return shrunk + self.relief * kept * (moved - shrunk)
 
 
 class AMPLayer(nn.Module):

@@ -31,6 +31,8 @@ _LOGARITHMIC = (
 )
 _BOUND = "No errors: upper bound"
 _BOUND_MARKERS = {"y": "v", "x": "<"}
+_ALIKE, _SHOWING_MARKER = 0.04, 7.5
+"""A curve this close to a later one gets markers large enough to show behind it."""
 _LINE_IN = 0.17
 _MOST_TICKS = 10
 
@@ -118,6 +120,12 @@ def _tick(axes: Axes, key: str, values: list[Any]) -> None:
         axes.set_xticks(ticks, labels)
 
 
+def _hides(other: list[Row], own: list[Row], key: str, metric: str) -> bool:
+    """Whether the other curve lies on this one at every point."""
+    values = {row[key]: row[metric] for row in other}
+    return all(row[metric] and abs((values.get(row[key]) or 0) / row[metric] - 1) < _ALIKE for row in own)
+
+
 def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, options: FigureOptions) -> Figure:
     """A curve for each detector and value of `family`. Values of `key` that are not numbers get a line each."""
     styles, names = styles_of(rows), list(dict.fromkeys(str(row[key]) for row in rows))
@@ -140,6 +148,11 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
         if numeric:
             own.sort(key=lambda row: row[key])
             places = [row[key] for row in own]
+            later = (
+                [row for row in rows if row["label"] == each] for each in list(styles)[list(styles).index(label) + 1 :]
+            )
+            if any(_hides(other, own, key, metric) for other in later):
+                style |= {"markersize": _SHOWING_MARKER}
         else:
             shift = 0.8 * (((index // len(groups) if apart else index) + 0.5) / side_by_side - 0.5)
             places, style = [names.index(str(row[key])) + shift for row in own], style | {"linestyle": "none"}
