@@ -5,7 +5,7 @@ aer_vs_iteration:
   - [The adaptive step converges faster, [cad_paper adaptive], [cad_paper fixed]]
   - [The same in the relative form, [cad adaptive], [cad fixed]]
 aer_vs_gradient_probability:
-  - [A small p̄ still beats the baselines, [cad_paper, 0.6], [ml_cell, 0.6]]
+  - [A small p̄ still beats the baselines, [cad_paper, 0.4], [ml_cell, 0.4]]
   - [So does a very small one, [cad_paper, 0.1], [ml_cell, 0.1]]
 aer_vs_neighbors:
   - [Cooperation lowers the error, [cad_paper, 5], [cad_paper, 1]]
