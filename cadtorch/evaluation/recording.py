@@ -37,7 +37,17 @@ class RecordingRun:
 
     def check_fit(self, fixed: Collection[str], adapts: bool) -> None:
         """Look for a model that fits better than the first detector's. If the run `adapts`, it is then used."""
-        fit = model_fit(lambda start, count: self.trials[0].seen(self.read(start, count)), self.scenes, fixed)
+
+        def read(start: int, count: int) -> Observation:
+            return self.trials[0].seen(self.read(start, count))
+
+        fit = model_fit(read, self.scenes, ())
+        if overruled := sorted(fit.model.keys() & set(fixed)):
+            keys = " ".join(f"{key}={typed(fit.model[key])}" for key in overruled)
+            self.notes.append(
+                f"{WARNING}{keys} fits the signal clearly better than what you set. This run keeps yours."
+            )
+            fit = model_fit(read, self.scenes, fixed)
         self.notes += [WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes]
         if not (fit.model and adapts):
             return

@@ -52,6 +52,7 @@ def test_a_better_model_is_used_unless_a_key_says_otherwise(cli):
     assert adapted["aer_best"] < stated["aer_best"] / 2
     cli.evaluate(f"data={path}", "check_fit=true", "max_cfo=0")
     assert "add max_cfo" not in cli.printed
+    assert "better than what you set" in cli.printed
 
 
 @pytest.mark.parametrize("lost", [np.s_[:, 1], np.s_[3]], ids=["an AP", "a scene"])
