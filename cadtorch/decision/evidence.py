@@ -29,6 +29,8 @@ _CROWDING = 2.0
 _LIGHT_LOAD, _HEAVY_LOAD = 0.4, 0.6
 """Shares of the pilot's dimensions that the estimates take up. Under the first, the evidence alone decides. Over the
 second, a detector's probabilities do."""
+_UNLIKELY, _FAINT_CROWD = 0.1, 0.3
+"""Probabilities also decide if more than this share are in doubt: a crowd, too faint to fill any dimension."""
 _SIGNATURE_STEPS = 8
 _LEAST_SHARE = 1e-9
 
@@ -93,6 +95,9 @@ def decided(scores: Tensor, threshold: Tensor, evidence: Evidence, are_probabili
     near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
     significant = found >= STRICT - (_CROWDING * near**2).log1p()
     significant |= (evidence.load[:, None] > _HEAVY_LOAD) & are_probabilities
+    if are_probabilities:
+        in_doubt = ((scores > _UNLIKELY) & (scores < 1 - _UNLIKELY)).float().mean(1, keepdim=True)
+        significant |= in_doubt > _FAINT_CROWD
     detected = (significant & (scores > threshold[:, None])) | ((found > STRICT) & evidence.is_light[:, None])
     lowest = torch.where(detected, scores, torch.inf).amin(1)
     below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)

@@ -1,8 +1,8 @@
 """How far one point of a run has come, and the file that a broken or extended run goes on from."""
 
-import shutil
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,4 +100,7 @@ class Journal:
 
     def close(self) -> None:
         """The finished run's own files hold all of it."""
-        shutil.rmtree(self._folder, ignore_errors=True)
+        for path in [*self._folder.glob("point-0.npz"), *self._folder.glob("chunk-*.npz")]:
+            path.unlink()
+        with suppress(OSError):  # there is none, or it holds other files too
+            self._folder.rmdir()

@@ -69,7 +69,7 @@ class Supervisor(lightning.Callback):
                 + (f"   {module.skipped_steps} steps skipped as not finite" if module.skipped_steps else "")
             )
         aer = trainer.strategy.broadcast(aer)
-        if aer <= module.best_aer:  # of equals, such as two with no errors, the later has learned more
+        if aer < module.best_aer or aer == 0:  # of two with no errors, the later has learned more
             module.best_aer = aer
             self._save(trainer, "best.ckpt")
             if trainer.is_global_zero and (pilots := getattr(module.current_data, "pilots", None)) is not None:

@@ -71,3 +71,9 @@ def test_plain_scores_have_error_rates():
     assert cadtorch.error_rates(scores, active, 0.3) == {"aer": 1, "p_miss": 0.5, "p_false_alarm": 0.5, "aer_best": 0.5}
     with pytest.raises(cadtorch.InputError, match="scenes, devices"):
         cadtorch.error_rates(scores[0], active)
+
+
+def test_a_crowd_of_faint_devices_is_decided_by_the_probabilities():
+    scene = urban(snr_db=-15.0).sample(8, seed=7)
+    rates = cadtorch.error_rates(run(make("unrolled_net"), scene), scene.active)
+    assert rates["aer"] <= 1.1 * rates["aer_best"]
