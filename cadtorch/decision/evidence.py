@@ -89,15 +89,18 @@ class Scales:
         return Evidence(found, self._load)
 
 
+def share_in_doubt(probabilities: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:
+    """The share of devices whose probability is near neither 0 nor 1."""
+    return ((probabilities > _UNLIKELY) & (probabilities < 1 - _UNLIKELY)).float().mean(1)
+
+
 def decided(scores: Tensor, threshold: Tensor, evidence: Evidence, are_probabilities: bool) -> tuple[Tensor, Tensor]:
     """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
     found = evidence.surprise
     near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
     significant = found >= STRICT - (_CROWDING * near**2).log1p()
-    significant |= (evidence.load[:, None] > _HEAVY_LOAD) & are_probabilities
     if are_probabilities:
-        in_doubt = ((scores > _UNLIKELY) & (scores < 1 - _UNLIKELY)).float().mean(1, keepdim=True)
-        significant |= in_doubt > _FAINT_CROWD
+        significant |= ((evidence.load > _HEAVY_LOAD) | (share_in_doubt(scores) > _FAINT_CROWD))[:, None]
     detected = (significant & (scores > threshold[:, None])) | ((found > STRICT) & evidence.is_light[:, None])
     lowest = torch.where(detected, scores, torch.inf).amin(1)
     below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)

@@ -35,12 +35,12 @@ class RecordingRun:
         self.tallies = [Tally()] * len(trials)
         self._false_alarms: dict[int, float] = {}
 
+    def _seen_by(self, trial: Trial) -> Callable[[int, int], Observation]:
+        return lambda start, count: trial.seen(self.read(start, count))
+
     def check_fit(self, fixed: Collection[str], adapts: bool) -> None:
         """Look for a model that fits better than the first detector's. If the run `adapts`, it is then used."""
-
-        def read(start: int, count: int) -> Observation:
-            return self.trials[0].seen(self.read(start, count))
-
+        read = self._seen_by(self.trials[0])
         fit = model_fit(read, self.scenes, ())
         if overruled := sorted(fit.model.keys() & set(fixed)):
             keys = " ".join(f"{key}={typed(fit.model[key])}" for key in overruled)
@@ -69,10 +69,7 @@ class RecordingRun:
     def estimate_false_alarms(self, adapts: bool) -> None:
         """If the run `adapts`, an automatic decision that is mostly no better than decoys is replaced."""
         for index, (trial, threshold) in enumerate(zip(self.trials, self.thresholds, strict=True)):
-
-            def read(start: int, count: int, trial: Trial = trial) -> Observation:
-                return trial.seen(self.read(start, count))
-
+            read = self._seen_by(trial)
             decision = trial.decision if threshold is None else Decision(threshold)
             if (alarms := estimated_false_alarm(trial.detector, decision, read, self.scenes)) is None:
                 continue

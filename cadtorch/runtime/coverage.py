@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
+from cadtorch.decision.evidence import share_in_doubt
 from cadtorch.network.graph import Graph
 from cadtorch.runtime.algorithm import Algorithm
 
@@ -43,7 +44,7 @@ _QUANTITIES = {
 }
 _ENOUGH_BITS = 8
 """Finer messages are as good as whole ones."""
-_SURE, _MANY_IN_DOUBT = 0.1, 0.12
+_MANY_IN_DOUBT = 0.12
 _OVERLOAD = (
     "Many devices are in doubt, and the probabilities may then be off by more than 0.1. The ranking still holds. "
     "Set false_alarm if that rate matters."
@@ -107,8 +108,7 @@ def overload(probabilities: Tensor | None) -> tuple[str, ...]:
     """A warning if many devices are in doubt. Many weak devices then look like fewer strong ones to a network."""
     if probabilities is None or probabilities.is_meta:
         return ()
-    in_doubt = ((probabilities - 0.5).abs() < 0.5 - _SURE).float().mean()
-    return (_OVERLOAD,) * bool(in_doubt > _MANY_IN_DOUBT)
+    return (_OVERLOAD,) * bool(share_in_doubt(probabilities).mean() > _MANY_IN_DOUBT)
 
 
 def checked_ranges(stored: object, source: object) -> Ranges:
