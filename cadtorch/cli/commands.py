@@ -2,7 +2,8 @@
 
 import sys
 
-from cadtorch.cli.run.launch import Job, launch
+from cadtorch.cli.config.overrides import experiment_in
+from cadtorch.cli.run.launch import Job, launch, plain_errors
 
 
 def _evaluate(job: Job) -> None:
@@ -22,7 +23,10 @@ def evaluate() -> None:
 
 
 def train() -> None:
-    if "experiment=learned" in sys.argv:  # it trains several detectors and then compares them, which evaluate does
+    """An experiment with `train_minutes` trains several detectors and then compares them, which `evaluate` does."""
+    with plain_errors({}):
+        compares = experiment_in(sys.argv[1:]).get("train_minutes") is not None
+    if compares:
         evaluate()
     else:
         launch("train", _train)

@@ -105,21 +105,33 @@ def runs_needed(rate: float, devices: int) -> int:
     return math.ceil(max(min(_WANTED_ALARMS / alarms_per_run, _USUAL_RUNS), _LEAST_ALARMS / alarms_per_run))
 
 
+class Cut(NamedTuple):
+    threshold: float
+    rate: float
+    """The share of the silent sample that passes it. Ties, as at a score of 0, make it less than was asked for."""
+
+    @classmethod
+    def of(cls, silent: np.ndarray, rate: float) -> "Cut":
+        threshold = float(np.quantile(silent, 1 - rate, method="higher"))
+        return cls(threshold, float((silent > threshold).mean()))
+
+
 @torch.no_grad()
-def decoy_threshold(detect: Detect, read: Read, scenes: int, rate: float) -> float:
+def decoy_threshold(detect: Detect, read: Read, scenes: int, rate: float) -> Cut:
     """The score that silent devices pass at this rate, over `scenes` scenes. Few scenes are run more than once."""
     runs = runs_needed(rate, read(0, 1).devices)
     used = min(scenes, max(runs, _LEAST_SCENES))
     spans = list(spread_over(scenes, used, min(math.ceil(used / _GROUPS), _LARGEST_GROUP)))
     plain = [detect(read(*span)) for span in spans]
     if (own := _insignificant(plain, rate)) is not None:
-        return float(np.quantile(own, 1 - rate + STRICT_FALSE_ALARM / 2, method="higher"))
+        cut = Cut.of(own, rate - STRICT_FALSE_ALARM / 2)
+        return cut._replace(rate=cut.rate + STRICT_FALSE_ALARM / 2)
     samples: list[np.ndarray] = []
     for span, result in zip(spans, plain, strict=True):
         observation = read(*span)
         for _ in range(math.ceil(runs / used)):
             samples.append(silent_scores(detect, observation, result, len(samples)).scores.ravel())
-    return float(np.quantile(np.concatenate(samples), 1 - rate, method="higher"))
+    return Cut.of(np.concatenate(samples), rate)
 
 
 def false_alarm_threshold(detector: Detect, observation: Observation, rate: float) -> float:
@@ -130,4 +142,4 @@ def false_alarm_threshold(detector: Detect, observation: Observation, rate: floa
     check_rate(rate)
     if getattr(detector, "knows", None) == "truth":
         raise InputError(f"false_alarm does not apply to {type(detector).__name__}, which is told the truth.")
-    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate)
+    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate).threshold

@@ -1,7 +1,7 @@
 """Error rates of decoded messages."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.evaluation.columns import cost_columns
 from cadtorch.evaluation.intervals import gamma_interval
-from cadtorch.evaluation.tally import Tally, moments
+from cadtorch.evaluation.tally import Findings, Tally, moments
 from cadtorch.evaluation.trials import Trial
 from cadtorch.unsourced import CodedResult, Decoded, Frames, Receiver
 
@@ -81,6 +81,11 @@ def error_columns(tally: Tally) -> dict[str, Any]:
     return row | counts | {"messages": int(sums["sent"])}
 
 
+def messages_of(found: Findings) -> list[list[list[bytes]]]:
+    """[frame][ap], from the findings of a `MessageTrial`."""
+    return [[list(map(bytes.fromhex, heard.split())) for heard in frame] for frame in found["messages"]]
+
+
 @dataclass(kw_only=True)
 class MessageTrial(Trial):
     """Unsourced random access: which messages were sent. A scene is a frame."""
@@ -103,7 +108,11 @@ class MessageTrial(Trial):
         return decoded, tally_of_frames(frames, decoded, time.perf_counter() - start)
 
     def measure(self, scene: Any, threshold: float | None) -> Tally:
-        return self.decode(scene)[1]
+        decoded, tally = self.decode(scene)
+        if not self.keeps_findings:
+            return tally
+        lists = [[" ".join(map(bytes.hex, heard)) for heard in frame] for frame in decoded.messages]
+        return replace(tally, findings=({"messages": np.array(lists)},))
 
     def columns(self, tally: Tally) -> dict[str, Any]:
         sums, threshold = tally.sums, self.receiver.threshold

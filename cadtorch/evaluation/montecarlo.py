@@ -1,4 +1,4 @@
-"""The Monte-Carlo driver.
+"""The one driver, for simulated scenes and for those of a file.
 
 Scenes are taken in blocks of a fixed size, added up in order, with the stopping rule checked after each. So the counts
 depend neither on the number of ranks, nor on the batches into which a device's memory splits a block, nor on where a
@@ -19,7 +19,7 @@ from typing import Any
 from cadtorch.core.batches import Batches
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
-from cadtorch.evaluation.progress import SAVE_EVERY_S, Progress
+from cadtorch.evaluation.progress import SAVE_EVERY_S, Progress, progress_file
 from cadtorch.evaluation.ranks import Ranks
 from cadtorch.evaluation.rows import Row, rows_of
 from cadtorch.evaluation.tally import Tally
@@ -103,7 +103,7 @@ class MonteCarlo:
 
     def _path(self, index: int) -> Path | None:
         """Only the first rank reads and writes."""
-        return self.folder / "progress" / f"point-{index}.npz" if self.folder and self.ranks.rank == 0 else None
+        return progress_file(self.folder, index) if self.folder and self.ranks.rank == 0 else None
 
     def _saved(self, index: int) -> Progress | None:
         path, stop = self._path(index), self.points[index].stop
@@ -163,34 +163,32 @@ class MonteCarlo:
         ]
         return Progress(thresholds, empty, point.calibration_scenes)
 
-    def _advance(self, point: Point, progress: Progress | None) -> Iterator[Progress]:
-        if progress and point.stop.reason(progress.tallies):
-            return
-        # A longer run may calibrate on more scenes. The run so far was then a few blocks at most, and starts again.
-        if progress is None or 0 < progress.calibration_scenes < point.calibration_scenes:
-            progress = self._calibrated(point)
-        thresholds = progress.thresholds
-
-        def work(start: int, count: int) -> list[Tally]:
-            scene = point.draw("test", start, count)
-            pairs = zip(point.trials, thresholds, strict=True)
-            return [self._once(t, (start, count, threshold), t.measure, scene, threshold) for t, threshold in pairs]
-
-        for block in self._blocks(point, progress.tallies[0].scenes, point.stop.most, work):
-            progress = progress._replace(tallies=_sum(progress.tallies, block))
-            yield progress
-            if point.stop.reason(progress.tallies):
-                return
+    def _start(self, point: Point, saved: Progress | None) -> Progress:
+        """A longer run may calibrate on more scenes. The run so far was then a few blocks at most, and starts again."""
+        if saved is None or 0 < saved.calibration_scenes < point.calibration_scenes:
+            return self._calibrated(point)
+        return saved
 
     def run(self, index: int) -> Iterator[Progress]:
         """One point's progress as it was found, and then now and again until its end, each time once it is saved."""
         point, path, saved_at = self.points[index], self._path(index), -math.inf
         if saved := self.progress[index]:
             yield saved
-        for progress in self._advance(point, saved):
-            if point.stop.reason(progress.tallies) or time.monotonic() > saved_at + SAVE_EVERY_S:
-                if path:
-                    progress.save(path)
-                self.progress[index] = progress
+            if point.stop.reason(saved.tallies):
+                return
+        progress = self._start(point, saved)
+        pairs = list(zip(point.trials, progress.thresholds, strict=True))
+
+        def work(start: int, count: int) -> list[Tally]:
+            scene = point.draw("test", start, count)
+            return [self._once(t, (start, count, threshold), t.measure, scene, threshold) for t, threshold in pairs]
+
+        for block in self._blocks(point, progress.tallies[0].scenes, point.stop.most, work):
+            progress = progress._replace(tallies=_sum(progress.tallies, block))
+            is_over = point.stop.reason(progress.tallies)
+            if is_over or time.monotonic() > saved_at + SAVE_EVERY_S:
+                self.progress[index] = progress = progress.save(path) if path else progress
                 yield progress
                 saved_at = time.monotonic()
+            if is_over:
+                return

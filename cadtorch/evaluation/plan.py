@@ -1,5 +1,6 @@
 """From trials and a source of scenes to a point of a Monte-Carlo run. All is checked before anything is run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -73,10 +74,12 @@ def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int
     return replace(scene, observation=scene.observation.to(precision=sampling.precision))
 
 
-def remembers(trials: list[Trial], stay: float | None) -> bool:
-    """Whether some detector uses earlier slots. `stay` is what the scenes themselves say."""
-    stays = (trial.allow.get("stay", stay) for trial in trials if trial.detector.takes_prior)
-    return any(each is not None and each is not False for each in stays)
+def _in_episodes(point: Point, stay: float | None) -> Point:
+    """With blocks of consecutive slots, if some detector uses earlier ones. `stay` is what the scenes say."""
+    stays = (trial.allow.get("stay", stay) for trial in point.trials if trial.detector.takes_prior)
+    if all(each is None or each is False for each in stays):
+        return point
+    return replace(point, block=EPISODE_SLOTS, batch=None, is_episodic=True)
 
 
 def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
@@ -85,32 +88,37 @@ def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **de
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
-    block, batch = sampling.batch_size or _block(scenario, sampling.device), _batch(scenario, sampling)
-    if remembers(trials, getattr(scenario, "stay", None)):
-        block, batch = EPISODE_SLOTS, None
-    draw, details = (
+    point = Point(
+        trials,
         partial(_draw, scenario, sampling),
-        details | {"batch": batch, "is_episodic": remembers(trials, getattr(scenario, "stay", None))},
+        sampling.batch_size or _block(scenario, sampling.device),
+        stop,
+        sampling.calibration_scenes or calibration,
+        sampling.share_aps,
+        batch=_batch(scenario, sampling),
+        **details,
     )
-    return Point(trials, draw, block, stop, sampling.calibration_scenes or calibration, sampling.share_aps, **details)
+    return _in_episodes(point, getattr(scenario, "stay", None))
 
 
-def given_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details: Any) -> Point:
-    """The first `sampling.scenes` of these scenes, or all. There are no others to calibrate a threshold on."""
+def given_point(trials: list[Trial], read: Callable[[int, int], Any], scenes: int, block: int, **details: Any) -> Point:
+    """The scenes that `read` gives by start and count. There are no others to calibrate a threshold on."""
+    trials = [trial.uncalibrated() for trial in trials]
+    point = Point(trials, lambda stream, start, count: read(start, count), block, Stop(scenes), **details)
+    return _in_episodes(point, read(0, 1).observation.assumptions.stay)
+
+
+def scene_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details: Any) -> Point:
+    """The first `sampling.scenes` of these scenes, or all."""
     if (sampling.scenes or 0) > len(scene):
         raise InputError(f"scenes is {sampling.scenes}, but only {len(scene)} were given.")
 
-    def draw(stream: str, start: int, count: int) -> Scene:
+    def read(start: int, count: int) -> Scene:
         return scene[start : start + count].to(sampling.device, sampling.precision)
 
     links = scene.observation.network_aps * scene.observation.devices
     block = sampling.batch_size or scenes_at_once(links, 1, sampling.device)
-    if is_episodic := remembers(trials, scene.observation.assumptions.stay):
-        block = EPISODE_SLOTS
-    details |= {"is_episodic": is_episodic}
-    return Point(
-        [trial.uncalibrated() for trial in trials], draw, block, Stop(sampling.scenes or len(scene)), **details
-    )
+    return given_point(trials, read, sampling.scenes or len(scene), block, **details)
 
 
 def check_point(point: Point) -> None:

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from cadtorch.evaluation.histogram import Histogram
 
+Findings = dict[str, np.ndarray]
+"""What was found in consecutive scenes. Each array has a row for each scene, or frame."""
+
 
 def _add(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return first | second | {name: first[name] + second[name] for name in first.keys() & second.keys()}
@@ -28,10 +31,13 @@ class Tally:
     sums: dict[str, Any] = field(default_factory=dict)
     histograms: dict[str, Histogram] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    findings: tuple[Findings, ...] = ()
+    """Of the last scenes, if the trial keeps them, until they are saved."""
 
     def __add__(self, other: Self) -> "Tally":
         warnings = distinct(self.warnings + other.warnings)
-        return Tally(_add(self.sums, other.sums), _add(self.histograms, other.histograms), warnings)
+        findings = self.findings + other.findings
+        return Tally(_add(self.sums, other.sums), _add(self.histograms, other.histograms), warnings, findings)
 
     @property
     def scenes(self) -> int:

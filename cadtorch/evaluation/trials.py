@@ -14,10 +14,13 @@ from cadtorch.detectors import Detector
 from cadtorch.evaluation.columns import curves_of, row_of
 from cadtorch.evaluation.histogram import Histogram
 from cadtorch.evaluation.metrics import tally_of, timed
-from cadtorch.evaluation.tally import Tally
+from cadtorch.evaluation.tally import Findings, Tally
 from cadtorch.runtime.algorithm import is_built_in
 from cadtorch.runtime.combinations import CHANNELS, FALSE_ALARM, check_combination
 from cadtorch.runtime.preparation import features_of
+
+_KEPT = ("scores", "ap_scores", "ap", "delay", "delay_s", "cfo", "symbols", "soft_bits")
+"""The fields of a `Result` that count among its findings."""
 
 
 @dataclass(kw_only=True)
@@ -33,6 +36,8 @@ class Trial:
         allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
         channels: also estimate the detected devices' channels.
         details: further columns of its row.
+        threshold: for `false_alarm`, if it has been found already.
+        keeps_findings: its tallies also hold what it found in each scene.
     """
 
     name: str
@@ -45,6 +50,8 @@ class Trial:
     allow: dict[str, Any] = field(default_factory=dict)
     channels: bool = False
     details: dict[str, Any] = field(default_factory=dict)
+    threshold: float | None = None
+    keeps_findings: bool = False
 
     @property
     def needs_calibration(self) -> bool:
@@ -60,6 +67,10 @@ class Trial:
     def run(self, scene: Scene, history: bool = False) -> tuple[Result, float]:
         """The detector's result, and the seconds that it took."""
         return timed(self.detector, replace(scene, observation=self.seen(scene.observation)), history)
+
+    def detect(self, observation: Observation) -> Result:
+        """With no truth beside it."""
+        return self.run(Scene(observation))[0]
 
     def check(self, observation: Observation) -> None:
         """Raise now what running would raise later."""
@@ -82,24 +93,27 @@ class Trial:
 
     def decoy_threshold(self, read: Read, scenes: int) -> float | None:
         """The threshold for `false_alarm` over these scenes; None under any other rule."""
-        if (rate := self.decision.false_alarm) is None:
-            return None
-        return decoy_threshold(lambda observation: self.run(Scene(observation))[0], read, scenes, rate)
+        if self.decision.false_alarm is None or self.threshold is not None:
+            return self.threshold
+        return decoy_threshold(self.detect, read, scenes, self.decision.false_alarm).threshold
 
     def decide(self, result: Result, threshold: float | None) -> Decisions:
         """At the threshold that was found beforehand, if any."""
         return (self.decision if threshold is None else Decision(threshold))(result)
 
-    def with_channels(self, scene: Scene, result: Result, decisions: Decisions) -> Result:
-        """With LMMSE estimates, if they are asked for."""
-        if not self.channels:
-            return result
-        return replace(result, channels=estimate_channels(self.seen(scene.observation), result, decisions.detected))
-
     def measure(self, scene: Any, threshold: float | None) -> Tally:
-        result, seconds = self.run(scene, self.history)
+        result, seconds = self.run(scene, self.history and scene.active is not None)
         decisions = self.decide(result, threshold)
-        return tally_of(self.detector, scene, self.with_channels(scene, result, decisions), decisions, seconds)
+        if self.channels:
+            channels = estimate_channels(self.seen(scene.observation), result, decisions.detected)
+            result = replace(result, channels=channels)
+        tally = tally_of(self.detector, scene, result, decisions, seconds)
+        return replace(tally, findings=(self._findings(result, decisions),)) if self.keeps_findings else tally
+
+    def _findings(self, result: Result, decisions: Decisions) -> Findings:
+        found = {name: getattr(result, name) for name in _KEPT + ("channels",) * self.channels}
+        found |= {"detected": decisions.detected, "threshold": decisions.threshold}
+        return {name: value.numpy(force=True) for name, value in found.items() if value is not None}
 
     def columns(self, tally: Tally) -> dict[str, Any]:
         return row_of(tally, self.decision)

@@ -16,7 +16,7 @@ from cadtorch.detectors.saving import name_of
 from cadtorch.evaluation import sweep as sweeps
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point
-from cadtorch.evaluation.plan import Sampling, check_point, given_point, simulated_point
+from cadtorch.evaluation.plan import Sampling, check_point, scene_point, simulated_point
 from cadtorch.evaluation.trials import Trial
 from cadtorch.report.results import Results
 from cadtorch.runtime.combinations import CHANNELS, UNSOURCED, check_combination
@@ -110,7 +110,7 @@ def _point(
     for trial in trials:
         trial.detector.to(sampling.device)
     sampling = replace(sampling, seed=swept.get("seed", sampling.seed))
-    return (given_point if isinstance(source, Scene) else simulated_point)(trials, source, sampling, swept=swept)
+    return (scene_point if isinstance(source, Scene) else simulated_point)(trials, source, sampling, swept=swept)
 
 
 def _in_float64(detector: Detector) -> Detector:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from cadtorch.evaluation import progress, recording
+from cadtorch.evaluation import montecarlo
+from cadtorch.evaluation.trials import Trial
 
 from helpers import SMALL, counts
 
@@ -24,16 +25,16 @@ def changed(path, **arrays):
 def test_a_killed_run_goes_on_and_gives_the_same_files(cli, monkeypatch):
     arguments = (f"data={exported(cli)}", "batch_size=2")
     whole, expected = cli.evaluate(*arguments), dict(np.load(cli.out / "detections.npz"))
-    calls, detect = [], recording.RecordingRun.detect
+    calls, detect = [], Trial.measure
 
-    def dying(self, scene):
+    def dying(self, scene, threshold):
         calls.append(scene)
         if len(calls) == 3:
             raise SystemExit("killed")
-        return detect(self, scene)
+        return detect(self, scene, threshold)
 
-    monkeypatch.setattr(progress, "SAVE_EVERY_S", -1)
-    monkeypatch.setattr(recording.RecordingRun, "detect", dying)
+    monkeypatch.setattr(montecarlo, "SAVE_EVERY_S", -1)
+    monkeypatch.setattr(Trial, "measure", dying)
     with pytest.raises(SystemExit):
         cli.evaluate(*arguments, out="broken")
     assert counts(cli.evaluate(*arguments, out="broken")) == counts(whole)

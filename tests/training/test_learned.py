@@ -12,7 +12,7 @@ from cadtorch.training import DetectorModule, SceneDataset
 from cadtorch.training.losses import trainable_loss
 from cadtorch.training.pilots import LearnedPilots
 
-from helpers import SMALL, small
+from helpers import SMALL, rows_in, small
 
 FIELD = ["lista", "alista", "lamp", "transformer", "gnn"]
 SHORT = ["trainer.max_steps=3", "trainer.validate_every=3", "trainer.validation_scenes=2"]
@@ -124,3 +124,11 @@ def test_an_overload_warns_of_its_probabilities():
     light, heavy = (cadtorch.UnrolledNet()(urban(active=count).sample(2).observation) for count in (100, 300))
     assert not light.warnings
     assert "in doubt" in " ".join(heavy.warnings)
+
+
+def test_train_follows_train_minutes_in_a_users_own_experiment(cli):
+    (cli.folder / "mine.yaml").write_text(
+        "train_minutes: 0.001\ndetectors: [{name: lamp, trainer: {validation_scenes: 2}}]"
+    )
+    (row,) = rows_in(cli.train("experiment=mine.yaml", *SMALL, "scenes=2"))
+    assert row["training_seconds"] > 0

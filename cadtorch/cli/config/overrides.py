@@ -50,6 +50,18 @@ def _read_experiment(file: str) -> dict[str, Any]:
     return content
 
 
+def _is_file(experiment: str) -> bool:
+    return bool(_YAML.search(experiment) or os.sep in experiment)
+
+
+def experiment_in(arguments: list[str]) -> dict[str, Any]:
+    """The keys of the experiment that the command line names, a preset or the user's own file."""
+    name = {key.lstrip("+"): value for key, _, value in (each.partition("=") for each in arguments)}.get("experiment")
+    if name and _is_file(name):
+        return _read_experiment(name)
+    return defaults_of(f"experiment/{name}") if name in options_of("experiment") else {}
+
+
 def _store_experiment(content: dict[str, Any]) -> dict[str, Any]:
     """Offer a user's own file to Hydra as one more experiment. Returns the options that it chooses, by group."""
     defaults, chosen = content.pop("defaults", []), {}
@@ -93,16 +105,13 @@ def prepared(arguments: list[str]) -> Prepared:
     multirun, showing = (bool(flags & set(arguments)) for flags in (_MULTIRUN, _SHOWING))
     parts = [argument.partition("=") for argument in arguments if argument not in _MULTIRUN | _SHOWING]
     values = {key.lstrip("+"): value for key, _, value in parts}
-    file, content, chosen = values.get("experiment", ""), {}, {}
-    if is_file := bool(_YAML.search(file) or os.sep in file):
-        content = _read_experiment(file)
-        chosen = _store_experiment(content)
+    experiment, is_file = experiment_in(arguments), _is_file(values.get("experiment", ""))
+    chosen = _store_experiment(experiment) if is_file else {}
     names = [name.strip("'\" ") for name in values.get("detector", "").split(",")] + [chosen.get("detector")]
     for name in filter(_is_own, names):
         offer_detector(str(name), showing)  # a run holds the name alone, so that a checkpoint brings what is not given
     # No config lists the keys of a user's class, or those of all listed detectors. They are checked later.
-    preset = defaults_of(f"experiment/{file}") if file in options_of("experiment") else {}
-    open_keys = any(map(_is_own, names)) or any("detectors" in each for each in (values, content, preset))
+    open_keys = any(map(_is_own, names)) or "detectors" in values or "detectors" in experiment
 
     def rewritten(key: str, equals: str, value: str) -> str:
         bare = key.lstrip("+")
@@ -112,4 +121,4 @@ def prepared(arguments: list[str]) -> Prepared:
         return f"{'++' + bare if open_keys and bare.startswith('detector.') else key}{equals}{value}"
 
     flags = ["--multirun"] * multirun + ["--help"] * showing  # in front, since Hydra takes no flag between two keys
-    return Prepared(flags + [rewritten(*each) for each in parts], frozenset(flattened(content)))
+    return Prepared(flags + [rewritten(*each) for each in parts], frozenset(flattened(experiment) if is_file else ()))

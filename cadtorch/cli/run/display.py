@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from rich import box
@@ -12,7 +13,13 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from cadtorch.cli.run.launch import Job
+from cadtorch.evaluation.messages import MessageTrial
+from cadtorch.evaluation.montecarlo import MonteCarlo
+from cadtorch.report import plots
+from cadtorch.report.comparison import measure
 from cadtorch.report.events import write_events
+from cadtorch.report.network_map import network_map
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.results import Results
 from cadtorch.report.table import WIDTH, remarks, table_lines
@@ -26,11 +33,12 @@ class Display:
         self.figure = figure or FigureOptions()
         self._said: set[str] = set()
 
-    def say(self, line: str) -> None:
+    def say(self, *lines: str) -> None:
         """Each line once, however many sweep points have it to say."""
-        if line not in self._said:
-            self._said.add(line)
-            self.console.print(line, soft_wrap=True, style="yellow" if line.startswith("Warning") else None)
+        for line in lines:
+            if line not in self._said:
+                self._said.add(line)
+                self.console.print(line, soft_wrap=True, style="yellow" if line.startswith("Warning") else None)
 
     def table(self, heads: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         """A first column of text, and then numbers."""
@@ -59,11 +67,40 @@ class Display:
             update(Results(), 0)
             yield update
 
+    def follow(
+        self, driver: MonteCarlo, job: Job, folder: Path, use: Callable[[Results], None] | None = None
+    ) -> tuple[Results, bool]:
+        """Run the driver, and show and `use` its results as they grow. Returns the last, and whether it finished."""
+        if any(driver.progress):
+            self.say(f"Going on with the run in {folder}.")
+        results = Results()
+        try:
+            with self.live() as show:
+                for results, share in measure(driver, job.command):
+                    if use:
+                        use(results)
+                    show(results, share)
+        except KeyboardInterrupt:
+            self.say(f"Interrupted. {job.how_to_go_on(folder)}")
+            return results, False
+        return results, True
+
+    def map(self, driver: MonteCarlo, folder: Path) -> list[Path]:
+        """Draw what the first detector finds in the first scene, where there is such a picture."""
+        point, progress = driver.points[0], driver.progress[0]
+        trial = point.trials[0]
+        if isinstance(trial, MessageTrial) or point.shares_aps or progress is None:
+            return []
+        scene = point.draw("test", 0, 1)
+        result, _ = trial.run(scene)
+        detected = trial.decide(result, progress.thresholds[0]).detected
+        draw = partial(network_map, scene, result, detected, trial.detector.graph(scene.observation), trial.label)
+        return plots.save_each([("map", draw)], folder, self.say)
+
     def report(self, results: Results, folder: Path, events: bool = True) -> list[Path]:
         """Print the table, and write the plots and TensorBoard events. Returns the plots."""
         self.console.print(self._table(results), soft_wrap=True)
-        for line in remarks(results.rows):
-            self.say(line)
+        self.say(*remarks(results.rows))
         if events:
             write_events(results, folder)
         return results.publish(folder, self.figure, self.say)

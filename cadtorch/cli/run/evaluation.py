@@ -1,7 +1,6 @@
 """evaluate.py: simulated scenes, a user's file, or saved results."""
 
 import sys
-from functools import partial
 from pathlib import Path
 
 from cadtorch.cli.config.schema import Settings
@@ -12,18 +11,15 @@ from cadtorch.cli.factories.signal_file import refuse_file_keys
 from cadtorch.cli.run.display import Display
 from cadtorch.cli.run.folder import Claim, choose_folder
 from cadtorch.cli.run.frontier import run_frontier, wants_frontier
-from cadtorch.cli.run.launch import Job
+from cadtorch.cli.run.launch import INTERRUPTED, Job
 from cadtorch.cli.run.recorded import run_on_file
 from cadtorch.cli.run.search import refuse_search_keys, run_search
 from cadtorch.core.errors import InputError
-from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point
 from cadtorch.evaluation.ranks import Ranks, joined
 from cadtorch.io import write_scene
 from cadtorch.report import plots
-from cadtorch.report.comparison import measure
-from cadtorch.report.network_map import network_map
 from cadtorch.report.results import Results
 
 _EXTENDING = ("scenes", "errors", "max_scenes")
@@ -52,17 +48,6 @@ def _export(config: Settings, points: list[Point], display: Display) -> None:
         path, point.draw("test", 0, config["scenes"]), trial.receiver.code if isinstance(trial, MessageTrial) else None
     )
     display.say(f"Scenes: {path}")
-
-
-def _map(point: Point, threshold: float | None, folder: Path, display: Display) -> list[Path]:
-    trial = point.trials[0]
-    if isinstance(trial, MessageTrial) or point.shares_aps:
-        return []
-    scene = point.draw("test", 0, 1)
-    result, _ = trial.run(scene)
-    detected = (trial.decision if threshold is None else Decision(threshold))(result).detected
-    draw = partial(network_map, scene, result, detected, trial.detector.graph(scene.observation), trial.label)
-    return plots.save_each([("map", draw)], folder, display.say)
 
 
 def _trained_points(job: Job, config: Settings, folder: Path, ranks: Ranks, display: Display) -> list[Point]:
@@ -95,27 +80,18 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         if config["export"] and not claim.resumes:
             _export(config, points, display)
         claim.write()
-    if claim.resumes and any(folder.glob("progress/*")):
-        display.say(f"Going on with the run in {folder}.")
-    results, finished = Results(), False
-    try:
-        with display.live() as show:
-            for results, share in measure(driver, job.command):
-                if ranks.rank == 0:
-                    results.write(folder)
-                    plots.check_options(results, display.figure)  # a slip ends the run now, with its work kept
-                    show(results, share)
-        finished = True
-    except KeyboardInterrupt:
-        display.say(f"Interrupted. {job.how_to_go_on(folder)}")
+
+    def write(results: Results) -> None:
+        results.write(folder)
+        plots.check_options(results, display.figure)  # a slip ends the run now, with its work kept
+
+    results, finished = display.follow(driver, job, folder, write if ranks.rank == 0 else None)
     if results.rows and ranks.rank == 0:
         results.write(folder)
         pictures = display.report(results, folder)
-        if finished and not results.sweep and (progress := driver.progress[0]):
-            pictures += _map(points[0], progress.thresholds[0], folder, display)
-        display.point_to(folder, pictures)
+        display.point_to(folder, pictures + (display.map(driver, folder) if finished and not results.sweep else []))
     if not finished:
-        sys.exit(130)
+        sys.exit(INTERRUPTED)
 
 
 def run(job: Job) -> None:

@@ -12,7 +12,7 @@ from cadtorch.cli.factories.scenarios import make_scenario
 from cadtorch.cli.factories.signal_file import refuse_file_keys
 from cadtorch.cli.run.display import Display
 from cadtorch.cli.run.folder import Claim, choose_folder
-from cadtorch.cli.run.launch import Job
+from cadtorch.cli.run.launch import INTERRUPTED, Job
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.evaluation.frontier import Frontier, Search
 from cadtorch.evaluation.plan import check_point, simulated_point
@@ -99,4 +99,4 @@ def run_frontier(job: Job, config: Settings, ranks: Ranks) -> None:
     if results.rows and ranks.rank == 0:
         display.point_to(folder, display.report(results, folder))
     if len(results.rows) < len(searches):
-        sys.exit(130)
+        sys.exit(INTERRUPTED)

@@ -24,6 +24,8 @@ from cadtorch.cli.config.overrides import prepared
 from cadtorch.cli.config.schema import CONF, Settings
 from cadtorch.core.errors import InputError
 
+INTERRUPTED = 130
+"""The exit code after Ctrl-C."""
 _GPUS = "CUDA_VISIBLE_DEVICES"
 
 
@@ -140,7 +142,7 @@ def launch(name: str, run: Callable[[Job], None]) -> None:
         sys.exit(1)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        sys.exit(130)
+        sys.exit(INTERRUPTED)
     except Exception as error:
         if type(error).__name__ != "UncompletedJobError":  # submitit's, which need not be installed
             raise
