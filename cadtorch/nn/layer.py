@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.clipping import clip
 from cadtorch.core.errors import InputError
 from cadtorch.likelihood import Likelihood, voting
 from cadtorch.network.inbox import Inbox
@@ -22,7 +21,6 @@ from cadtorch.nn.step import Neighbors, move, survey
 from cadtorch.operators import Pilots
 
 _RELATIVE = RelativeForm()
-_TINY = 1e-30
 
 
 class Draw(NamedTuple):
@@ -123,11 +121,8 @@ class CADLayer(nn.Module):
             inbox = links.exchange_channels(t, sent if channels is None else torch.cat([sent, channels]), state.inbox)
         around = _neighbors(state, inbox, chosen, links.is_perfect)
 
-        descent, row_norm, *squares = survey(state.snr, form, statistics, around)
-        distance = inbox.heard
-        if squares:
-            own, theirs, gap = (clip(each, _TINY).sqrt() for each in squares)
-            distance = form.distance(gap[..., 0], own, theirs[..., 0])
+        descent, row_norm, *distances = survey(state.snr, form, statistics, around)
+        distance = distances[0] if distances else inbox.heard
         now = Situation(
             *(state.point, state.previous, state.snr, statistics, descent, state.subgradient, row_norm, computes),
             likelihood.signatures,
@@ -157,8 +152,8 @@ def _on_device(values: np.ndarray, like: Tensor) -> Tensor:
 def _neighbors(state: CADState, inbox: Inbox, chosen: Tensor | None, is_perfect: bool) -> Neighbors | None:
     if not inbox.heard.shape[-1]:
         return None
-    points, weights, last = inbox.spread(inbox.table[0]), inbox.heard[..., None], state.link_subgradients
-    if last is None or last.shape != points.shape:  # the graph may change between layers
-        last = torch.zeros_like(points)
-    moves = None if is_perfect and chosen is None else (weights > 0).to(points) * (1 if chosen is None else chosen)
-    return Neighbors(points, weights, last, *coding.limits(state, inbox), moves)
+    weights, last = inbox.heard[..., None], state.link_subgradients
+    if last is None or last.shape[:-1] != weights.shape[:-1]:  # the graph may change between layers
+        last = state.point.new_zeros(weights.shape)
+    moves = None if is_perfect and chosen is None else (weights > 0).to(last) * (1 if chosen is None else chosen)
+    return Neighbors(inbox.gathered(inbox.table[0]), weights, last, *coding.limits(state, inbox), moves)

@@ -26,7 +26,7 @@ class Neighborhood(NamedTuple):
     """Channel 0 is the estimate; the rule's own channels follow."""
     distance: Float[Tensor, "scenes aps slots"]
     points: Any = None
-    """The neighbours' estimates, [scenes, aps, slots, devices], in the step's coordinate."""
+    """The neighbours' estimates in the step's coordinate, as `Inbox.gathered` gives them."""
 
     def combiner(self, rate: Tensor | float, bias: Tensor | float = 0.0) -> Float[Tensor, "scenes aps slots"]:
         """c_l = 2 / (|N_b| - 1) sigmoid(bias - ρ distance), times the link's weight."""

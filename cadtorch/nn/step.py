@@ -1,6 +1,6 @@
-"""The element-wise work of one CAD iteration, in two parts: before its parameters are chosen, and after."""
+"""What each AP does alone in one CAD iteration, in two parts: before its parameters are chosen, and after."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -9,7 +9,7 @@ from torch import Tensor
 from cadtorch.core.clipping import clip
 from cadtorch.core.fusion import fused
 from cadtorch.functional import similarity_prox
-from cadtorch.kernels.elementwise import elementwise
+from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood import Statistics
 from cadtorch.network.inbox import over_links
 from cadtorch.nn.forms import Form, Situation, StepParameters
@@ -21,7 +21,8 @@ _TINY = 1e-30
 class Neighbors(NamedTuple):
     """What each AP holds of its neighbours."""
 
-    points: PerLink
+    points: Any
+    """Their estimates, as `Inbox.gathered` gives them."""
     weights: PerLink
     subgradients: PerLink
     """x_l, of the similarity term on each link."""
@@ -34,9 +35,9 @@ class Neighbors(NamedTuple):
 
 
 @fused
-@elementwise
+@rowwise
 def survey(gamma: Tensor, form: Form, statistics: Statistics, around: Neighbors | None) -> tuple[Tensor, ...]:
-    """The descent and ‖R‖; then ‖γ‖², and on each link ‖γ_l‖² and ‖γ_l - γ‖²."""
+    """The descent and ‖R‖; with neighbours, also the distance to each, [scenes, aps, slots]."""
     square = gamma * gamma
     if around is None:
         return form.descent(statistics), clip(square, _TINY).sqrt()
@@ -44,7 +45,8 @@ def survey(gamma: Tensor, form: Form, statistics: Statistics, around: Neighbors 
     theirs = theirs if around.ceilings is None else theirs.minimum(around.ceilings)
     their_square, gap = theirs * theirs, theirs - gamma[..., None, :]
     row_norm = clip(square + over_links(around.weights, their_square), _TINY).sqrt()
-    return form.descent(statistics), row_norm, *(each.sum(-1, True) for each in (square, their_square, gap * gap))
+    own_norm, their_norm, gap = (clip(each.sum(-1, True), _TINY).sqrt() for each in (square, their_square, gap * gap))
+    return form.descent(statistics), row_norm, form.distance(gap[..., 0], own_norm, their_norm[..., 0])
 
 
 def _attract(z: Tensor, step: StepParameters, around: Neighbors, to_one: bool) -> tuple[Tensor, ...]:
@@ -63,7 +65,7 @@ def _attract(z: Tensor, step: StepParameters, around: Neighbors, to_one: bool) -
 
 
 @fused
-@elementwise
+@rowwise
 def move(
     now: Situation,
     form: Form,

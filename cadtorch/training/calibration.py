@@ -53,6 +53,7 @@ def samples_of(detector: UnrolledNet, scene: Scene, generator: torch.Generator) 
     estimate, found = detector.findings(scene.observation)
     if not all(each.isfinite().all() for each in found):
         return []
+    found = Findings(*(each[0] for each in found))
     alive = detector.fronthaul.alive(scene.observation)
     aps = (serving_aps(scene.observation, alive), strongest_ap(estimate, alive))
     return [_drawn(found, head, ap[0], scene.active[0], generator) for head, ap in enumerate(aps) if ap is not None]
@@ -67,7 +68,7 @@ def fitted(width: int, parts: Iterable[Samples], generator: torch.Generator) -> 
     optimizer = torch.optim.AdamW(calibration.parameters(), _LEARNING_RATE, weight_decay=_WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, len(batches))
     for batch in batches:
-        *found, weight, active = (each[batch].T[None] for each in samples)
+        *found, weight, active = (each[batch].T[None, None] for each in samples)
         optimizer.zero_grad()
         binary_cross_entropy_with_logits(calibration(Findings(*found)), active, weight).backward()
         optimizer.step()

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from cadtorch.detectors.learned.networks import POOLED, Dense, Rows
+from cadtorch.detectors.learned.networks import POOLED, Channels, Dense, dense
+from cadtorch.detectors.learned.stages import Controls
+from cadtorch.kernels.rowwise import rowwise
 
 HEADS = 2
 """The read-out at the serving AP, and that at the strongest."""
@@ -23,16 +25,33 @@ _WIDTH = 32
 class Findings(NamedTuple):
     """What the last layer has found. A column is a device; `of_ap` may have one column for them all."""
 
-    heads: Rows
-    of_device: Rows
-    of_ap: Rows
+    heads: Channels
+    of_device: Channels
+    of_ap: Channels
 
-    @classmethod
-    def of(cls, logits: Rows, hidden: Rows, situation: Rows) -> "Findings":
-        """`logits` has the plain log-odds, and then the heads."""
-        shares = torch.cat([(logits[:, :HEADS] - level).sigmoid().mean(-1, keepdim=True) for level in _LEVELS], 1)
-        of_ap = torch.cat([situation, (shares + _LEAST_SHARE).log() / 2 + 1, torch.ones_like(shares[:, :1])], 1)
-        return cls(logits[:, 1:], torch.cat([hidden, (logits / 2).asinh()], 1), of_ap)
+
+@rowwise
+def _findings(logits: Tensor, heads: tuple[Tensor, ...], hidden: Channels, situation: Channels) -> Findings:
+    every = torch.stack([logits, *heads], 2)
+    shares = torch.cat([(every.narrow(2, 0, HEADS) - level).sigmoid().mean(-1, True) for level in _LEVELS], 2)
+    of_ap = torch.cat([situation, (shares + _LEAST_SHARE).log() / 2 + 1, 0 * shares.narrow(2, 0, 1) + 1], 2)
+    return Findings(every.narrow(2, 1, HEADS), torch.cat([hidden, (every / 2).asinh()], 2), of_ap)
+
+
+def findings_in(controls: Controls) -> Findings:
+    """Of the last layer."""
+    assert controls.belief.logits is not None
+    return _findings(controls.belief.logits, controls.heads, *controls.last)
+
+
+@rowwise
+def _calibrated(like: Tensor, found: Findings, matrices: tuple[Tensor, ...]) -> Channels:
+    ap, ap_bias, ap_out, own, deep, out = matrices
+    context = (ap @ found.of_ap).relu_()
+    first, second = (ap_bias @ context).split([_WIDTH, _WIDTH], 2)
+    scale, shift = (ap_out @ context).split([HEADS, HEADS], 2)
+    hidden = dense(deep, dense(own, found.of_device, first).relu_(), second).relu_()
+    return dense(out, hidden, shift).addcmul(found.heads, scale.tanh().exp())
 
 
 class Calibration(nn.Module):
@@ -40,16 +59,14 @@ class Calibration(nn.Module):
 
     def __init__(self, width: int, generator: torch.Generator) -> None:
         super().__init__()
-        dense = partial(Dense, generator=generator)
-        self.ap = dense(POOLED + width + HEADS * len(_LEVELS) + 1, 2 * _WIDTH)
-        self.ap_bias = dense(2 * _WIDTH, 2 * _WIDTH, 0.5)
-        self.ap_out = dense(2 * _WIDTH, 2 * HEADS, 0.0)
-        self.own = dense(width + 1 + HEADS, _WIDTH)
-        self.deep = dense(_WIDTH, _WIDTH)
-        self.out = dense(_WIDTH, HEADS, 0.0)
+        layer = partial(Dense, generator=generator)
+        self.ap = layer(POOLED + width + HEADS * len(_LEVELS) + 1, 2 * _WIDTH)
+        self.ap_bias = layer(2 * _WIDTH, 2 * _WIDTH, 0.5)
+        self.ap_out = layer(2 * _WIDTH, 2 * HEADS, 0.0)
+        self.own = layer(width + 1 + HEADS, _WIDTH)
+        self.deep = layer(_WIDTH, _WIDTH)
+        self.out = layer(_WIDTH, HEADS, 0.0)
 
-    def forward(self, found: Findings) -> Tensor:
-        context = self.ap(found.of_ap).relu()
-        (first, second), (scale, shift) = self.ap_bias(context).chunk(2, 1), self.ap_out(context).chunk(2, 1)
-        hidden = self.deep(self.own(found.of_device, first).relu(), second).relu()
-        return self.out(hidden, shift).addcmul(found.heads, scale.tanh().exp())
+    def forward(self, found: Findings) -> Channels:
+        layers = (self.ap, self.ap_bias, self.ap_out, self.own, self.deep, self.out)
+        return _calibrated(found.heads[:, :, 0], found, tuple(each.matrix(found.heads) for each in layers))

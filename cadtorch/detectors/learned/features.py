@@ -1,4 +1,4 @@
-"""The element-wise work of `UnrolledNet`: its inputs for each device, and what its outputs mean.
+"""The inputs of `UnrolledNet` for each device, and what its outputs mean.
 
 Features are scaled to about ±1, and clipped where they have no bound. The scales are part of what stored weights mean,
 so they cannot change. Tensors are [scenes, aps, devices], or have one more axis before the devices'.
@@ -12,7 +12,6 @@ from torch.nn.functional import logsigmoid
 
 from cadtorch.core.clipping import clip
 from cadtorch.detectors.learned.networks import CONTROLS, HIDDEN
-from cadtorch.kernels.elementwise import elementwise
 from cadtorch.likelihood import Statistics
 from cadtorch.network.inbox import over_links
 
@@ -39,7 +38,6 @@ def _squash(values: Tensor) -> Tensor:
     return values * (values * values + 1).rsqrt() * (1 + (values.abs() + 1).log())  # log1p is slow
 
 
-@elementwise
 def own_features(
     gamma: Tensor,
     point: Tensor,
@@ -73,10 +71,9 @@ def own_features(
         clip(log_gain - point, -12, 12),
     ]
     sums = (gamma.sum(-1, True), share.sum(-1, True), resolved)
-    return torch.stack([*inputs, *hidden.unbind(2)], 2), 4 * evidence, fitted, typical, *sums
+    return torch.cat([torch.stack(inputs, 2), hidden], 2), 4 * evidence, fitted, typical, *sums
 
 
-@elementwise
 def pooled_messages(point: Tensor, messages: tuple[Tensor, ...], heard: Tensor, trust: Tensor) -> tuple[Tensor, ...]:
     """Of the neighbours' points, evidence and views: the largest point and view, and the three sums by trust."""
     points, evidence, views = messages
@@ -87,11 +84,10 @@ def pooled_messages(point: Tensor, messages: tuple[Tensor, ...], heard: Tensor, 
 
 def no_messages(point: Tensor) -> tuple[Tensor, ...]:
     """The same for APs with no neighbours."""
-    unheard, nothing = torch.full_like(point, _UNHEARD), torch.zeros_like(point)
-    return unheard, unheard, nothing, nothing, nothing
+    nothing = 0 * point.detach()
+    return nothing + _UNHEARD, nothing + _UNHEARD, nothing, nothing, nothing
 
 
-@elementwise
 def heard_features(
     fitted: Tensor,
     own_evidence: Tensor,
@@ -114,7 +110,6 @@ def heard_features(
     return torch.stack(inputs, 2), evidence
 
 
-@elementwise
 def meaning_of(
     point: Tensor,
     outputs: Tensor,
@@ -125,12 +120,11 @@ def meaning_of(
     typical: Tensor,
     known_log_gain: Tensor | None,
     far: Far | None,
-    momentum: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The step's momentum, factor and correction; the log-gain; the log-odds and their two heads; the hidden values."""
+    """More momentum, the step's factor and correction; the log-gain; the log-odds and two heads; the hidden values."""
     planes = outputs.unbind(2)
     device_step, more_momentum, shift, lean, reach, odds, serving, gain_shift, gain_blend = planes[:CONTROLS]
-    hidden, (strongest, *follow) = planes[CONTROLS : CONTROLS + HIDDEN], planes[CONTROLS + HIDDEN :]
+    hidden, (strongest, *follow) = outputs.narrow(2, CONTROLS, HIDDEN), planes[CONTROLS + HIDDEN :]
     logits = evidence_weight * evidence + 2 * odds + prior_logit
     if far is not None:
         shift = shift + follow[0] * clip(far.ascent_gap, -4, 4) + follow[1] * far.level_gap
@@ -140,6 +134,6 @@ def meaning_of(
         log_gain = clip(fitted.lerp(typical, gain_blend.sigmoid()) + gain_shift, *_LOG_GAINS)
     # ln of a mix of the estimate and the posterior mean power, over the estimate.
     toward = logsigmoid(-reach) - logsigmoid(point - reach - logsigmoid(logits) - log_gain)
-    step = (momentum + more_momentum, 1 + device_step, shift + lean * toward)
+    step = (more_momentum, 1 + device_step, shift + lean * toward)
     heads = (logits + _HEAD_GAIN * serving, logits + _HEAD_GAIN * strongest)
-    return *step, log_gain, logits, *heads, clip(torch.stack(hidden, 2), *_HIDDEN_RANGE)
+    return *step, log_gain, logits, *heads, clip(hidden, *_HIDDEN_RANGE)

@@ -7,16 +7,13 @@ the result as it was: that is how an older file keeps its scores.
 
 import math
 from functools import partial
-from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from cadtorch.kernels.dense import dense
-
-Rows = Float[Tensor, "rows channels columns"]
-"""A row is one AP in one scene. The columns are its devices or its links, or there is one for the AP as a whole."""
+Channels = Float[Tensor, "#scenes #aps channels columns"]
+"""The columns are an AP's devices or its links, or there is one for the AP as a whole."""
 
 HIDDEN = 8
 """Values per device that one layer hands to the next."""
@@ -46,24 +43,21 @@ _GROWN = (*(f"networks.{name}.weight" for name in ("sizes", "link", "pool", "hea
 
 
 class Dense(nn.Module):
-    """A linear map over the channels of `Rows`, in the precision of its input. Fewer channels use the first weights."""
+    """The weights of a linear map over channels."""
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0, *, generator: torch.Generator) -> None:
         super().__init__()
         normal = torch.randn(outputs, inputs, generator=generator, device=generator.device)
         self.weight = nn.Parameter(normal.to(torch.get_default_device()) * gain / math.sqrt(inputs))
 
-    def applied_to(self, values: Rows, outputs: int | None = None, gates: Rows | None = None) -> tuple[Tensor, Rows]:
-        """Each row's weights for these values, and the values."""
-        weight = self.weight.to(values)
-        shape = (outputs or len(weight), values.shape[1])
-        if weight.shape != shape:
-            weight = weight[: shape[0], : shape[1]]
-        return weight.expand(len(values), -1, -1) if gates is None else weight * gates, values
+    def matrix(self, like: Tensor) -> Float[Tensor, "1 1 outputs inputs"]:
+        """As `dense` takes it, in the precision of `like`."""
+        return self.weight.to(like)[None, None]
 
-    def forward(self, values: Rows, bias: Rows | None = None, gates: Rows | None = None, **options: Any) -> Rows:
-        """`gates`, [rows, 1, channels], scales the input. It is applied to the weights, which costs next to nothing."""
-        return dense(*self.applied_to(values, None if bias is None else bias.shape[-2], gates), bias, **options)
+
+def dense(weights: Tensor, values: Channels, bias: Channels, gates: Channels | None = None) -> Channels:
+    """weights @ (gates · values) + bias. The gates are applied to the weights, which costs next to nothing."""
+    return ((weights if gates is None else weights * gates.mT) @ values).add_(bias)
 
 
 class Networks(nn.Module):

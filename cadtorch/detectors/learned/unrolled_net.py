@@ -14,8 +14,8 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.learned import relay
-from cadtorch.detectors.learned.calibration import Calibration, Findings
-from cadtorch.detectors.learned.network_rule import NetworkRule, findings_in
+from cadtorch.detectors.learned.calibration import Calibration, Findings, findings_in
+from cadtorch.detectors.learned.network_rule import NetworkRule
 from cadtorch.detectors.learned.networks import OUTPUTS, Networks, gate_sizes, upgraded
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
@@ -30,9 +30,8 @@ _DEAF = 0.05
 
 def _calibrated(calibration: Calibration, found: Findings, observation: Observation) -> tuple[Tensor, ...]:
     """Both heads. A deaf AP keeps its own, and is sure of no device."""
-    deaf = (observation.received_snr() < _DEAF).reshape(-1, 1, 1)
-    heads = torch.where(deaf, found.heads.clamp_max(0), calibration(found))
-    return heads.unflatten(0, (observation.scenes, observation.aps)).unbind(2)
+    deaf = (observation.received_snr() < _DEAF)[..., None, None]
+    return torch.where(deaf, found.heads.clamp_max(0), calibration(found)).unbind(2)
 
 
 @register("unrolled_net", "Unrolled network", learned=True)
@@ -123,20 +122,21 @@ class UnrolledNet(Unrolled):
         return (self.rounds or 0) if self.fronthaul.budget_kb is None else 0
 
     def _rule(self, observation: Observation, links: Links) -> NetworkRule:
-        return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, self._rounds())
+        counts = (self._rounds(), self.iterations or DEFAULT_LAYERS)
+        return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, *counts)
 
     @full_precision
     def findings(self, observation: Observation) -> tuple[Estimate, Findings]:
         """The last layer's estimate, and what a calibration is fitted to."""
         visible, _, links = self.prepare(observation, self.graph(observation))
         *_, state = self._states(visible, links)
-        return Estimate(state.snr), findings_in(state.memory)
+        return Estimate(state.snr), findings_in(state.memory.controls)
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         for state in self._states(observation, links):
-            logits, (serving, blind) = state.memory.logits, state.memory.heads
+            logits, (serving, blind) = state.memory.belief.logits, state.memory.controls.heads
             if self.calibration and state.round == self.iterations:
-                serving, blind = _calibrated(self.calibration, findings_in(state.memory), observation)
+                serving, blind = _calibrated(self.calibration, findings_in(state.memory.controls), observation)
             if (prior := observation.prior) is not None:  # no evidence outweighs a prior of 0 or 1
                 is_sure, sure = (prior == 0) | (prior == 1), prior.logit().clamp(-_CERTAIN, _CERTAIN).to(logits)
                 logits, serving, blind = (torch.where(is_sure, sure, each) for each in (logits, serving, blind))

@@ -1,0 +1,227 @@
+"""The two stages of a layer of `UnrolledNet`: `encode` before the messages are exchanged, and `control` after.
+
+Each AP goes through them alone. A context, made of what it knows as a whole, scales the inputs of the networks that act
+on its devices.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cadtorch.core.clipping import clip
+from cadtorch.detectors.learned import features
+from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, Channels, dense, gate_sizes
+from cadtorch.kernels.rowwise import rowwise
+from cadtorch.likelihood import Statistics
+
+_USUAL_DEGREE, _USUAL_RATE, _LEAST_RATE = 4, 0.2, 1e-3
+
+
+class Setting(NamedTuple):
+    """What stays the same through all layers. Tensors are [scenes, aps, ...]."""
+
+    antennas: Tensor
+    sizes: Channels
+    allowed: Channels
+    """What the receiver allows for."""
+    faults: Channels
+    """The state of the fronthaul."""
+    pilot_length: float
+    log_length: float
+    devices: float
+    log_gains: Tensor | None
+    side: Channels | None
+    """Of the association."""
+    prior_logit: Tensor | float
+
+
+class Encoder(NamedTuple):
+    """Matrices, by their names in `Networks`."""
+
+    own: Tensor
+    side: Tensor
+    sizes: Tensor
+    own_gates_out: Tensor
+    send: Tensor
+
+
+class Controller(NamedTuple):
+    """The same for the second stage."""
+
+    link: Tensor
+    link_bias: Tensor
+    link_out: Tensor
+    pool: Tensor
+    pool_out: Tensor
+    gates_out: Tensor
+    mix: Tensor
+    heard: Tensor
+    deep: Tensor
+    out: Tensor
+    shift_out: Tensor
+
+
+class Layer(NamedTuple):
+    """The weights that one layer has for itself."""
+
+    own: Channels
+    pool: Channels
+    mix: Channels
+    deep: Channels
+    out: Channels
+    gates: Channels
+    evidence: Tensor
+
+
+class Found(NamedTuple):
+    """What an AP draws from its own signal, and keeps while it skips the gradient."""
+
+    encoded: Channels
+    summary: Channels
+    conditions: Channels
+    sent: Channels
+    """The log-likelihood ratio of the guessed gain against silence, with a learned correction; and a learned view."""
+    typical: Tensor
+    """ln γ of the devices that the AP hears best."""
+    fitted: Tensor
+    """ln of the one-device ML power, kept off zero."""
+
+
+class Belief(NamedTuple):
+    """What one layer hands to the next."""
+
+    hidden: Channels
+    log_gain: Tensor | None = None
+    """The gain that each device is taken to have if it is active."""
+    logits: Tensor | None = None
+    """Of activity."""
+
+
+class Heard(NamedTuple):
+    """What an AP has from its neighbours."""
+
+    messages: tuple[Tensor, ...]
+    """Their points, evidence and views, [scenes, aps, slots, devices]; none if there are no links."""
+    weights: Tensor
+    distance: Tensor
+    row_norm: Tensor
+    unnamed: Tensor
+    """The sum over the links of the share of values that a budget has left out so far."""
+    far: features.Far | None
+
+
+class Controls(NamedTuple):
+    link_bias: Tensor
+    """For each link's combiner."""
+    more_momentum: Tensor
+    device_step: Tensor
+    correction: Tensor
+    belief: Belief
+    heads: tuple[Tensor, ...]
+    """The log-odds if this AP serves the device, and if it is the AP that finds the most power."""
+    last: tuple[Channels, ...]
+    """For the calibration: the last hidden layer; and what the AP knows as a whole, with its context."""
+
+
+def _gates(values: Channels) -> Channels:
+    """Factors from 0 to 2. An output of 0 gives 1."""
+    return 2 * (2 * values).sigmoid()
+
+
+def _about_itself(setting: Setting, logits: Tensor | None, typical: Tensor, *sums: Tensor) -> Channels:
+    """What an AP knows of its own situation: `SIZES` channels, and then `CONDITIONS`."""
+    length, (total, filled, resolved) = setting.pilot_length, sums
+    rate = 0 * total.detach() + _USUAL_RATE if logits is None else logits.sigmoid().mean(-1, True)
+    own = [
+        typical / 4,
+        total.log1p() / 4 - 1,
+        filled / length,  # the share of the pilot's dimensions that the estimate takes up
+        resolved / length,
+        (filled * filled / (setting.devices * resolved) + _LEAST_RATE).log() / 2,  # the share of devices that take it
+        ((rate + _LEAST_RATE) / _USUAL_RATE).log() / 2,
+        (resolved / length + _LEAST_RATE).log() / 4,
+    ]
+    return torch.cat([setting.sizes, torch.stack(own, 2), setting.allowed], 2)
+
+
+@rowwise
+def encode(
+    gamma: Tensor,
+    point: Tensor,
+    previous: Tensor,
+    statistics: Statistics,
+    belief: Belief,
+    setting: Setting,
+    weights: Encoder,
+    bias: Channels,
+) -> Found:
+    log_gain = belief.log_gain if setting.log_gains is None else setting.log_gains
+    inputs, evidence, fitted, typical, *sums = features.own_features(
+        gamma, point, previous, statistics, log_gain, belief.hidden, setting.antennas, setting.log_length
+    )
+    situation = _about_itself(setting, belief.logits, typical, *sums)
+    bias = dense(weights.sizes, situation, bias)
+    bias = bias if setting.side is None else dense(weights.side, setting.side, bias)
+    encoded = dense(weights.own, inputs, bias, _gates(weights.own_gates_out @ situation)).relu_()
+    (to_send, to_sum), (sizes, conditions) = (
+        weights.send.split([SENT, SUMMARY], 2),
+        situation.split([SIZES, CONDITIONS], 2),
+    )
+    extra, view = (to_send @ encoded).unbind(2)
+    summary = torch.cat([sizes, 2 * (to_sum @ encoded.mean(-1, True))], 2)
+    return Found(encoded, summary, conditions, torch.stack([extra + evidence, view], 2), typical, fitted)
+
+
+def _of_links(heard: Heard, of_ap: list[Tensor], weights: Controller) -> tuple[Tensor, Tensor]:
+    """A bias for each link's combiner, and the trust in its evidence."""
+    inputs = torch.stack([4 * heard.distance - 2, *(each.expand_as(heard.distance) for each in of_ap)], 2)
+    bias, trust = (weights.link_out @ dense(weights.link, inputs, weights.link_bias).tanh()).unbind(2)
+    return bias, trust.sigmoid() * (2 * heard.weights)
+
+
+@rowwise
+def control(
+    point: Tensor, found: Found, heard: Heard, setting: Setting, weights: Controller, layer: Layer, is_last: bool
+) -> Controls:
+    degree = heard.weights.sum(-1, True)
+    count = degree.clamp_min(1)
+    crowd, log_degree = degree / (degree + _USUAL_DEGREE), (count / _USUAL_DEGREE).log()
+    link_bias, trust = _of_links(heard, [crowd, setting.sizes.unbind(2)[0], log_degree], weights)
+    if heard.messages:
+        said = features.pooled_messages(point, heard.messages, heard.weights[..., None], trust[..., None])
+    else:
+        said = features.no_messages(point)
+
+    apart = (heard.weights * heard.distance).sum(-1, True) / count
+    peak = clip(said[0].detach().amax(-1, True) - found.typical, -8, 8) * (degree.clamp_max(1) / 4)
+    surroundings = torch.stack([2 * crowd, 4 * apart - 2, log_degree, peak, heard.unnamed / count], 2)
+    pooled = torch.cat([found.summary, surroundings, setting.faults, found.conditions], 2)
+    context = dense(weights.pool, pooled, layer.pool).relu_()
+    gates = _gates(dense(weights.gates_out, context, layer.gates))
+    crowding, on_heard, on_own, on_mixed, on_deep = gates.split(gate_sizes(context.size(2)), 2)
+
+    # Between a sum over the neighbours and their mean: the context says how far they repeat each other.
+    repetition = (log_degree * (1 - crowding.sum(2))).exp()
+    inputs, evidence = features.heard_features(
+        found.fitted, found.sent.unbind(2)[0], heard.row_norm, said, degree, repetition, heard.far, setting.antennas
+    )
+    bias = dense(
+        weights.heard, inputs, dense(weights.pool_out, context, layer.mix), on_heard.narrow(2, 0, inputs.size(2))
+    )
+    mixed = dense(weights.mix, found.encoded, bias, on_own).relu_()
+    deep = dense(weights.deep, mixed, layer.deep, on_mixed).relu_()
+    outputs = dense(weights.out, deep, dense(weights.shift_out, context, layer.out), on_deep)
+    momentum, factor, correction, log_gain, logits, *heads, hidden = features.meaning_of(
+        point,
+        outputs,
+        evidence,
+        layer.evidence,
+        setting.prior_logit,
+        found.fitted,
+        found.typical,
+        setting.log_gains,
+        heard.far,
+    )
+    last = (deep, torch.cat([pooled, context], 2)) if is_last else ()
+    return Controls(link_bias, momentum, factor, correction, Belief(hidden, log_gain, logits), tuple(heads), last)
