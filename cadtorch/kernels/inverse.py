@@ -35,7 +35,10 @@ def inverses(
 
     It has derivatives of any order in `signal`, and none in `root`.
     """
-    return torch.ops.cadtorch.inverses.default(signal, root)
+    if signal.requires_grad or root.requires_grad:
+        return torch.ops.cadtorch.inverses.default(signal, root)
+    with torch._C._AutoDispatchBelowAutograd():  # whose wrapper takes as long as a scene's inverses
+        return torch.ops.cadtorch.inverses.default(signal, root)
 
 
 def packed_gradient(
@@ -53,9 +56,15 @@ def _unpacked(packed: Tensor) -> Tensor:
     return torch.complex(packed + packed.mT, packed - packed.mT) / 2
 
 
+def _require(holds: bool) -> None:
+    """`torch._check` would take most of a second to import SymPy."""
+    if not holds:
+        raise RuntimeError("The shapes or the types of the operator's arguments do not match.")
+
+
 def _empty_inverses(signal: Tensor, root: Tensor) -> Tensor:
     rows, size, _ = root.shape
-    torch._check(signal.shape == (rows, size, size) and root.dtype == signal.dtype.to_complex())
+    _require(signal.shape == (rows, size, size) and root.dtype == signal.dtype.to_complex())
     return signal.new_empty(2, rows, size, size)
 
 
@@ -67,7 +76,7 @@ def _inverses(signal: Tensor, root: Tensor) -> Tensor:
 
 def _empty_gradient(values: Tensor, gradients: Tensor) -> Tensor:
     _, rows, size, _ = values.shape
-    torch._check(values.shape == gradients.shape == (2, rows, size, size) and values.dtype == gradients.dtype)
+    _require(values.shape == gradients.shape == (2, rows, size, size) and values.dtype == gradients.dtype)
     return values.new_empty(rows, size, size)
 
 

@@ -1,4 +1,4 @@
-"""Builds a C kernel on first use, which takes under a second, keeps it in the user's cache, and calls it."""
+"""Builds a C kernel on first use, which takes a second or two, keeps it in the user's cache, and calls it."""
 
 import ctypes
 import functools
@@ -49,7 +49,12 @@ def is_wanted() -> bool:
 
 def serves(code: str, like: Tensor) -> bool:
     """Whether this C code is to run on tensors such as `like`."""
-    return is_wanted() and like.is_cpu and like.dtype in _C_TYPES and _library(code, like.dtype) is not None
+    return is_wanted() and like.is_cpu and is_built(code, like.dtype)
+
+
+def is_built(code: str, dtype: torch.dtype) -> bool:
+    """The first call builds it."""
+    return dtype in _C_TYPES and _library(code, dtype) is not None
 
 
 def call(code: str, function: str, dtype: torch.dtype, *arguments: Tensor | array | int | None) -> None:
@@ -88,7 +93,8 @@ def _library(code: str, dtype: torch.dtype) -> ctypes.CDLL | None:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 return _load(Path(folder) / name, command, code)
     except (OSError, subprocess.SubprocessError) as error:
-        _log.info("A C kernel could not be built, so plain PyTorch runs instead: %s", error)
+        cause = next((line for line in str(error).splitlines() if "error" in line), error)
+        _log.warning("A C kernel could not be built, so plain PyTorch runs instead, more slowly: %s", cause)
         return None
 
 

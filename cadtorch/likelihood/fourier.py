@@ -36,6 +36,8 @@ def recognized(pilots: Complex[Tensor, "pilot_length devices"]) -> DFTPilots | N
     The DFT may have N points or the next power of 2, and either sign; each column may have a phase of its own.
     """
     length, devices = pilots.shape
+    if (pilots[:, 0].abs() - pilots[0, 0].abs()).abs().max() > 2 * _TOLERANCE:
+        return None
     for size in sorted({devices, 2 ** math.ceil(math.log2(devices))}):
         if not is_faster(length, devices, size):
             continue

@@ -78,8 +78,10 @@ def packed_statistics(
     root: Complex[Tensor, "rows pilot_length rank"],
     space: Workspace,
 ) -> tuple[Tensor, Tensor]:
-    kept = gamma.clone() if gamma.requires_grad else gamma  # the caller may go on to change γ in place
-    return _Statistics.apply(kept, table, root, space)
+    if gamma.requires_grad or torch.autograd.forward_ad._current_level >= 0:
+        return _Statistics.apply(gamma.clone(), table, root, space)  # the caller may go on to change γ in place
+    a, q = table.quadratic_forms(_packed_inverses(gamma, table, root, space).flatten(1)).chunk(2)
+    return a, q
 
 
 def rough_statistics(gamma: Tensor, table: Products, root: Tensor, space: Workspace) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from cadtorch.core.errors import check_number
+from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood import Statistics
 from cadtorch.network.inbox import Inbox
 from cadtorch.nn.forms import Situation, StepParameters, Value
@@ -21,6 +22,11 @@ _MANY_DEVICES = 2**16
 """Past this, each active device is faint beside all others, and its gradient cannot carry the whole term."""
 
 
+@rowwise
+def _combiner(heard: Tensor, distance: Tensor, rate: Value, bias: Value) -> Tensor:
+    return 2 * heard / heard.sum(-1, True).clamp_min(1) * torch.sigmoid(bias - rate * distance)
+
+
 class Neighborhood(NamedTuple):
     inbox: Inbox
     """Channel 0 is the estimate; the rule's own channels follow."""
@@ -30,8 +36,7 @@ class Neighborhood(NamedTuple):
 
     def combiner(self, rate: Tensor | float, bias: Tensor | float = 0.0) -> Float[Tensor, "scenes aps slots"]:
         """c_l = 2 / (|N_b| - 1) sigmoid(bias - ρ distance), times the link's weight."""
-        heard = self.inbox.heard
-        return 2 * heard / heard.sum(-1, keepdim=True).clamp_min(1) * torch.sigmoid(bias - rate * self.distance)
+        return _combiner(self.inbox.heard, self.distance, rate, bias)
 
 
 class Rule(Protocol):

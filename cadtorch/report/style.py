@@ -200,7 +200,10 @@ def finish(figure: Figure, axes: Axes, entries: Sequence[Artist] | None = None) 
 
 def save(figure: Figure, folder: Path, name: str) -> Path:
     """As PDF and PNG. Returns the PNG."""
-    for suffix in ("pdf", "png"):
+    engine = figure.get_layout_engine()
+    for suffix in ("png", "pdf"):
         with atomic(folder / f"{name}.{suffix}") as temporary:
             figure.savefig(temporary, dpi=_PNG_DPI)
+        figure.set_layout_engine(None)  # the second file keeps the layout, which takes as long as the drawing
+    figure.set_layout_engine(engine)
     return folder / f"{name}.png"

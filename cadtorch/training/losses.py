@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, softplus
+from torch.nn.functional import logsigmoid, softplus
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.guards import FromFrozen
@@ -15,6 +15,7 @@ from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
 from cadtorch.decision.readout import deciding_ap
 from cadtorch.detectors.base import Detector
+from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood.statistics import interference
 from cadtorch.network.association import at, hand_over
 from cadtorch.runtime.execution import ESTIMATES
@@ -28,6 +29,11 @@ _LEAST_AER = 0.02
 _THRESHOLDS, _SHARPNESS = 33, 3
 
 
+@rowwise
+def _entropies(target: Tensor, logits: Float[Tensor, "scenes aps layers devices"]) -> Tensor:
+    return (logits * (1 - target[:, :, None]) - logsigmoid(logits)).mean(-1, True)
+
+
 def cross_entropy(
     layers: Estimate, active: Bool[Tensor, "scenes devices"], serving: Tensor | None, alive: Tensor, blind: float
 ) -> Float[Tensor, " layers"]:
@@ -39,26 +45,25 @@ def cross_entropy(
     assert logits is not None
     target = active.to(logits.dtype)[:, None]
 
-    def loss(values: Tensor) -> Tensor:
-        return binary_cross_entropy_with_logits(values, target.expand_as(values), reduction="none")
-
     def read(head: Tensor | None, ap: Tensor) -> Tensor:
-        return loss((logits if head is None else head).gather(2, ap)).mean((1, 2, 3))
+        return _entropies(target, (logits if head is None else head).gather(2, ap).movedim(0, 2)).mean((0, 1, 3))
 
     merit = (logits if layers.gamma is None else layers.gamma).detach()
     strongest = read(layers.blind_logits, torch.where(alive[..., None], merit, -torch.inf).max(2, keepdim=True).indices)
     own = strongest
     if serving is not None:
         own = read(layers.serving_logits, serving[:, None].expand(len(logits), -1, -1, -1))
-    return own + blind * strongest + _EVERY_AP * (loss(logits) * alive[..., None]).mean((1, 2, 3))
+    everywhere = _entropies(target.expand_as(logits[0]), logits.movedim(0, 2)) * alive[..., None, None]
+    return own + blind * strongest + _EVERY_AP * everywhere.mean((0, 1, 3))
 
 
-def power_mismatch(gamma: Tensor, true_gamma: Tensor, resolution: Tensor) -> Tensor:
+@rowwise
+def _mismatches(true_gamma: Tensor, resolution: Tensor, gamma: Float[Tensor, "scenes aps layers devices"]) -> Tensor:
     """The KL divergence that one device's wrong power causes in Σ, made linear in the log ratio past e². Its minimum
     is near the posterior mean, which is the power that the other devices' statistics need."""
-    gap = ((true_gamma + resolution) / (gamma + resolution)).log()
+    gap = ((true_gamma + resolution)[:, :, None] / (gamma.clamp_min(0) + resolution[:, :, None])).log()
     tame = gap.clamp_max(2)
-    return (tame.exp() * (1 + gap - tame) - gap - 1).mean((-3, -2, -1))
+    return (tame.exp() * (1 + gap - tame) - gap - 1).mean(-1, True)
 
 
 def smooth_aer(
@@ -91,7 +96,8 @@ def _power_losses(gamma: Tensor | None, scene: Scene, alive: Tensor) -> Float[Te
     if gamma is None or gains is None or scene.active is None or scene.observation.noise_power is None:
         return 0.0
     true_gamma = gains * scene.active[:, None] * alive[..., None]
-    return power_mismatch(gamma.clamp_min(0), true_gamma, interference(true_gamma, length)[..., None] / length)
+    resolution = interference(true_gamma, length)[..., None] / length
+    return _mismatches(true_gamma, resolution, gamma.movedim(0, 2)).mean((0, 1, 3))
 
 
 def _stacked(estimates: list[Estimate]) -> Estimate:

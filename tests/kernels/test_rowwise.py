@@ -3,11 +3,11 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from cadtorch.kernels.elementwise import elementwise
+from cadtorch.kernels.elementwise.operator import FEWEST_DEVICES
 from torch.nn.functional import hardtanh, logsigmoid
 
 from cadtorch.kernels import inverse
-from cadtorch.kernels.elementwise import elementwise
-from cadtorch.kernels.elementwise.operator import FEWEST_DEVICES
 
 pytestmark = pytest.mark.skipif(not inverse.serves(torch.ones(1, 1, 1)), reason="no C compiler")
 DEVICES = FEWEST_DEVICES + 3  # the last vector is not full

@@ -1,6 +1,9 @@
 """Runs a command under Hydra, and turns every mistake into a few plain lines."""
 
+import atexit
 import ctypes
+import functools
+import gc
 import io
 import os
 import shlex
@@ -56,6 +59,13 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         libc.mallopt(-1, 2**29)  # M_TRIM_THRESHOLD
+
+
+@functools.cache
+def _spare_the_collector() -> None:
+    """Searching all of PyTorch for garbage, now and then and at the exit, takes a second of a short run."""
+    gc.freeze()
+    atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -123,6 +133,7 @@ def _compose_and_run(name: str, run: Callable[[Job], None], arguments: list[str]
 def launch(name: str, run: Callable[[Job], None]) -> None:
     """Compose conf/`name`.yaml with the command line, and run each of its jobs."""
     arguments = sys.argv[1:]
+    _spare_the_collector()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that lack a user's letters, or ours
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then leaves its errors to us

@@ -128,6 +128,10 @@ class Node:
             raise ShapeError
         return self.graph.node("transpose", self.shape[::-1], self)
 
+    def gathered(self, rows: "Node") -> "Node":
+        """These rows of a table."""
+        return self.graph.node("gather", (rows.shape[1], self.shape[1]), self, rows)
+
     def expanded(self, shape: Shape) -> "Node":
         return self if shape == self.shape else self.graph.node("expand", shape, self)
 

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 from weakref import WeakValueDictionary
 
 import torch
@@ -14,8 +14,6 @@ from cadtorch.kernels.rowwise.program import Program
 from cadtorch.kernels.rowwise.trace import Kind
 
 CODE = native.source("rowwise.c")
-_TABLE = -1
-"""In place of `Kind.ndim`: the table of a `Gathered`, whose rows are not an AP's own."""
 Signature = tuple[torch.Size, tuple[int, ...], torch.dtype]
 
 
@@ -29,10 +27,6 @@ def signatures(tensors: Sequence[Tensor]) -> tuple[Signature, ...]:
     return tuple([(each.shape, each.stride(), each.dtype) for each in tensors])
 
 
-def table_kind(length: int) -> Kind:
-    return Kind((1, length), _TABLE)
-
-
 def _contiguous_strides(shape: Sequence[int]) -> tuple[int, ...]:
     return torch.empty(tuple(shape), device="meta").stride()
 
@@ -42,7 +36,7 @@ def _layout(kind: Kind, shape: Sequence[int], strides: Sequence[int], itemsize: 
     steps = [stride if size > 1 else 0 for size, stride in zip(shape, strides, strict=True)]
     scene, ap, row, column = steps if len(shape) == 4 else [*[0, 0, *steps[:-1]][-2:], 0, *[0, *steps][-1:]]
     height, length = kind.shape
-    if kind.ndim == _TABLE:
+    if kind.is_table:
         ap, row, height = 0, ap, shape[1]
     if (length != 1 and column != 1) or (length != DEVICES and height > 1 and row != length):
         return None
@@ -52,7 +46,7 @@ def _layout(kind: Kind, shape: Sequence[int], strides: Sequence[int], itemsize: 
 class Launch:
     """All that can be settled before the tensors' addresses are known."""
 
-    known: WeakValueDictionary[int, "Launch"] = WeakValueDictionary()
+    known: ClassVar[WeakValueDictionary[int, "Launch"]] = WeakValueDictionary()
     """An operator's arguments cannot be objects, so it is told a launch's `id`."""
 
     def __init__(

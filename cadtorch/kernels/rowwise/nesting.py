@@ -19,6 +19,11 @@ class Gathered(NamedTuple):
         """For each AP, its rows of the table."""
         return self.table.index_select(-2, self.rows.flatten()).unflatten(-2, self.rows.shape)
 
+    def added_up(self, per_link: Float[Tensor, "scenes aps slots devices"]) -> Float[Tensor, "scenes senders devices"]:
+        """The adjoint of `whole`."""
+        total = per_link.new_zeros(len(per_link), *self.table.shape[1:])
+        return total.index_add_(1, self.rows.flatten(), per_link.flatten(1, 2))
+
 
 def _like(kind: type, parts: list[Any]) -> Any:
     return tuple(parts) if kind is tuple else kind(*parts)
@@ -53,13 +58,13 @@ def leaves(layout: Any, parent: type = tuple) -> Iterator[type]:
 
 
 def rejoined(layout: Any, tensors: Iterator[Any], numbers: Iterator[Any]) -> Any:
-    """The reverse of `split`. A `Gathered` of symbols is made whole."""
+    """The reverse of `split`. Each `Gathered` is made whole."""
     if layout is Tensor or layout is float:
         return next(tensors if layout is Tensor else numbers)
     if not isinstance(layout, tuple):
         return layout
     parts = [rejoined(each, tensors, numbers) for each in layout[1:]]
     if layout[0] is Gathered:
-        table, rows = (each.node for each in parts)
-        return Symbol(table.graph.node("gather", (rows.shape[1], table.shape[1]), table, rows), 4)
+        table, rows = parts
+        return Symbol(table.node.gathered(rows.node), 4) if isinstance(table, Symbol) else Gathered(table, rows).whole()
     return _like(layout[0], parts)

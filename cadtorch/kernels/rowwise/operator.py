@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cadtorch.kernels import native
 from cadtorch.kernels.rowwise.expression import DEVICES, ShapeError
-from cadtorch.kernels.rowwise.launch import CODE, Launch, Signature, Sizes, signatures, table_kind
+from cadtorch.kernels.rowwise.launch import CODE, Launch, Signature, Sizes, signatures
 from cadtorch.kernels.rowwise.nesting import Gathered, leaves, made_whole, rejoined, split
 from cadtorch.kernels.rowwise.trace import Kind, Trace
 
@@ -32,8 +32,8 @@ def rowwise(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _
     """Run `function` as one call of C where that is possible, and as it is written everywhere else.
 
     Its arguments are positional: tensors, floats, hashable values, and tuples of those. The first tensor is
-    [scenes, aps, devices]. Every other one, and every result, is [scenes, aps, length] or [scenes, aps, height, length],
-    or broadcasts against one of these. The function may use the operations of `Symbol`, and may not change its arguments.
+    [scenes, aps, devices]. Every other one, and every result, broadcasts against [scenes, aps, length] or
+    [scenes, aps, height, length]. The function may use the operations of `Symbol`, and may not change its arguments.
     """
 
     @functools.wraps(function)
@@ -49,12 +49,11 @@ def _in_c(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     tensors: list[Tensor] = []
     numbers: list[float] = []
     layout = split(arguments, tensors, numbers)
-    if not (all(type(each) in _PLAIN_TYPES and each.is_cpu for each in tensors) and native.serves(CODE, tensors[0])):
+    if not (
+        all(type(each) in _PLAIN_TYPES and each.is_cpu for each in tensors) and native.is_built(CODE, tensors[0].dtype)
+    ):
         return None
     is_followed = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
-    if is_followed and any(each.dtype == torch.int64 for each in tensors):  # autograd then follows each `Gathered`
-        tensors, numbers = [], []
-        layout = split(made_whole(arguments), tensors, numbers)
     if (call := _call(function, layout, signatures(tensors), len(numbers))) is None:
         return None
     results = _Differentiable.apply(call, numbers, *tensors) if is_followed else call.launch(tensors, numbers)
@@ -71,7 +70,7 @@ def _kind(signature: Signature, is_gathered: bool, first: Signature, any_devices
     if not fits or not (dtype in (precision, torch.bool) or (not shape and dtype.is_floating_point)):
         raise ShapeError
     length = DEVICES if any_devices and length == devices else length
-    return table_kind(length) if is_gathered else Kind((height, length), len(shape), batch == [1, 1] and aps > 1)
+    return Kind((height, length), len(shape), batch == [1, 1] and aps > 1 and not is_gathered, is_gathered)
 
 
 @functools.lru_cache(_KEPT)
@@ -119,6 +118,8 @@ class _Differentiable(torch.autograd.Function):
             tensors = [*inputs, *(incoming[index] for index in given)]
             launch, reached = _backward(ctx.call, signatures(tensors), given, wanted)
             found = dict(zip(reached, launch(tensors, ctx.numbers), strict=True))
+            for index in (each for each in reached if ctx.call.trace.kinds[each].is_table):
+                found[index] = Gathered(*inputs[index : index + 2]).added_up(found[index])
         return None, None, *map(found.get, range(len(inputs)))
 
 

@@ -19,6 +19,8 @@ class Kind(NamedTuple):
     ndim: int
     is_shared: bool = False
     """Whether all scenes and APs have the same part."""
+    is_table: bool = False
+    """Whether it is the table of a `Gathered`, whose rows are not an AP's own. Its `rows` are the next tensor."""
 
     def whole_shape(self, scenes: int, aps: int, devices: int) -> tuple[int, ...]:
         height, length = self.shape
@@ -57,11 +59,19 @@ class Trace:
             (self._results[result].node, self._read(self.forward.results[result], index))
             for index, result in enumerate(given, len(self.kinds))
         ]
+        inputs = [self._input_or_gathered(each) for each in wanted]
         outputs, kinds, reached = [], [], []
-        for index, node in zip(wanted, gradients(seeds, [self._inputs[each] for each in wanted]), strict=True):
+        for index, node in zip(wanted, gradients(seeds, inputs), strict=True):
             if node is not None:
-                is_total = self.kinds[index].is_shared and node.shape[1] != DEVICES
+                kind = self.kinds[index]
+                is_total = kind.is_shared and node.shape[1] != DEVICES
                 outputs.append(Output(node.solid(), is_total))
-                kinds.append(self.kinds[index]._replace(is_shared=is_total))
+                kinds.append(Kind(node.shape, 4 if kind.is_table else kind.ndim, is_total))
                 reached.append(index)
         return Pass(Program(outputs, len(self.kinds) + len(given), self._floats), kinds), reached
+
+    def _input_or_gathered(self, index: int) -> Node:
+        """Several APs read each row of a table, so its gradient is given for each link."""
+        return (
+            self._inputs[index].gathered(self._inputs[index + 1]) if self.kinds[index].is_table else self._inputs[index]
+        )
