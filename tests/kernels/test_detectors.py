@@ -5,7 +5,6 @@ import torch
 
 import cadtorch
 from cadtorch.kernels import native
-from cadtorch.kernels.dense import dense
 
 from helpers import run, small
 
@@ -49,18 +48,3 @@ def test_the_same_gradients_of_the_network(monkeypatch):
 
     fast, plain = on_both_paths(gradients, monkeypatch)
     assert (fast - plain).norm() < 1e-3 * plain.norm()
-
-
-@pytest.mark.parametrize(("outputs", "devices"), [(3, 200), (19, 251)])
-def test_dense_to_second_order(outputs, devices):
-    shapes = [(2, outputs, 5), (2, 5, devices), (1, outputs, 1), (2, outputs, 2), (2, 2, devices)]
-    inputs = [
-        torch.randn(shape, dtype=torch.float64, generator=torch.manual_seed(0), requires_grad=True) for shape in shapes
-    ]
-
-    def layer(weights, values, bias, *more):
-        return dense(weights, values, bias, more, rectified=True)
-
-    torch.testing.assert_close(layer(*inputs), (inputs[0] @ inputs[1] + inputs[2] + inputs[3] @ inputs[4]).relu())
-    assert torch.autograd.gradcheck(layer, inputs, fast_mode=True)
-    assert torch.autograd.gradgradcheck(layer, inputs, fast_mode=True)

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ import torch
 import cadtorch
 from cadtorch.kernels import inverse, native
 
-needs_compiler = pytest.mark.skipif(not inverse.serves(torch.ones(1, 1, 1)), reason="no C compiler")
+needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
 
 
 def packed(matrix):

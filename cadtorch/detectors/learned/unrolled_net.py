@@ -20,6 +20,7 @@ from cadtorch.detectors.learned.networks import OUTPUTS, Networks, gate_sizes, u
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
+from cadtorch.kernels.rowwise import runs_in_c
 from cadtorch.network.links import Links
 
 _CALIBRATION = "calibration."
@@ -114,8 +115,9 @@ class UnrolledNet(Unrolled):
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         relayed = relay.CHANNELS * self._rounds() * (3 + 2 * slots)
-        own = 5 * self.width + 60 + 6 * slots + relayed
-        return super().floats_per_ap(observation, slots) + observation.devices * own
+        in_c = runs_in_c(observation.device, observation.precision)
+        own = 3 * self.width + 40 if in_c else 5 * self.width + 60 + 6 * slots
+        return super().floats_per_ap(observation, slots) + observation.devices * (own + relayed)
 
     def _rounds(self) -> int:
         """A budget is better spent on the step's own messages."""

@@ -6,6 +6,6 @@ at a time, so that all values between its arguments and its results stay in the 
 """
 
 from cadtorch.kernels.rowwise.nesting import Gathered
-from cadtorch.kernels.rowwise.operator import rowwise
+from cadtorch.kernels.rowwise.operator import rowwise, runs_in_c
 
-__all__ = ["Gathered", "rowwise"]
+__all__ = ["Gathered", "rowwise", "runs_in_c"]

@@ -44,6 +44,11 @@ def rowwise(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _
     return dispatch
 
 
+def runs_in_c(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether row-wise functions on such tensors do. They then hold no tensors but their arguments and results."""
+    return device.type == "cpu" and native.is_wanted() and native.is_built(CODE, dtype)
+
+
 def _in_c(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """None if the C code cannot serve."""
     tensors: list[Tensor] = []
