@@ -35,6 +35,8 @@ class Estimate(NamedTuple):
     """From a detector that decodes the data: each symbol's estimate, times its precision."""
     precisions: Float[Tensor, "scenes #aps devices #data_symbols"] | None = None
     """One over the error variance of those estimates."""
+    situation: Float[Tensor, "scenes aps features"] | None = None
+    """What each AP knows of the scene as a whole, for a detector that calibrates its probabilities by that."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,10 @@ class Result:
     """With `data_symbols`, ln P(0) / P(1) of each bit, if the device is active."""
     estimates: tuple[Estimate, ...] = ()
     """What every iteration yielded, in the call that a loss makes."""
+    probabilities: Float[Tensor, "scenes devices"] | None = None
+    """That each device is active, if the scores are probabilities. They keep the order of the scores."""
+    blind_probabilities: Float[Tensor, "scenes devices"] | None = None
+    """The same from `blind_scores`."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:

@@ -51,16 +51,25 @@ def _in_units(channels: Tensor | None, original: Observation) -> Tensor | None:
     return channels * scale[..., None].to(original.precision)
 
 
+Probabilities = Callable[[Readout, Evidence | None], Tensor | None]
+
+
 def _decision(
-    threshold_of: Callable[[Readout], Tensor], weigh: Callable[[Readout], Evidence] | None, readout: Readout
+    threshold_of: Callable[[Readout], Tensor], probabilities_of: Probabilities, scales: Scales | None, readout: Readout
 ) -> dict[str, Any]:
     """The fields of `Result` that hold the automatic decision."""
-    threshold = threshold_of(readout).nan_to_num(0, 0, 0)
-    if weigh is None:
-        return {"threshold": threshold}
-    evidence = weigh(readout)
-    threshold, doubted = decided(readout.scores, threshold, evidence, readout.estimate.logits is not None)
-    return {"threshold": threshold, "doubted": doubted, "evidence": evidence.surprise, "is_light": evidence.is_light}
+    evidence = None if scales is None else scales.weigh(readout)
+    probabilities = probabilities_of(readout, evidence)
+    if probabilities is None or probabilities is readout.scores:
+        threshold = threshold_of(readout).nan_to_num(0, 0, 0)
+    else:  # they are in the order of the scores, so their threshold is one on the scores too
+        is_below = probabilities <= threshold_of(readout._replace(scores=probabilities))[:, None]
+        threshold = (readout.scores * is_below).amax(1)
+    found = {"probabilities": probabilities, "threshold": threshold}
+    if evidence is not None:
+        found["threshold"], found["doubted"] = decided(readout, threshold, evidence)
+        found |= {"evidence": evidence.surprise, "is_light": evidence.is_light}
+    return found
 
 
 def conclude(
@@ -69,6 +78,7 @@ def conclude(
     inputs: Inputs,
     *,
     threshold_of: Callable[[Readout], Tensor],
+    probabilities_of: Probabilities,
     weighs_evidence: bool,
     one_score: bool,
     consensus_rounds: int,
@@ -93,8 +103,8 @@ def conclude(
     estimate = as_read(estimate, ap, serving is None, shard)
     scores = shard.at(estimate.ap_scores, ap)
     with torch.no_grad():
-        weigh = Scales(estimate, visible, links.alive).weigh if weighs_evidence and estimate.gamma is not None else None
-        rule = partial(_decision, threshold_of, weigh)
+        scales = Scales(estimate, visible, links.alive) if weighs_evidence and estimate.gamma is not None else None
+        rule = partial(_decision, threshold_of, probabilities_of, scales)
         decision = blind_decision = rule(Readout(scores, ap, serving is None, estimate, visible))
         if serving is not None and several:
             blind_decision = rule(Readout(blind_scores, strongest, True, blind, visible))
@@ -122,6 +132,7 @@ def conclude(
         history=earlier.scores() if history else None,
         blind_scores=blind_scores,
         blind_threshold=blind_threshold,
+        blind_probabilities=blind_decision["probabilities"],
         blind_detected=blind_detected,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
         warnings=arrival_warnings(visible) + payload_warnings(estimate, visible),

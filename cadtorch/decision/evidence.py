@@ -26,9 +26,17 @@ _NEAR = 3
 """Evidence from the strict level up to this many times that is near the level."""
 _CROWDING = 2.0
 """With k devices near the level, the false-alarm rate is allowed to rise 1 + this times k² fold."""
-_LIGHT_LOAD, _HEAVY_LOAD = 0.4, 0.6
-"""Shares of the pilot's dimensions that the estimates take up. Under the first, the evidence alone decides. Over the
-second, a detector's probabilities do."""
+_LIGHT_LOAD = 0.4
+"""The share of the pilot's dimensions that the estimates take up. Under it, the evidence alone decides. Over it, a
+detector's probabilities do."""
+_BLIND_MARGIN, _CLEAR_GAP = 7.0, 0.22
+"""Over that load, the best of many APs lends silent devices evidence. A blind read-out then asks for up to this much
+more, while less than this share of the significant devices lie near the level, and so few true ones can be lost."""
+_TOO_MANY, _LEAST_LEVEL = 0.45, 3.0
+"""If a blind read-out's scores would declare more than this share of the devices, the level is at least this."""
+_INFLATED, _FAR_BEYOND, _LOW_SCORE = 1.0, 3.0, 0.1
+"""A crowded fit lifts the median evidence of the devices below the threshold over the first number. One with this many
+times as much is declared down to this share of the threshold."""
 _UNLIKELY, _FAINT_CROWD = 0.1, 0.3
 """Probabilities also decide if more than this share are in doubt: a crowd, too faint to fill any dimension."""
 _SIGNATURE_STEPS = 8
@@ -94,14 +102,33 @@ def share_in_doubt(probabilities: Float[Tensor, "scenes devices"]) -> Float[Tens
     return ((probabilities > _UNLIKELY) & (probabilities < 1 - _UNLIKELY)).float().mean(1)
 
 
-def decided(scores: Tensor, threshold: Tensor, evidence: Evidence, are_probabilities: bool) -> tuple[Tensor, Tensor]:
-    """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
+def _level(scores: Tensor, threshold: Float[Tensor, "scenes 1"], evidence: Evidence, is_blind: bool) -> Tensor:
+    """The evidence that a device above the threshold needs."""
     found = evidence.surprise
     near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
-    significant = found >= STRICT - (_CROWDING * near**2).log1p()
-    if are_probabilities:
-        significant |= ((evidence.load > _HEAVY_LOAD) | (share_in_doubt(scores) > _FAINT_CROWD))[:, None]
-    detected = (significant & (scores > threshold[:, None])) | ((found > STRICT) & evidence.is_light[:, None])
+    level = STRICT - (_CROWDING * near**2).log1p()
+    if not is_blind:
+        return level
+    gap = 1 - near / (found > STRICT).sum(1, keepdim=True).clamp_min(1) / _CLEAR_GAP
+    raised, declared = level + _BLIND_MARGIN * gap.clamp_min(0), (scores > threshold).float().mean(1, keepdim=True)
+    raised = torch.where(declared > _TOO_MANY, raised.clamp_min(_LEAST_LEVEL), raised)
+    return torch.where(evidence.is_light[:, None], level, raised)
+
+
+def _far_beyond_the_silent(scores: Tensor, threshold: Float[Tensor, "scenes 1"], found: Tensor) -> Tensor:
+    usual = torch.where(scores <= threshold, found, torch.nan).nanmedian(1, keepdim=True).values
+    return (usual > _INFLATED) & (found > STRICT + _FAR_BEYOND * usual) & (scores > _LOW_SCORE * threshold)
+
+
+def decided(readout: Readout, threshold: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
+    """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
+    scores, found, cut, is_light = readout.scores, evidence.surprise, threshold[:, None], evidence.is_light[:, None]
+    significant, detected = found >= _level(scores, cut, evidence, readout.fused), (found > STRICT) & is_light
+    if readout.estimate.logits is None:
+        detected |= _far_beyond_the_silent(scores, cut, found)
+    else:
+        significant |= ~is_light | (share_in_doubt(scores) > _FAINT_CROWD)[:, None]
+    detected |= significant & (scores > cut)
     lowest = torch.where(detected, scores, torch.inf).amin(1)
     below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)
     moved = torch.where(

@@ -18,6 +18,7 @@ from cadtorch.network.graph import Graph
 from cadtorch.network.inbox import Inbox
 from cadtorch.network.links import Links
 from cadtorch.nn import JointLayer
+from cadtorch.nn.coding import EVIDENCE_CODING
 from cadtorch.runtime.combinations import JOINT, NUMBERED_MESSAGES
 from cadtorch.runtime.memory import prior_offset
 
@@ -108,4 +109,5 @@ class CADJoint(Joint):
         return JointLayer(observation.assumptions.modulation, self.devices, self.sent, learnable=False)
 
     def _pooled(self, evidence: Tensor, links: Links, round_: int, last: Inbox | None) -> tuple[Tensor, Inbox | None]:
+        links.plan(self.iterations, EVIDENCE_CODING)
         return pooled_evidence(evidence, links, self.rounds + round_, last)

@@ -105,14 +105,14 @@ def _bit_errors(result: Result, scene: Scene, decisions: Decisions, unit: Tensor
     return {f"bit {name}": value for name, value in moments(_per_unit(counts, unit)).items()}
 
 
-def _blind_sums(detector: Detector, result: Result, active: Tensor, unit: Tensor) -> dict[str, Tensor]:
+def _blind_sums(result: Result, active: Tensor, unit: Tensor) -> dict[str, Tensor]:
     """What a user with only signals gets: the errors at the automatic threshold, and the reliability."""
     if result.blind_scores is None or (detected := result.blind_detected) is None:
         return {}
     counts = torch.stack([active & ~detected, active, ~active & detected, ~active], 1).sum(2)
     sums = {f"blind {name}": value for name, value in moments(_per_unit(counts, unit)).items()}
-    if detector.gives_probabilities:
-        sums["reliability_blind"] = _reliability(result.blind_scores, active)
+    if result.blind_probabilities is not None:
+        sums["reliability_blind"] = _reliability(result.blind_probabilities, active)
     return sums
 
 
@@ -161,12 +161,12 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     active, unit = scene.active.to(result.scores.device), _sampling_units(scene.observation)
     counts, group = _counts(active, decisions, result.alive, shard), unit % GROUPS
     sums |= moments(_per_unit(counts, unit)) | {"errors": counts[:, 0:3:2].sum()} | _channel_errors(result, scene)
-    sums |= _blind_sums(detector, result, active, unit) | _bit_errors(result, scene, decisions, unit)
+    sums |= _blind_sums(result, active, unit) | _bit_errors(result, scene, decisions, unit)
     sums["by group"] = counts.new_zeros(GROUPS, 4).index_add_(0, group, counts[:, :4])
     if scene.observation.assumptions.stay is not None:
         sums["units"] = (unit.diff() != 0).sum() + 1
-    if detector.gives_probabilities:
-        sums["reliability"] = _reliability(result.scores, active)
+    if result.probabilities is not None:
+        sums["reliability"] = _reliability(result.probabilities, active)
     return Tally(known | _on_host(sums), _histograms(detector, result, active, group), result.warnings)
 
 

@@ -19,7 +19,7 @@ from cadtorch.runtime.algorithm import is_built_in
 from cadtorch.runtime.combinations import CHANNELS, FALSE_ALARM, check_combination
 from cadtorch.runtime.preparation import features_of
 
-_KEPT = ("scores", "ap_scores", "ap", "delay", "delay_s", "cfo", "symbols", "soft_bits")
+_KEPT = ("scores", "probabilities", "ap_scores", "ap", "delay", "delay_s", "cfo", "symbols", "soft_bits")
 """The fields of a `Result` that count among its findings."""
 
 

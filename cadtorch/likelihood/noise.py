@@ -42,6 +42,8 @@ _MANY_ANTENNAS, _MANY_VALUES = 8, 256
 scatters as noise does."""
 _NEARLY_EMPTY = 0.15
 """A share of the dimensions. Under it, even such a signal is taken for a light load."""
+_FEW_APS = 12
+"""With fewer, or with one antenna each, pure noise often fails these tests. Passing that for white noise will do."""
 _FEW_STANDING = 0.15
 """Of the dimensions, the most devices that are taken out before the test for white noise."""
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
@@ -136,11 +138,14 @@ def _fit(observation: Observation) -> _Fit:
     silent = ~standing.any(-1)
     empty = _across_aps(silent, observation).nanmean(1) > 0.5
     scatter_error = (observation.network_aps * min(count, samples**2)) ** -0.5
-    light = (median(load) < _LIGHT_LOAD) & (median(scatter) < 1 + _SCATTER_ERRORS * scatter_error)
     is_blurred = median(antennas.T) < min(_MANY_ANTENNAS, _MANY_VALUES / samples)
-    light &= ~is_blurred | (median(load) < _NEARLY_EMPTY)
-    rest = _without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation)
-    light &= torch.where(empty, _is_white(*rest, observation), median(in_doubt) < _FEW_IN_DOUBT)
+    like_noise = median(scatter) < 1 + _SCATTER_ERRORS * scatter_error
+    like_noise &= ~is_blurred | (median(load) < _NEARLY_EMPTY)
+    is_white = _is_white(
+        *_without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation), observation
+    )
+    like_noise |= is_white & ((observation.network_aps < _FEW_APS) | (empty & (median(antennas.T) == 1)))
+    light = like_noise & (median(load) < _LIGHT_LOAD) & torch.where(empty, is_white, median(in_doubt) < _FEW_IN_DOUBT)
     return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty | is_blurred)
 
 

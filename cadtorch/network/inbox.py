@@ -73,6 +73,10 @@ class Exchange(Protocol):
     def is_perfect(self) -> bool:
         """Whether there are links, and every message on them arrives whole and on time."""
 
+    @property
+    def for_lists(self) -> tuple["Exchange", "Exchange", int | None]:
+        """Links for exact values, links for the others, which lose the same messages, and the bits of those."""
+
     def exchange_channels(self, round_: int, message: Tensor, last: Inbox | None, *, as_one: bool = False) -> Inbox:
         """Send [*channels, scenes, aps, devices]. `as_one` says that all channels together take the bits of one."""
 

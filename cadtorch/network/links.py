@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from jaxtyping import Int
@@ -93,6 +94,14 @@ class Links:
         """The same links in both directions, for messages that are lost apart from these."""
         self._branches.append(Links(self.graph.both_ways(), self.fronthaul, self._observation, name))
         return self._branches[-1]
+
+    @cached_property
+    def for_lists(self) -> tuple["Links", "Links", int | None]:
+        """Links for exact values, links for the others, which lose the same messages, and the bits of those."""
+        kinds = (replace(self.fronthaul, bits=None), self.fronthaul)
+        whole, coarse = (Links(self.graph, each, self._observation, self._name) for each in kinds)
+        self._branches += [whole, coarse]
+        return whole, coarse, self.fronthaul.bits
 
     def for_decisions(self, rounds: int = 1) -> "Links":
         """The same links in both directions, with the same faults, on time, and whole as far as a budget allows."""

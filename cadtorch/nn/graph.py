@@ -52,6 +52,10 @@ class PlainGraph:
         table[receivers, slots] = links
         return nn.functional.pad(senders, (0, 1))[table], nn.functional.pad(at_most_one(weights), (0, 1))[..., table]
 
+    @property
+    def for_lists(self) -> tuple["PlainGraph", "PlainGraph", None]:
+        return self, self, None
+
     def exchange_channels(self, round_: int, message: Tensor, last: Inbox | None, *, as_one: bool = False) -> Inbox:
         return Inbox(message, self.senders, self.weights)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from cadtorch.core.errors import check_choice, check_count, check_number
@@ -12,8 +12,8 @@ from cadtorch.functional import soft_mmse
 from cadtorch.functional.gaussian import cholesky
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.whitened import power
-from cadtorch.network.inbox import Inbox
 from cadtorch.network.links import Links
+from cadtorch.network.lists import Inboxes, take, trade_lists
 from cadtorch.nn.graph import PlainGraph
 from cadtorch.operators import Operator, Pilots, as_operator
 from cadtorch.signal.modulation import MODULATIONS
@@ -47,17 +47,12 @@ class JointState:
     matched: Complex[Tensor, "scenes sites devices data_symbols"]
     """What the signals say of each symbol: its estimate, times the precision of that estimate."""
     precisions: Float[Tensor, "scenes sites devices #data_symbols"]
-    inbox: Inbox | None = None
+    inboxes: Inboxes = (None, None)
     round: int = 0
 
 
-def _of(values: Tensor, chosen: Int[Tensor, "scenes sites chosen"]) -> Tensor:
-    """The chosen devices' part of [scenes, sites or aps, devices, ...]."""
-    return values.take_along_dim(chosen.view(*chosen.shape, *[1] * (values.ndim - 3)), 2)
-
-
 def _placed(values: Tensor, chosen: Tensor, like: Tensor) -> Tensor:
-    """Back among all devices, with 0 for the others. Values for the same device add up."""
+    """Back among all devices, with 0 for the others."""
     index = chosen.view(*chosen.shape, *[1] * (values.ndim - 3)).expand_as(values)
     return values.new_zeros(*like.shape[:3], *values.shape[3:]).scatter_add(2, index, values)
 
@@ -114,7 +109,7 @@ class JointLayer(nn.Module):
         """The evidence; and for each row of data the channels, [..., rows, antennas, chosen], and the noise."""
         y, length = state.y.to(torch.complex128), state.pilots.shape[-2]
         gains, chance, symbols, variances = (
-            _of(x, chosen) for x in (state.gains, state.probability, state.symbols, state.variances)
+            take(x, chosen) for x in (state.gains, state.probability, state.symbols, state.variances)
         )
         gains, gamma = gains.double(), (chance * gains).double()
         floor = (
@@ -145,38 +140,35 @@ class JointLayer(nn.Module):
         received, noise = state.y[..., state.pilots.shape[-2] :, :], noise[..., None].expand(channels.shape[:-1])
         if chosen.shape[1] < received.shape[1]:  # a central unit stacks the antennas of all APs
             received, channels, noise = (x.transpose(1, 2).flatten(2, 3)[:, None] for x in (received, channels, noise))
-        chance, symbols = _of(state.probability, chosen)[..., None, :], _of(state.symbols, chosen).mT
+        chance, symbols = take(state.probability, chosen)[..., None, :], take(state.symbols, chosen).mT
         mean = chance * symbols
-        variance = chance * (_of(state.variances, chosen).mT + (1 - chance) * power(symbols))
+        variance = chance * (take(state.variances, chosen).mT + (1 - chance) * power(symbols))
         matched, precision = soft_mmse(received[..., None] - channels @ mean[..., None], channels, variance, noise)
         return (matched[..., 0] + precision * mean).mT, precision.mT
 
     def _pooled(
         self, state: JointState, chosen: Tensor, found: list[Tensor], links: Tensor | Links | None
-    ) -> tuple[list[Tensor], Inbox]:
+    ) -> tuple[list[Tensor], Inboxes]:
         """With what the neighbours say of their likeliest devices: the number, evidence, precision and estimates."""
         beliefs = (state.evidence.clamp(-_SURE, _SURE), state.matched, state.precisions)
-        relayed = [own + _RELAYED * _of(held, chosen) for own, held in zip(found, beliefs, strict=True)]
+        relayed = [own + _RELAYED * take(held, chosen) for own, held in zip(found, beliefs, strict=True)]
         evidence, matched, precision = (each[:, :, : self.sent] for each in relayed)
-        numbers = [chosen[..., : self.sent].to(evidence), evidence.clamp(-_SURE, _SURE), precision.mean(-1)]
-        message = torch.cat([torch.stack(numbers, -1), matched.real, matched.imag], -1)
-        if isinstance(links, Links):
-            inbox = links.exchange(state.round, message, state.inbox)
-        else:
-            graph = PlainGraph(links, state.evidence)
-            inbox = Inbox(message, graph.senders, graph.weights, is_shaped=True)
-        heard = inbox.spread(inbox.table)
-        values = _placed(
-            (heard[..., 1:] * inbox.heard[..., None, None]).flatten(2, 3),
-            heard[..., 0].long().flatten(2),
-            state.evidence,
+        exact = torch.stack([evidence.clamp(-_SURE, _SURE), precision.mean(-1)], -1)
+        heard, inboxes = trade_lists(
+            links if isinstance(links, Links) else PlainGraph(links, state.evidence),
+            state.round,
+            chosen[..., : self.sent],
+            torch.cat([exact, matched.real, matched.imag], -1),
+            state.inboxes,
+            exact=exact.shape[-1],
         )
+        values = heard.about_all(state.evidence.shape[-1])
         theirs = [values[..., 0], torch.complex(*values[..., 2:].chunk(2, -1)), values[..., 1:2]]
-        return [_placed(own, chosen, state.evidence) + other for own, other in zip(found, theirs, strict=True)], inbox
+        return [_placed(own, chosen, state.evidence) + other for own, other in zip(found, theirs, strict=True)], inboxes
 
     def forward(self, state: JointState, adjacency: Tensor | Links | None = None) -> JointState:
         """`adjacency` is as for `CADLayer`. A central unit needs none."""
-        is_central, inbox = state.evidence.shape[1] < state.y.shape[1], None
+        is_central, inboxes = state.evidence.shape[1] < state.y.shape[1], state.inboxes
         merit = state.evidence + state.prior_logit if is_central else (state.probability + _SECOND_CHANCE) * state.gains
         chosen = merit.topk(min(self.devices, merit.shape[-1])).indices
         evidence, channels, noise = self._at_aps(state, chosen)
@@ -185,7 +177,7 @@ class JointLayer(nn.Module):
             matched, precision = (_placed(each, chosen, state.evidence) for each in found[1:])
             evidence = state.evidence.scatter(2, chosen, evidence.sum(1, keepdim=True))
         else:
-            (evidence, matched, precision), inbox = self._pooled(state, chosen, found, adjacency)
+            (evidence, matched, precision), inboxes = self._pooled(state, chosen, found, adjacency)
         evidence = evidence - _FIT_COST * power(state.symbols).sum(-1)
         factors = evidence.new_ones(3) if self.log_factors is None else self.log_factors.exp().to(evidence)
         activity_step, symbol_step = (
@@ -200,7 +192,7 @@ class JointLayer(nn.Module):
             variances=state.variances.lerp(variances, symbol_step),
             matched=matched,
             precisions=precision,
-            inbox=inbox,
+            inboxes=inboxes,
             round=state.round + 1,
         )
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.decision.evidence import Evidence
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import power_threshold, probability_threshold
 from cadtorch.network.fronthaul import Fronthaul
@@ -82,6 +83,10 @@ class Algorithm(nn.Module):
         if self.gives_probabilities or readout.estimate.logits is not None:
             return probability_threshold(readout)
         return power_threshold(readout)
+
+    def probabilities(self, readout: Readout, evidence: Evidence | None) -> Float[Tensor, "scenes devices"] | None:
+        """That each device is active, in the order of its score. None if the scores are no probabilities."""
+        return readout.scores if self.gives_probabilities else None
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         """The working set of one AP in one scene, in real numbers, with `slots` neighbours."""

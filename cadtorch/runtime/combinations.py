@@ -16,7 +16,7 @@ CHANNELS, FALSE_ALARM = "`channels`", "`false_alarm`"
 JOINT, NUMBERED_MESSAGES = "`joint` and `cad_joint`", "`cad_joint`"
 ON_PILOTS = "`lista`, `alista`, `lamp` and `transformer`"
 NO_DATA, SIGNATURES = "signals with no data symbols", "delays, offsets and tones"
-COMPRESSION = "`fronthaul.bits`, `keep` and `budget_kb`"
+SELECTION = "`fronthaul.keep` and `budget_kb`"
 SWEEP, EXPORT, BREGMAN, LEARN_GAINS = "`sweep`", "`export`", "`bregman`", "`learn_gains`"
 
 
@@ -58,7 +58,11 @@ CLASHES = (
         "{name} needs data symbols after the pilot. Set scenario.data_symbols, or data_symbols for a file.",
     ),
     Clash(JOINT, SIGNATURES, "{name} needs devices that are in step, with no delays, offsets or tones. Use cad_bayes."),
-    Clash(JOINT, COMPRESSION, "{name} needs its messages whole. To send less, use cad_joint and lower detector.sent."),
+    Clash(
+        JOINT,
+        SELECTION,
+        "{name} chooses what it sends. For less, use cad_joint with fronthaul.bits or detector.sent.",
+    ),
     Clash(SHARED, NUMBERED_MESSAGES, f"{{name}} reads each device's data at its AP, {_ONE_PROCESS}"),
     Clash(
         ON_PILOTS,

@@ -47,6 +47,7 @@ def _run_chunk(
         observation,
         inputs,
         threshold_of=detector.auto_threshold,
+        probabilities_of=detector.probabilities,
         weighs_evidence=not kept and type(detector).auto_threshold is Algorithm.auto_threshold,
         one_score=detector.one_score,
         consensus_rounds=0 if kept else detector.consensus_rounds,

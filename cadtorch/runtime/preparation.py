@@ -34,7 +34,7 @@ def features_of(detector: Algorithm, observation: Observation) -> dict[str, obje
         table.TONES: observation.assumptions.tones,
         table.SIGNATURES: observation.assumptions.needs_signatures,
         table.NO_DATA: not observation.assumptions.data_symbols,
-        table.COMPRESSION: detector.fronthaul.bits or detector.fronthaul.keep < 1 or detector.fronthaul.budget_kb,
+        table.SELECTION: detector.fronthaul.keep < 1 or detector.fronthaul.budget_kb,
         table.SHARED: observation.shard is not WHOLE,
     }
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -15,7 +16,7 @@ from cadtorch.detectors.learned.calibration import Calibration, Findings
 from cadtorch.training.losses import serving_aps
 
 _KEPT = 96
-"""Devices drawn from each scene for each read-out. Those in doubt are drawn more often, and weigh less."""
+"""Devices drawn from each scene for each read-out."""
 _LEAST_DOUBT = 0.02
 _BATCH, _PASSES, _LEARNING_RATE, _WEIGHT_DECAY = 2048, 6, 0.004, 0.5
 _EASY_SCENE = 0.05
@@ -33,15 +34,22 @@ class Samples(NamedTuple):
     active: Tensor
 
 
+def drawn_by_doubt(
+    chance: Float[Tensor, "*scenes devices"], count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """`count` devices of each scene, and their weights. Those in doubt are drawn more often, and weigh less."""
+    doubt = (chance * (1 - chance)).sqrt() + _LEAST_DOUBT
+    kept = torch.multinomial(doubt.cpu(), count, replacement=True, generator=generator).to(chance.device)
+    entropy = (torch.special.entr(chance) + torch.special.entr(1 - chance)).mean(-1, keepdim=True)
+    return kept, doubt.mean(-1, keepdim=True) / doubt.gather(-1, kept) / (entropy + _EASY_SCENE).sqrt()
+
+
 def _drawn(found: Findings, head: int, ap: Tensor, active: Tensor, generator: torch.Generator) -> Samples:
     """Of one scene, in which each device is read at `ap`."""
     devices = torch.arange(len(ap), device=ap.device)
-    chance = found.heads[ap, head, devices].sigmoid()
-    doubt = (chance * (1 - chance)).sqrt() + _LEAST_DOUBT
-    kept = torch.multinomial(doubt.cpu(), _KEPT, replacement=True, generator=generator).to(ap.device)
-    entropy = (torch.special.entr(chance) + torch.special.entr(1 - chance)).mean()
+    kept, importance = drawn_by_doubt(found.heads[ap, head, devices].sigmoid(), _KEPT, generator)
     weight = found.heads.new_zeros(_KEPT, found.heads.shape[1])
-    weight[:, head] = doubt.mean() / doubt[kept] / (entropy + _EASY_SCENE).sqrt()
+    weight[:, head] = importance
     rows, target = ap[kept], active[kept, None].to(weight).expand_as(weight)
     return Samples(found.heads[rows, :, kept], found.of_device[rows, :, kept], found.of_ap[rows, :, 0], weight, target)
 

@@ -22,6 +22,12 @@ def test_nobody_or_one_device_brings_few_false_ones(name, active, noise):
     assert detected[~scene.active].float().mean() <= 1e-3
 
 
+@pytest.mark.parametrize(("aps", "antennas"), [(5, 2), (14, 1), (1, 2)])
+def test_an_unknown_noise_at_few_antennas_is_not_taken_for_devices(aps, antennas):
+    observation = urban(active=0, aps=aps, antennas=antennas).sample(60, seed=7).observation
+    assert make("cad")(remade(observation, noise_power="auto")).detected.float().mean() <= 1e-3
+
+
 @pytest.mark.parametrize("name", ["cad", "ml_local"])
 def test_one_user_in_a_prach_occasion_is_found_alone(name):
     scene = prach(active=1).sample(10, seed=7)

@@ -25,7 +25,7 @@ def test_only_the_listed_pairs_are_refused():
     [
         ("joint", {}, {}, "needs data symbols"),
         ("joint", {"data_symbols": 4, "max_cfo": 0.3}, {}, "in step"),
-        ("cad_joint", {"data_symbols": 4}, {"fronthaul": cadtorch.Fronthaul(bits=4)}, "messages whole"),
+        ("cad_joint", {"data_symbols": 4}, {"fronthaul": cadtorch.Fronthaul(keep=0.5)}, "chooses what it sends"),
         ("lista", {"max_delay": 1}, {}, "as they were sent"),
         ("oamp", {"tone_db": 10}, {}, "tones"),
         ("ml_central", {}, {"fronthaul": cadtorch.Fronthaul(link_loss=0.1)}, "is central"),

@@ -7,10 +7,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from cadtorch import Fronthaul, InputError
+from cadtorch.network.lists import Lists
 from cadtorch.unsourced import CodedReceiver, CodedScenario, CodedScheme
 from cadtorch.unsourced.bits import as_bytes
 from cadtorch.unsourced.coded import rounds
-from cadtorch.unsourced.coded.exchange import Exchange, SoftWords
+from cadtorch.unsourced.coded.exchange import Exchange
 from cadtorch.unsourced.coded.ledger import Ledger
 from cadtorch.unsourced.coded.scheme import Split
 
@@ -168,7 +169,7 @@ def test_a_message_is_sent_again_to_a_neighbour_that_lacks_it():
     ledger = Ledger.of(Split(torch.tensor([[9], [-1]]), torch.ones(2, 1, scheme.payload_bits)))
     ledger = ledger._replace(unsent=torch.zeros(2, 1, dtype=torch.bool))
     for asked, sizes in ((8, [1, 0]), (9, [1, 1])):
-        heard = SoftWords(torch.tensor([[asked], [-1]]), torch.zeros(2, 1, scheme.code_length))
+        heard = Lists(torch.tensor([[asked], [-1]]), torch.zeros(2, 1, scheme.code_length), torch.ones(2, 1))
         assert exchange.spread(ledger, heard).sizes.tolist() == sizes
 
 

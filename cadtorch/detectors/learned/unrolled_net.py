@@ -13,10 +13,13 @@ from cadtorch.core.errors import check_choice, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
+from cadtorch.decision.evidence import Evidence
+from cadtorch.decision.readout import Readout
 from cadtorch.detectors.learned import relay
 from cadtorch.detectors.learned.calibration import Calibration, Findings, findings_in
 from cadtorch.detectors.learned.network_rule import NetworkRule
 from cadtorch.detectors.learned.networks import OUTPUTS, Networks, gate_sizes, upgraded
+from cadtorch.detectors.learned.probabilities import probabilities
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
@@ -134,13 +137,22 @@ class UnrolledNet(Unrolled):
         *_, state = self._states(visible, links)
         return Estimate(state.snr), findings_in(state.memory.controls)
 
+    def probabilities(self, readout: Readout, evidence: Evidence | None) -> Tensor | None:
+        """The calibration for the scene was fitted without priors."""
+        if evidence is None or readout.estimate.situation is None or readout.observation.prior is not None:
+            return readout.scores
+        return probabilities(readout, evidence, self.parameters())
+
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         for state in self._states(observation, links):
             logits, (serving, blind) = state.memory.belief.logits, state.memory.controls.heads
+            situation = None
             if self.calibration and state.round == self.iterations:
-                serving, blind = _calibrated(self.calibration, findings_in(state.memory.controls), observation)
+                found = findings_in(state.memory.controls)
+                serving, blind = _calibrated(self.calibration, found, observation)
+                situation = found.of_ap[..., 0].detach() * links.alive[..., None]
             if (prior := observation.prior) is not None:  # no evidence outweighs a prior of 0 or 1
                 is_sure, sure = (prior == 0) | (prior == 1), prior.logit().clamp(-_CERTAIN, _CERTAIN).to(logits)
                 logits, serving, blind = (torch.where(is_sure, sure, each) for each in (logits, serving, blind))
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
-            yield Estimate(logits.sigmoid(), state.snr, shares=state.shares, **odds)
+            yield Estimate(logits.sigmoid(), state.snr, shares=state.shares, situation=situation, **odds)

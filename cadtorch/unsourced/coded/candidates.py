@@ -6,20 +6,8 @@ import torch
 from jaxtyping import Bool, Complex, Int
 from torch import Tensor
 
+from cadtorch.network.lists import NONE, take
 from cadtorch.unsourced.coded.scheme import CodedScheme
-
-NONE = -1
-"""In place of a signature: an empty slot."""
-
-
-def take(values: Tensor, slots: Int[Tensor, "processors taken"]) -> Tensor:
-    """Each processor's values in these slots."""
-    return values[torch.arange(len(slots), device=slots.device)[:, None], slots]
-
-
-def matches(own: Int[Tensor, "processors m"], others: Int[Tensor, "processors n"]) -> Bool[Tensor, "processors m n"]:
-    """Which pairs are the same signature."""
-    return (own[..., None] == others[:, None]) & (own != NONE)[..., None]
 
 
 def distinct(signatures: Int[Tensor, "processors n"]) -> Int[Tensor, "processors n"]:

@@ -7,7 +7,8 @@ from jaxtyping import Bool, Int
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.unsourced.coded.candidates import NONE, Candidates, distinct, matches, take
+from cadtorch.network.lists import NONE, matches, take
+from cadtorch.unsourced.coded.candidates import Candidates, distinct
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
 
 

@@ -14,8 +14,8 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.graph import Graph, neighbor_graph
+from cadtorch.network.lists import NONE
 from cadtorch.unsourced.bits import as_bytes
-from cadtorch.unsourced.coded.candidates import NONE
 from cadtorch.unsourced.coded.estimator import Estimator
 from cadtorch.unsourced.coded.exchange import Exchange
 from cadtorch.unsourced.coded.rounds import Outcome, Rounds, Schedule

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cadtorch.core.limits import require_memory
-from cadtorch.unsourced.coded.candidates import NONE, Candidates, distinct, matches
+from cadtorch.network.lists import NONE, Lists, matches
+from cadtorch.unsourced.coded.candidates import Candidates, distinct
 from cadtorch.unsourced.coded.estimator import Estimator
-from cadtorch.unsourced.coded.exchange import Exchange, SoftWords
+from cadtorch.unsourced.coded.exchange import Exchange
 from cadtorch.unsourced.coded.ledger import Ledger
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
 from cadtorch.unsourced.coded.search import find_pilots
@@ -128,7 +129,7 @@ class Rounds:
         self.table = Candidates.new(nobody, scheme, y)
         self.front = slice(1)
         """The slots that may be open."""
-        self.heard = SoftWords(nobody, y.real.new_zeros(len(y), 1, scheme.code_length))
+        self.heard = Lists(nobody, y.real.new_zeros(len(y), 1, scheme.code_length), y.real.new_zeros(len(y), 1))
         self.ledger = Ledger.of(Split(nobody, y.real.new_zeros(len(y), 1, scheme.payload_bits)))
         self.decoded = nobody.new_zeros(())
         self.most_slots = max(1, scheme.channel_uses // _USES_PER_SLOT)
@@ -159,8 +160,8 @@ class Rounds:
         """Signatures that stand out of the residual, or that a neighbour hears, and that have no slot."""
         found = find_pilots(self.scheme.signatures, self.estimator.pilot.residual)
         found = found.masked_fill(matches(found, self.table.open_signature).any(-1), NONE)
-        heard = self.heard.signature
-        faint = information(self.heard.llrs) < _WORTH_ADOPTING * self.scheme.payload_bits
+        heard = self.heard.numbers
+        faint = information(self.heard.values) < _WORTH_ADOPTING * self.scheme.payload_bits
         heard = heard.masked_fill(faint | matches(heard, self.table.signature).any(-1), NONE)
         return distinct(torch.cat([found, heard], 1))
 

@@ -5,7 +5,7 @@ from jaxtyping import Complex, Float, Int
 from scipy.special import ndtri
 from torch import Tensor
 
-from cadtorch.unsourced.coded.candidates import NONE
+from cadtorch.network.lists import NONE
 from cadtorch.unsourced.coded.signatures import Signatures
 
 _FALSE_PILOTS = 8.0
