@@ -59,7 +59,7 @@ from cadtorch.report.results import Results
 from cadtorch.signal.sequences import waveforms
 from cadtorch.training.losses import detection_loss
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ALISTA",

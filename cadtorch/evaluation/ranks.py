@@ -1,5 +1,6 @@
 """Sharing work among the processes that torchrun or srun starts."""
 
+import gc
 import os
 import re
 from collections.abc import Iterator
@@ -105,3 +106,4 @@ def joined(device: torch.device, ranks: Ranks | None = None) -> Iterator[Ranks]:
     finally:
         if torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
+        gc.collect()  # DDP's cycles hold the group, whose threads can abort the process if they live until its exit

@@ -79,9 +79,9 @@ def filter_slot(detector: Algorithm, run: Run, slot: Observation, past: Past | N
     return result, Past((_rates(given, rate).logit() + evidence).sigmoid(), rate, slots), evidence
 
 
-def _from_both_sides(evidence: PerDevice, rates: Tensor, stay: float) -> PerDevice:
+def from_both_sides(evidence: PerDevice, rates: Tensor, stay: float) -> PerDevice:
     """Each slot's prior, given the evidence of all other slots."""
-    stays, wakes = _transitions(rates, stay)
+    evidence, (stays, wakes) = evidence.clamp(-_MOST_EVIDENCE, _MOST_EVIDENCE), _transitions(rates, stay)
     forward, backward = [rates[0].expand_as(evidence[0])], [torch.zeros_like(evidence[0])]
     for t in range(1, len(evidence)):
         forward.append(wakes[t] + (stays[t] - wakes[t]) * (forward[-1].logit() + evidence[t - 1]).sigmoid())
@@ -102,7 +102,7 @@ def remembering(detector: Algorithm, run: Run, slots: Observation) -> Result:
     assert past is not None
     result, evidence = Result.join(results), torch.cat(found)
     for _ in range(_SMOOTHING_PASSES if slots.assumptions.memory == "smoother" else 0):
-        given = slots.replace(prior=_from_both_sides(evidence, _rates(slots, past.rate), slots.assumptions.stay or 0.0))
+        given = slots.replace(prior=from_both_sides(evidence, _rates(slots, past.rate), slots.assumptions.stay or 0.0))
         sent, result = result.fronthaul_bytes, run(given)
         result, evidence = (
             replace(result, fronthaul_bytes=sent + result.fronthaul_bytes),

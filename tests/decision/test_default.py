@@ -65,6 +65,13 @@ def test_widely_spread_gains_give_cad_bayes_a_sound_decision():
     assert cadtorch.error_rates(result, scene.active)["aer"] < 0.1
 
 
+def test_a_blind_cad_declares_weak_devices_that_stand_far_beyond_the_silent():
+    scene = near_far().sample(12, seed=7)
+    result = run(make("cad"), scene, remade(scene.observation, gains=None, serving_ap=None))
+    rates = cadtorch.error_rates(result, scene.active)
+    assert rates["aer"] <= 1.3 * rates["aer_best"] + 0.003
+
+
 def test_the_huber_fit_beats_ml_in_heavy_tailed_noise():
     sizes = {"active": 20, "pilot_length": 40, "antennas": 40, "gain_law": "equal", "snr_db": -3.0}
     scene = cadtorch.scenarios.single_cell(noise_tail=2.5, **sizes).sample(24, seed=7)

@@ -73,6 +73,13 @@ def test_rates_and_stay_are_learned_with_no_labels():
     assert learner.stay == pytest.approx(0.8, abs=0.06)
 
 
+def test_detection_errors_do_not_make_the_learned_stay_too_low():
+    scene = small(static=True, stay=0.8, active=15, pilot_length=5).sample(64, seed=7)
+    learner = cadtorch.GainLearner()
+    learner.add(remade(scene.observation, gains=None, serving_ap=None))
+    assert learner.stay == pytest.approx(0.8, abs=0.05)
+
+
 def test_the_bit_error_rate_of_one_user_is_that_of_rayleigh_fading():
     """With a long pilot the channel is nearly known, and QPSK at one antenna has a closed form."""
     snr = 10.0
@@ -89,6 +96,15 @@ def test_joint_receivers_beat_the_plain_one(modulation):
     plain, between, central = cadtorch.compare(detectors, scenario, scenes=8, threshold="auto", progress=False).rows
     assert max(central["ber"], between["ber"]) < plain["ber"]
     assert between["fronthaul_bytes_per_scene"] > plain["fronthaul_bytes_per_scene"]
+
+
+def test_coarse_symbols_save_bytes_and_beat_no_messages():
+    scenario = small(active=16, pilot_length=6, antennas=4, data_symbols=32)
+    faults = {"whole": {}, "coarse": {"bits": 3}, "none": {"link_loss": 1}}
+    detectors = {name: make("cad_joint", fronthaul=cadtorch.Fronthaul(**each)) for name, each in faults.items()}
+    whole, coarse, none = cadtorch.compare(detectors, scenario, scenes=4, threshold="auto", progress=False).rows
+    assert coarse["fronthaul_bytes_per_scene"] < whole["fronthaul_bytes_per_scene"] / 4
+    assert coarse["ber"] < none["ber"]
 
 
 def test_the_data_helps_to_find_who_is_active():

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
 import cadtorch
 from cadtorch.cli.config.schema import defaults_of
@@ -16,13 +17,10 @@ CELLS = {cell["label"]: cell for cell in defaults_of("experiment/stress")["sweep
 STORED = study("stress").rows
 
 
-OVERCONFIDENT = "flat, 20 neighbours"  # among the manual's limits
-
-
 def check(classical, network):
     for best, automatic in (("aer_best", "aer"), ("aer_best_blind", "aer_auto_blind")):
         assert network[best] <= 1.05 * classical[best] + 0.003, network["setup"]
-        assert network[automatic] <= 1.3 * network[best] + 0.005 or network["setup"] == OVERCONFIDENT
+        assert network[automatic] <= 1.3 * network[best] + 0.003, network["setup"]
     if network["setup"].startswith("1 % active"):
         assert max(network["false_alarms"], network["false_alarms_blind"]) < network["active_devices"] / 4
 
@@ -43,12 +41,27 @@ def test_the_stored_grid_is_the_present_one_and_meets_the_promises():
         check(*pair)
 
 
-def test_scores_are_probabilities_in_an_overloaded_network():
-    scene = cadtorch.scenarios.urban(active=300).sample(8, seed=7)
-    scores = run(cadtorch.UnrolledNet(), scene).scores
-    for low in np.arange(0.2, 1, 0.2):
-        near = (scores > low) & (scores <= low + 0.2)
-        assert float(scene.active[near].float().mean()) == pytest.approx(float(scores[near].mean()), abs=0.2)
+@pytest.mark.parametrize("changes", [{}, {"antennas": 2, "snr_db": 0.0}], ids=str)
+def test_probabilities_hold_in_an_overloaded_network_and_keep_the_order_of_the_scores(changes):
+    scene = cadtorch.scenarios.urban(active=300, **changes).sample(8, seed=7)
+    result = run(cadtorch.UnrolledNet(), scene)
+    chances = result.probabilities
+    assert (chances.gather(1, result.scores.argsort()).diff() > -1e-6).all()
+    crowded = [near for low in np.arange(0, 1, 0.2) if (near := (chances > low) & (chances <= low + 0.2)).sum() > 300]
+    assert crowded
+    for near in crowded:
+        assert float(scene.active[near].float().mean()) == pytest.approx(float(chances[near].mean()), abs=0.1)
+
+
+def test_only_the_shipped_weights_get_their_calibration_for_the_scene():
+    scene, detector = small().sample(2), cadtorch.UnrolledNet()
+    result = run(detector, scene)
+    assert not torch.equal(result.probabilities, result.scores)
+    torch.testing.assert_close(run(detector, scene[1:]).probabilities, result.probabilities[1:], rtol=1e-3, atol=1e-5)
+    detector.networks.out.weight[0] += 0.01
+    result = run(detector, scene)
+    assert torch.equal(result.probabilities, result.scores)
+    assert run(cadtorch.CAD(), scene).probabilities is None
 
 
 @pytest.mark.parametrize("file", sorted(SHIPPED.glob("*.safetensors")), ids=lambda file: file.stem)

@@ -18,11 +18,13 @@ from cadtorch.core.errors import InputError
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo, Point
 from cadtorch.evaluation.ranks import Ranks, joined
+from cadtorch.evaluation.rows import WARNING
 from cadtorch.io import write_scene
 from cadtorch.report import plots
 from cadtorch.report.results import Results
 
 _EXTENDING = ("scenes", "errors", "max_scenes")
+_OTHER_DECISION = ("0.1.", "0.2.")
 
 
 def _replot(config: Settings, folder: Path) -> None:
@@ -64,6 +66,15 @@ def _trained_points(job: Job, config: Settings, folder: Path, ranks: Ranks, disp
     return points
 
 
+def _warn_of_mixed_decisions(driver: MonteCarlo, began_with: str) -> None:
+    for point, saved in zip(driver.points, driver.progress, strict=True):
+        if saved and not point.stop.reason(saved.tallies) and began_with.startswith(_OTHER_DECISION):
+            point.notes.append(
+                f"{WARNING}This run began with cadtorch {began_with}, whose automatic decision was another. Figures "
+                "at that decision mix the two. For those, start again with another out."
+            )
+
+
 def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
     refuse_file_keys(config)
     display = Display(ranks.rank > 0, figure_of(config))
@@ -75,6 +86,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
     )
     claim = Claim(folder, config, job.command, free=_EXTENDING)
     driver = MonteCarlo(points, folder, ranks)
+    _warn_of_mixed_decisions(driver, claim.began_with)
     ranks.gather(None)  # every rank has looked at the folder before the first one writes to it
     if ranks.rank == 0:
         if config["export"] and not claim.resumes:

@@ -89,10 +89,13 @@ class Claim:
     def __init__(self, folder: Path, config: Settings, command: str, free: Sequence[str] = ()) -> None:
         self.folder, self.config, self.command, self.identity = folder, config, command, _identity(config)
         self.resumes = any(any(folder.glob(pattern)) for pattern in _WORK)
+        self.began_with = __version__
+        """The release that started the run."""
         if not self.resumes:
             return
         try:
-            before = dict(json.loads((folder / "run.json").read_text(encoding="utf-8"))["identity"])
+            record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+            before, self.began_with = dict(record["identity"]), record.get("began_with", record["versions"]["cadtorch"])
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{folder} holds results of an unknown run. Nothing was changed; choose another out."
@@ -116,5 +119,6 @@ class Claim:
         versions = {"cadtorch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
         record = {"format": FORMAT, "command": self.command, "versions": versions, "identity": self.identity}
+        record["began_with"] = self.began_with
         write_text(self.folder / "config.yaml", OmegaConf.to_yaml(self.config))
         write_text(self.folder / "run.json", json.dumps(record, indent=1))

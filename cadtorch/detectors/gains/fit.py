@@ -5,21 +5,25 @@ An AP learns its own gains from its own signal. Of the others it hears only thei
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
+from cadtorch.detectors.gains.traffic import Traffic
 from cadtorch.likelihood import Likelihood
 from cadtorch.network.association import at
 from cadtorch.network.links import Links
+from cadtorch.runtime.memory import from_both_sides
 
 _EXCHANGES = 26
 """Passes over a block in which neighbours trade evidence."""
 _SETTLING = 4
 """Passes before those, in which the gains move and the probabilities do not."""
-_DAMPING = 0.25
+_RECOUNT = 9
+"""Exchanges after which the traffic is counted anew, on the host."""
+_DAMPING, _LEAST_RATE = 0.25, 0.02
 _LEAST_FIRST_GAIN = 1e-3
 _LEAST_GAIN = 0.01
 """Of the noise through which a device is heard. A gain near 0 could never grow again."""
@@ -54,8 +58,7 @@ class Fit(NamedTuple):
     summary: Summary
     surest: PerLink
     """The largest log-likelihood ratio that each AP found for each device in any slot."""
-    activity: Bool[Tensor, "slots devices"]
-    """At each device's strongest AP. Summed probabilities would put a very faint device at the mean rate."""
+    traffic: Traffic
 
 
 def _first_gains(start: Result, loudness: Tensor, past: Summary) -> PerLink:
@@ -65,7 +68,23 @@ def _first_gains(start: Result, loudness: Tensor, past: Summary) -> PerLink:
     return (total / (weight.sum(0) + past.sightings + _TINY)).clamp_min(_LEAST_FIRST_GAIN)
 
 
-def fit_block(observation: Observation, links: Links, start: Result, past: Summary, loudness: Tensor) -> Fit:
+def _prior(traffic: Traffic, evidence: Tensor) -> Tensor | None:
+    """What the devices' rates and the block's other slots say of each slot. None if they say nothing."""
+    stay, rates = traffic.stay, traffic.rates
+    if stay is None and not traffic.rates_differ:
+        return None
+    rates = rates.clamp(_LEAST_RATE, 1 - _LEAST_RATE).to(evidence).expand(len(evidence), 1, -1)
+    return rates if stay is None else from_both_sides(evidence, rates, stay)
+
+
+def _activity(probability: Tensor, gains: PerLink) -> Float[Tensor, "slots devices"]:
+    """At each device's strongest AP. Summed probabilities would put a very faint device at the mean rate."""
+    return (at(probability, gains.argmax(0).expand(len(probability), -1)) > 0.5).cpu().double()
+
+
+def fit_block(
+    observation: Observation, links: Links, start: Result, past: Summary, traffic: Traffic, loudness: Tensor
+) -> Fit:
     """Add a block of slots to the summary of the earlier ones. Powers are in normalised units.
 
     Args:
@@ -73,6 +92,7 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
         links: between the APs.
         start: what a detector that needs no gains found in these slots. Its scores are probabilities.
         past: the summary of earlier blocks.
+        traffic: their activity.
         loudness: each pilot's power in each slot, over its usual power.
     """
     bayes, likelihood, inbox = CADBayes(), Likelihood(observation), None
@@ -86,7 +106,11 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
         if pass_ >= _SETTLING:
             own = likelihood.evidence(statistics, likelihood.state, gamma, received)
             evidence, inbox = pooled_evidence(own, links, pass_ - _SETTLING, inbox)
-            target, rate = bayes.posterior(evidence, rate)
+            if (pass_ - _SETTLING) % _RECOUNT == 0:
+                counted = traffic.plus(_activity(probability, gains))
+            prior = _prior(counted, evidence)
+            target, rate = bayes.posterior(evidence, rate if prior is None else prior, prior)
+            rate = rate.mean(-1, keepdim=True)
             probability = probability.lerp(target, _DAMPING)
 
         rise, weight = 1 + received * alone.a, probability * alive
@@ -97,8 +121,5 @@ def fit_block(observation: Observation, links: Links, start: Result, past: Summa
         sightings = weight.sum(0) + past.sightings
         noise = (sightings / total_a - gains).maximum(_LEAST_NOISE * gains)
         gains = (gains * (total_q / total_a).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(_LEAST_GAIN * noise)
-    return Fit(
-        Summary(gains, noise, sightings),
-        (evidence * alive).amax(0),
-        at(probability, gains.argmax(0).expand(len(probability), -1)) > 0.5,
-    )
+    surest = (evidence * alive).amax(0)
+    return Fit(Summary(gains, noise, sightings), surest, traffic.plus(_activity(probability, gains)))

@@ -188,8 +188,8 @@ class GainLearner:
             serving = torch.where(never, self._find(_plain(observation)).ap, serving)
             gains = torch.where(never & served(serving, observation.aps), weak, gains)
         gains = gains.expand(observation.scenes, -1, -1)
-        rates = self.rates
-        traffic = observation.allowing(prior=rates if rates.std() > 1e-9 else False, stay=self.stay or False)
+        rates = self.rates if self._enough().traffic.rates_differ else False
+        traffic = observation.allowing(prior=rates, stay=self.stay or False)
         return traffic.replace(gains=gains, serving_ap=serving, is_normalized=False)
 
     def save(self, path: str | Path) -> None:
@@ -247,14 +247,12 @@ class GainLearner:
                 "before. Gains can be learned only where they stand still; use a detector such as unrolled_net."
             )
         visible, _, links = self._blind.prepare(observation, graph)
-        fit = fit_block(visible, links, start, past, (power / power.mean(0)).to(start.scores))
+        fit = fit_block(visible, links, start, past, learned.traffic, (power / power.mean(0)).to(start.scores))
         summary = Summary(*(each.cpu().double() for each in fit.summary)).scaled(unit)
         if not all(each.isfinite().all() for each in summary):
             raise InputError(f"The gains diverged by slot {slots:,}. Are the pilots and noise_power right?")
         heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
-        self._learned = Learned(
-            _with_prior(summary, heard), heard, slots, learned.traffic.plus(fit.activity.cpu().double())
-        )
+        self._learned = Learned(_with_prior(summary, heard), heard, slots, fit.traffic)
         self._moved = max(self._moved, moved)
         self.fronthaul_bytes += int((start.fronthaul_bytes + links.counted()).sum())
 

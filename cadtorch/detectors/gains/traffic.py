@@ -40,6 +40,10 @@ class Traffic(NamedTuple):
         return min(stay, _MOST_STAY) if lasts else None
 
     @property
+    def rates_differ(self) -> bool:
+        return bool(self.rates.min() < self.rates.max())
+
+    @property
     def rates(self) -> Float[Tensor, " devices"]:
         """Each device's share of the slots, drawn toward the mean as far as chance explains their spread."""
         shares = self.active / self.slots.clamp_min(1)

@@ -81,9 +81,8 @@ def _matrices(networks: Networks, like: Tensor, outputs: int, heard: int) -> tup
     named |= {"own": scaled(named["own"], _OWN_SCALES), "heard": scaled(named["heard"], _HEARD_SCALES[:heard])}
     named |= {name: named[name][:, :, :outputs] for name in ("out", "shift_out")}
     named["link_bias"] = networks.link_bias.to(like)[None, None, :, None]
-    return stages.Encoder(*map(named.get, stages.Encoder._fields)), stages.Controller(
-        *map(named.get, stages.Controller._fields)
-    )
+    encoder = stages.Encoder(*(named[name] for name in stages.Encoder._fields))
+    return encoder, stages.Controller(*(named[name] for name in stages.Controller._fields))
 
 
 def _layers(per_layer: Mapping[str, Tensor], like: Tensor, outputs: int) -> list[stages.Layer]:

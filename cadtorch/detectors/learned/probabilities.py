@@ -11,7 +11,6 @@ import torch
 from jaxtyping import Float
 from safetensors.torch import load_file
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from cadtorch.decision.evidence import Evidence
 from cadtorch.decision.readout import Readout
@@ -22,7 +21,7 @@ _KNOTS = (-9.0, -6.0, -4.0, -2.0, 0.0, 2.0, 4.0, 7.0)
 """The log-odds at which the map may bend."""
 _EVIDENCE_LEVELS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 100.0)
 _SUREST, _LEAST_SHARE, _LEAST_POWER = 1e-7, 1e-3, 1e-6
-_WIDTH, _FURTHEST = 64, 6.0
+_WIDTH, _FURTHEST, _SAME_WEIGHTS = 64, 6.0, 1e-9
 
 
 def log_odds(scores: Tensor) -> Tensor:
@@ -96,19 +95,22 @@ def fingerprint(weights: Iterable[Tensor]) -> Tensor:
 
 
 @functools.cache
-def _shipped() -> tuple[SceneCalibration, dict[str, Tensor], Tensor]:
+def _shipped(device: torch.device, dtype: torch.dtype) -> tuple[SceneCalibration, float]:
+    """With the fingerprint of the weights that it was fitted to."""
     tensors = load_file(FILE)
-    with torch.device("meta"):
-        return SceneCalibration(tensors["mean"], tensors["spread"]), tensors, tensors.pop("fingerprint")
+    fitted_to = float(tensors.pop("fingerprint"))
+    with torch.device("meta"):  # so that it draws no random numbers
+        calibration = SceneCalibration(tensors["mean"], tensors["spread"])
+    calibration.load_state_dict({name: each.to(device, dtype) for name, each in tensors.items()}, assign=True)
+    return calibration, fitted_to
 
 
 def probabilities(readout: Readout, evidence: Evidence, weights: Iterable[Tensor]) -> Float[Tensor, "scenes devices"]:
     """The scores themselves, unless the network's `weights` are those that the shipped calibration was fitted to."""
-    (calibration, tensors, fitted_to), scores = _shipped(), readout.scores
-    scene = description(readout, evidence)
-    if scene.shape[1] != len(tensors["mean"]):
+    scores, scene = readout.scores, description(readout, evidence)
+    calibration, fitted_to = _shipped(scores.device, scores.dtype)
+    if scene.shape[1] != len(calibration.mean):  # a network of another width
         return scores
-    tensors = {name: each.to(scores) for name, each in tensors.items()}
-    found = functional_call(calibration, tensors, (log_odds(scores), scene)).sigmoid()
-    is_fitted = (fingerprint(weights).to(scores.device) / float(fitted_to) - 1).abs() < 1e-9
+    found = calibration(log_odds(scores), scene).sigmoid()
+    is_fitted = (fingerprint(weights).to(scores.device) / fitted_to - 1).abs() < _SAME_WEIGHTS
     return torch.where(is_fitted & found.isfinite(), found, scores)

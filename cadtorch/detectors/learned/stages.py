@@ -4,7 +4,7 @@ Each AP goes through them alone. A context, made of what it knows as a whole, sc
 on its devices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -101,8 +101,8 @@ class Belief(NamedTuple):
 class Heard(NamedTuple):
     """What an AP has from its neighbours."""
 
-    messages: tuple[Tensor, ...]
-    """Their points, evidence and views, [scenes, aps, slots, devices]; none if there are no links."""
+    messages: tuple[Any, ...]
+    """Their points, evidence and views, as `Inbox.gathered` gives them; none if there are no links."""
     weights: Tensor
     distance: Tensor
     row_norm: Tensor

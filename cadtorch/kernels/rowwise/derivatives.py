@@ -80,7 +80,8 @@ def _of_parts(whole: Node, parts: list[tuple[int, Node]]) -> list[Node]:
 
     terms, waiting = [], sorted(parts, key=lambda part: part[0])
     while waiting:
-        pieces, overlapping, end = [], [], 0
+        pieces: list[Node] = []
+        overlapping, end = [], 0
         for first, gradient in waiting:
             if first < end:
                 overlapping.append((first, gradient))

@@ -120,11 +120,12 @@ class _Differentiable(torch.autograd.Function):
         if torch.is_grad_enabled() or not native.is_wanted():
             found = dict(zip(wanted, _by_autograd(ctx.call.trace, inputs, ctx.numbers, incoming, wanted), strict=True))
         else:
-            tensors = [*inputs, *(incoming[index] for index in given)]
+            tensors, kinds = [*inputs, *(incoming[index] for index in given)], ctx.call.trace.kinds
             launch, reached = _backward(ctx.call, signatures(tensors), given, wanted)
-            found = dict(zip(reached, launch(tensors, ctx.numbers), strict=True))
-            for index in (each for each in reached if ctx.call.trace.kinds[each].is_table):
-                found[index] = Gathered(*inputs[index : index + 2]).added_up(found[index])
+            found = {
+                index: Gathered(*inputs[index : index + 2]).added_up(each) if kinds[index].is_table else each
+                for index, each in zip(reached, launch(tensors, ctx.numbers), strict=True)
+            }
         return None, None, *map(found.get, range(len(inputs)))
 
 

@@ -82,7 +82,8 @@ class Program:
 
     def __init__(self, outputs: Sequence[Output], inputs: int, floats: int) -> None:
         self.constants: list[float] = []
-        self._floats, self._steps, self._arenas = floats, [], (_Arena(), _Arena())  # type: ignore[var-annotated]
+        self._floats, self._arenas = floats, (_Arena(), _Arena())
+        self._steps: list[tuple[int, ...]] = []
         self._nodes = in_order(each.node for each in outputs)
         self._places: dict[Node, Place] = {}
         self._within: dict[Node, tuple[Node, int]] = {}
@@ -92,7 +93,7 @@ class Program:
             if not is_total and self._is_free(node):
                 self._places[node] = target
         self._nest()
-        self._last_use = self._last_uses(outputs)
+        self._last_use = self._last_uses()
         for now, node in enumerate(self._nodes):
             self._compute(node, now)
             for index in (index for index, each in enumerate(outputs) if each.node is node):
@@ -122,7 +123,7 @@ class Program:
         node = _stored(node)
         return self._outermost(self._within[node][0]) if node in self._within else node
 
-    def _last_uses(self, outputs: Sequence[Output]) -> dict[Node, int]:
+    def _last_uses(self) -> dict[Node, int]:
         return {self._outermost(each): now for now, node in enumerate(self._nodes) for each in (node, *node.operands)}
 
     def _take(self, node: Node, now: int, until: float) -> Place:
