@@ -64,6 +64,7 @@ def test_a_run_of_format_2_is_extended_to_the_rows_of_a_fresh_one(cli):
     for extended, fresh in zip(cli.evaluate(*arguments, out="run"), cli.evaluate(*arguments), strict=True):
         for key in ("active_devices", "aer_best", "aer_best_blind"):  # its automatic decision was another
             assert extended[key] == pytest.approx(fresh[key])
+        assert "mix the two" in " ".join(extended["warnings"])
 
 
 def test_stored_calibrated_weights_give_the_stored_scores():
