@@ -1,8 +1,8 @@
 """The one entrance to this package: a detector's estimates go in, and its `Result` comes out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from jaxtyping import Bool, Int
@@ -11,7 +11,7 @@ from torch import Tensor
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate, Result
 from cadtorch.decision.arrival import arrival_warnings, arrivals
-from cadtorch.decision.evidence import Evidence, Scales, decided
+from cadtorch.decision.evidence import Evidence, Scales, Use, decided
 from cadtorch.decision.history import History
 from cadtorch.decision.payload import decoded, payload_warnings
 from cadtorch.decision.readout import Readout, as_read, max_consensus, merit_of
@@ -51,23 +51,26 @@ def _in_units(channels: Tensor | None, original: Observation) -> Tensor | None:
     return channels * scale[..., None].to(original.precision)
 
 
-Probabilities = Callable[[Readout, Evidence | None], Tensor | None]
+class Judge(Protocol):
+    """What a detector says about its own scores."""
+
+    def auto_threshold(self, readout: Readout) -> Tensor: ...
+
+    def probabilities(self, readout: Readout, evidence: Evidence | None) -> Tensor | None: ...
 
 
-def _decision(
-    threshold_of: Callable[[Readout], Tensor], probabilities_of: Probabilities, scales: Scales | None, readout: Readout
-) -> dict[str, Any]:
+def _decision(judge: Judge, scales: Scales | None, use: Use | None, readout: Readout) -> dict[str, Any]:
     """The fields of `Result` that hold the automatic decision."""
     evidence = None if scales is None else scales.weigh(readout)
-    probabilities = probabilities_of(readout, evidence)
+    probabilities = judge.probabilities(readout, evidence)
     if probabilities is None or probabilities is readout.scores:
-        threshold = threshold_of(readout).nan_to_num(0, 0, 0)
+        threshold = judge.auto_threshold(readout).nan_to_num(0, 0, 0)
     else:  # they are in the order of the scores, so their threshold is one on the scores too
-        is_below = probabilities <= threshold_of(readout._replace(scores=probabilities))[:, None]
+        is_below = probabilities <= judge.auto_threshold(readout._replace(scores=probabilities))[:, None]
         threshold = (readout.scores * is_below).amax(1)
     found = {"probabilities": probabilities, "threshold": threshold}
-    if evidence is not None:
-        found["threshold"], found["doubted"] = decided(readout, threshold, evidence)
+    if evidence is not None and use:
+        found["threshold"], found["doubted"] = decided(readout, threshold, evidence, use)
         found |= {"evidence": evidence.surprise, "is_light": evidence.is_light}
     return found
 
@@ -77,9 +80,8 @@ def conclude(
     original: Observation,
     inputs: Inputs,
     *,
-    threshold_of: Callable[[Readout], Tensor],
-    probabilities_of: Probabilities,
-    weighs_evidence: bool,
+    judge: Judge,
+    use_of_evidence: Use | None,
     one_score: bool,
     consensus_rounds: int,
     history: bool,
@@ -103,8 +105,8 @@ def conclude(
     estimate = as_read(estimate, ap, serving is None, shard)
     scores = shard.at(estimate.ap_scores, ap)
     with torch.no_grad():
-        scales = Scales(estimate, visible, links.alive) if weighs_evidence and estimate.gamma is not None else None
-        rule = partial(_decision, threshold_of, probabilities_of, scales)
+        scales = Scales(estimate, visible, links.alive) if use_of_evidence and estimate.gamma is not None else None
+        rule = partial(_decision, judge, scales, use_of_evidence)
         decision = blind_decision = rule(Readout(scores, ap, serving is None, estimate, visible))
         if serving is not None and several:
             blind_decision = rule(Readout(blind_scores, strongest, True, blind, visible))

@@ -7,7 +7,7 @@ since the error rate then weighs a miss more, and since a crowded fit no longer 
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -41,6 +41,10 @@ _UNLIKELY, _FAINT_CROWD = 0.1, 0.3
 """Probabilities also decide if more than this share are in doubt: a crowd, too faint to fill any dimension."""
 _SIGNATURE_STEPS = 8
 _LEAST_SHARE = 1e-9
+
+
+Use = Literal["decides", "adds"]
+"""What evidence does to a detector's own threshold. It `adds` only devices, and only under a light load."""
 
 
 class Evidence(NamedTuple):
@@ -92,7 +96,7 @@ class Scales:
         """At the AP that shows the most, at all APs together, or at the serving AP: whichever surprises most."""
         tests = self._tests if readout.fused or self._is_alone else [*self._tests, self._at(readout.ap, 1)]
         found = of_best(torch.stack(tests).amax(0), float(len(tests))).to(self._heights.dtype)
-        if self._prior is not None and readout.estimate.logits is not None:  # a sure prior needs no evidence
+        if self._prior is not None:  # a sure prior needs no evidence
             found = torch.where(self._prior[:, 0] == 1, torch.inf, found * (self._prior[:, 0] > 0))
         return Evidence(found, self._load)
 
@@ -120,11 +124,13 @@ def _far_beyond_the_silent(scores: Tensor, threshold: Float[Tensor, "scenes 1"],
     return (usual > _INFLATED) & (found > STRICT + _FAR_BEYOND * usual) & (scores > _LOW_SCORE * threshold)
 
 
-def decided(readout: Readout, threshold: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
+def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
     """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
     scores, found, cut, is_light = readout.scores, evidence.surprise, threshold[:, None], evidence.is_light[:, None]
     significant, detected = found >= _level(scores, cut, evidence, readout.fused), (found > STRICT) & is_light
-    if readout.estimate.logits is None:
+    if use == "adds":
+        significant = torch.ones_like(significant)
+    elif readout.estimate.logits is None:
         detected |= _far_beyond_the_silent(scores, cut, found)
     else:
         significant |= ~is_light | (share_in_doubt(scores) > _FAINT_CROWD)[:, None]

@@ -138,13 +138,16 @@ def _fit(observation: Observation) -> _Fit:
     silent = ~standing.any(-1)
     empty = _across_aps(silent, observation).nanmean(1) > 0.5
     scatter_error = (observation.network_aps * min(count, samples**2)) ** -0.5
-    is_blurred = median(antennas.T) < min(_MANY_ANTENNAS, _MANY_VALUES / samples)
-    like_noise = median(scatter) < 1 + _SCATTER_ERRORS * scatter_error
-    like_noise &= ~is_blurred | (median(load) < _NEARLY_EMPTY)
-    is_white = _is_white(
-        *_without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation), observation
+    usual_antennas, nearly_empty = median(antennas.T), median(load) < _NEARLY_EMPTY
+    is_blurred, are_few = (
+        usual_antennas < min(_MANY_ANTENNAS, _MANY_VALUES / samples),
+        observation.network_aps < _FEW_APS,
     )
-    like_noise |= is_white & ((observation.network_aps < _FEW_APS) | (empty & (median(antennas.T) == 1)))
+    like_noise = (median(scatter) < 1 + _SCATTER_ERRORS * scatter_error) & (~is_blurred | nearly_empty)
+    rest = _without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation)
+    # So few antennas cannot show a crowd by that test, but one weak device can fail it.
+    is_white = _is_white(*rest, observation) | (nearly_empty & (usual_antennas <= 2) & are_few)
+    like_noise |= is_white & (are_few | (empty & (usual_antennas == 1)))
     light = like_noise & (median(load) < _LIGHT_LOAD) & torch.where(empty, is_white, median(in_doubt) < _FEW_IN_DOUBT)
     return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty | is_blurred)
 

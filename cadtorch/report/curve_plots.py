@@ -77,7 +77,7 @@ def iteration_plot(curves: Curves, options: FigureOptions) -> Figure:
 
 
 def reliability_plot(curves: Curves, options: FigureOptions) -> Figure:
-    figure, axes = _new_axes("Score", "Share of devices that were active", "", options)
+    figure, axes = _new_axes("Probability", "Share of devices that were active", "", options)
     axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8, label="Perfect")
     for label, bins, style in _lines(curves, options):
         share, devices = np.array(bins["active"]), np.array(bins["devices"])

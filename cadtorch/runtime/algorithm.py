@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
-from cadtorch.decision.evidence import Evidence
+from cadtorch.decision.evidence import Evidence, Use
 from cadtorch.decision.readout import Readout
 from cadtorch.decision.threshold import power_threshold, probability_threshold
 from cadtorch.network.fronthaul import Fronthaul
@@ -83,6 +83,10 @@ class Algorithm(nn.Module):
         if self.gives_probabilities or readout.estimate.logits is not None:
             return probability_threshold(readout)
         return power_threshold(readout)
+
+    def use_of_evidence(self, observation: Observation) -> Use | None:
+        """How each device's evidence enters the automatic decision. A detector's own threshold stands as it is."""
+        return "decides" if type(self).auto_threshold is Algorithm.auto_threshold else None
 
     def probabilities(self, readout: Readout, evidence: Evidence | None) -> Float[Tensor, "scenes devices"] | None:
         """That each device is active, in the order of its score. None if the scores are no probabilities."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
+from cadtorch.decision.evidence import Use
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
 from cadtorch.likelihood import Likelihood, voting
@@ -32,6 +33,10 @@ class CADBayes(BayesDetector):
 
     topology = "decentralised"
     takes_signatures = takes_directions = True
+
+    def use_of_evidence(self, observation: Observation) -> Use | None:
+        """Over many overlapping signatures, a lone device's ratio can come out far too low."""
+        return "adds" if observation.assumptions.max_delay_s else None
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         gains = observation.gains
