@@ -15,6 +15,7 @@ from cadtorch.decision.evidence import Evidence, Scales, Use, decided
 from cadtorch.decision.history import History
 from cadtorch.decision.payload import decoded, payload_warnings
 from cadtorch.decision.readout import Readout, as_read, max_consensus, merit_of
+from cadtorch.decision.threshold import score_at
 from cadtorch.network.links import Links
 
 
@@ -65,9 +66,9 @@ def _decision(judge: Judge, scales: Scales | None, use: Use | None, readout: Rea
     probabilities = judge.probabilities(readout, evidence)
     if probabilities is None or probabilities is readout.scores:
         threshold = judge.auto_threshold(readout).nan_to_num(0, 0, 0)
-    else:  # they are in the order of the scores, so their threshold is one on the scores too
-        is_below = probabilities <= judge.auto_threshold(readout._replace(scores=probabilities))[:, None]
-        threshold = (readout.scores * is_below).amax(1)
+    else:
+        cut = judge.auto_threshold(readout._replace(scores=probabilities))
+        threshold = score_at(cut, probabilities, readout.scores)
     found = {"probabilities": probabilities, "threshold": threshold}
     if evidence is not None and use:
         found["threshold"], found["doubted"] = decided(readout, threshold, evidence, use)

@@ -10,6 +10,7 @@ from cadtorch.likelihood.statistics import interference
 
 _SPARSE_RATE, _SPARSE_CUT = 0.04, 0.15
 """Below this rate, the least cut on a probability rises from 0, to the second number at a rate of 0."""
+_SUREST = 1e-7
 _OWN_SHARE, _FUSED_SHARE = 0.15, 1.4
 _FIRST_RATE, _RATE_STEPS, _SPARSE_FALSE_ALARM = 0.1, 12, 2e-3
 _SURE = 3.0
@@ -57,6 +58,15 @@ def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     cut = rate.maximum(_SPARSE_CUT * (1 - rate / _SPARSE_RATE)).clamp_max(0.98)
     cut = torch.where(anything_heard(readout.observation, readout.estimate.gamma), cut, 0.95)
     return torch.where(are_odds, cut.logit(), cut)
+
+
+def score_at(cut: Float[Tensor, " scenes"], probabilities: Tensor, scores: Tensor) -> Float[Tensor, " scenes"]:
+    """The threshold on the scores that does what `cut` does on the probabilities, which rise with them."""
+    gaps = cut[:, None].logit(_SUREST) - probabilities.logit(_SUREST)
+    nearest = (scores.logit(_SUREST) + gaps).gather(1, gaps.abs().argmin(1, keepdim=True))[:, 0].sigmoid()
+    is_above = probabilities > cut[:, None]
+    below, above = torch.where(is_above, 0, scores).amax(1), torch.where(is_above, scores, 1).amin(1)
+    return nearest.clamp(below, above.nextafter(below))
 
 
 def power_threshold(readout: Readout) -> Float[Tensor, " scenes"]:

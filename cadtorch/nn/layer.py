@@ -154,6 +154,6 @@ def _neighbors(state: CADState, inbox: Inbox, chosen: Tensor | None, is_perfect:
         return None
     weights, last = inbox.heard[..., None], state.link_subgradients
     if last is None or last.shape[:-1] != weights.shape[:-1]:  # the graph may change between layers
-        last = state.point.new_zeros(weights.shape)
+        last = state.point.new_zeros(*inbox.heard.shape, state.point.shape[-1])
     moves = None if is_perfect and chosen is None else (weights > 0).to(last) * (1 if chosen is None else chosen)
     return Neighbors(inbox.gathered(inbox.table[0]), weights, last, *coding.limits(state, inbox), moves)

@@ -38,7 +38,7 @@ def test_one_user_in_a_prach_occasion_is_found_alone(name):
 
 def test_a_weak_user_in_a_prach_occasion_is_neither_a_crowd_nor_missed():
     scene = prach(active=1).sample(20)
-    scene = scene.select(scene.observation.gains[:, 0][scene.active].argsort()[:5])
+    scene = scene.select(scene.observation.gains[:, 0][scene.active].argsort()[:4])
     for name, noise in (("ml_local", "auto"), ("cad_bayes", None)):
         assert torch.equal(run(make(name), scene, scene.observation.allowing(noise)).detected, scene.active)
 

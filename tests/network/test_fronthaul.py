@@ -39,7 +39,7 @@ def test_delay():
 @pytest.mark.parametrize("name", DECENTRALISED)
 @pytest.mark.parametrize("fronthaul", [Fronthaul(link_loss=1.0), Fronthaul(delay=200)])
 def test_hearing_nothing_is_having_no_neighbors(name, fronthaul):
-    scene = small().sample(2)
+    scene = small().sample(2).to(precision=torch.float64)
     told = {"fronthaul": fronthaul} if name == "unrolled_net" else {}  # the faults are among its inputs
     torch.testing.assert_close(
         run(make(name, fronthaul=fronthaul), scene).scores, run(make(name, neighbors=1, **told), scene).scores

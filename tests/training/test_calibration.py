@@ -24,9 +24,9 @@ def test_the_fit_finds_the_true_odds_of_each_situation():
     of_ap = torch.cat([second, ~second], 1).float().repeat(1, 40)[:, : blank.ap.weight.shape[1]]
     active = (torch.rand(count, 1, generator=random) < truth.sigmoid()).float().expand(-1, 2)
     samples = Samples(heads, torch.zeros(count, blank.own.weight.shape[1]), of_ap, torch.ones(count, 2), active)
-    found = Findings(*(each.T[None] for each in samples[:3]))
+    found = Findings(*(each.T[None, None] for each in samples[:3]))
     assert torch.equal(blank(found), found.heads)
-    assert (fitted(4, [samples], random)(found)[0].T.sigmoid() - truth.sigmoid()).abs().mean() < 0.015
+    assert (fitted(4, [samples], random)(found)[0, 0].T.sigmoid() - truth.sigmoid()).abs().mean() < 0.015
 
 
 def test_weighted_samples_stand_for_the_whole_scene():
