@@ -14,7 +14,6 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.kernels.rowwise import runs_in_c
 from cadtorch.likelihood import Likelihood, Statistics
 from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
@@ -24,9 +23,6 @@ from cadtorch.nn.forms import Form, PublishedForm, RelativeForm, Situation, Step
 from cadtorch.nn.layer import Draw
 from cadtorch.nn.rules import Neighborhood, Rule, Settings
 from cadtorch.runtime.stopping import has_diverged
-
-_TEMPORARIES, _TEMPORARIES_PER_LINK = 8, 4
-"""For each device, in a step of plain PyTorch."""
 
 
 @register("cad", "CAD")
@@ -77,12 +73,6 @@ class CAD(Detector):
         check_number("detector.gradient_probability", self.gradient_probability, 0, 1, above=True)
         self._settings().check("detector.")
         self.cad_layer = CADLayer(rule=None, form=self.form)
-
-    def floats_per_ap(self, observation: Observation, slots: int) -> int:
-        spared = (
-            _TEMPORARIES + _TEMPORARIES_PER_LINK * slots if runs_in_c(observation.device, observation.precision) else 0
-        )
-        return super().floats_per_ap(observation, slots) - observation.devices * spared
 
     def _settings(self) -> Settings:
         numbers = (self.momentum, self.sparsity, self.sparsity_scale, self.similarity, self.combiner_rate)

@@ -119,7 +119,7 @@ class UnrolledNet(Unrolled):
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         relayed = relay.CHANNELS * self._rounds() * (3 + 2 * slots)
         in_c = runs_in_c(observation.device, observation.precision)
-        own = 3 * self.width + 40 if in_c else 5 * self.width + 60 + 6 * slots
+        own = 3 * self.width + 16 if in_c else 5 * self.width + 60 + 6 * slots
         return super().floats_per_ap(observation, slots) + observation.devices * (own + relayed)
 
     def _rounds(self) -> int:
