@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run in parallel, and so do the commands that they start
@@ -9,6 +10,15 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Searching the libraries for garbage, and faulting freed memory in again, would take a good part of the run."""
+    from cadtorch.cli.run.launch import keep_freed_memory
+
+    keep_freed_memory()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
