@@ -24,7 +24,8 @@ EFFECTS = {
     "tone_db": 20.0,
     "static": True,
 }
-SOLVERS = [name for name in DETECTORS if "unrolled" not in name]
+NEED_MORE = ("unrolled", "lista", "alista", "lamp", "transformer", "gnn", "joint", "cad_joint")  # weights, or data
+SOLVERS = [name for name in DETECTORS if not name.startswith(NEED_MORE)]
 
 
 def parameters(function):
@@ -90,7 +91,9 @@ def scenes():
 def scores(name):
     scene = cadtorch.scenarios.urban(aps=4, devices=24, active=6, pilot_length=8, radius_m=700.0).sample(1, 7)
     scene = dataclasses.replace(scene, observation=scene.observation.to(precision=torch.float64))
-    detector = DETECTORS[name](**({} if name == "genie" else {"iterations": 4}))
+    detector = DETECTORS[name](
+        **({"iterations": 4} if name != "genie" and hasattr(DETECTORS[name], "iterations") else {})
+    )
     return glimpse(detector(scene.observation, *[scene.active] * (name == "genie")).scores)
 
 
