@@ -54,7 +54,8 @@ def run_on_file(job: Job, config: Settings) -> None:
         display.say(*file.notes)
         claim.write()
         results, finished = display.follow(driver, job, folder)
-        if (progress := driver.progress[0]) is None or (not finished and _holds_a_finished_run(folder)):
+        progress = driver.progress[0]
+        if progress is None or not results.rows or (not finished and _holds_a_finished_run(folder)):
             sys.exit(INTERRUPTED)
         _write(progress.findings(path), folder, file, code)
         if learner:
