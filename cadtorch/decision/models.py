@@ -72,9 +72,14 @@ def work(observation: Observation) -> float:
     return model.sectors * columns * (rows**2 + _WORK_PER_COLUMN)
 
 
+def as_keys(model: Model) -> str:
+    """The model as it is typed on the command line."""
+    return " ".join(f"{key}={typed(value)}" for key, value in model.items())
+
+
 def advice(model: Model) -> str:
     """What a user should do to have this model."""
-    keys = "set " + " ".join(f"{key}={typed(value)}" for key, value in model.items())
+    keys = f"set {as_keys(model)}"
     if "subcarrier_spacing_hz" in model:
         return f"{keys}, or give the true spacing and divide that delay by it"
     return keys

@@ -60,10 +60,14 @@ def probability_threshold(readout: Readout) -> Float[Tensor, " scenes"]:
     return torch.where(are_odds, cut.logit(), cut)
 
 
+def log_odds(scores: Tensor) -> Tensor:
+    return scores.logit(_SUREST)
+
+
 def score_at(cut: Float[Tensor, " scenes"], probabilities: Tensor, scores: Tensor) -> Float[Tensor, " scenes"]:
     """The threshold on the scores that does what `cut` does on the probabilities, which rise with them."""
-    gaps = cut[:, None].logit(_SUREST) - probabilities.logit(_SUREST)
-    nearest = (scores.logit(_SUREST) + gaps).gather(1, gaps.abs().argmin(1, keepdim=True))[:, 0].sigmoid()
+    gaps = log_odds(cut[:, None]) - log_odds(probabilities)
+    nearest = (log_odds(scores) + gaps).gather(1, gaps.abs().argmin(1, keepdim=True))[:, 0].sigmoid()
     is_above = probabilities > cut[:, None]
     below, above = torch.where(is_above, 0, scores).amax(1), torch.where(is_above, scores, 1).amin(1)
     return nearest.clamp(below, above.nextafter(below))

@@ -3,18 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from cadtorch.core.assumptions import typed
 from cadtorch.core.errors import InputError
 from cadtorch.decision.false_alarm import Read, decoy_threshold
-from cadtorch.decision.models import Model
+from cadtorch.decision.models import Model, as_keys
 from cadtorch.decision.rule import Decision
 from cadtorch.evaluation.fit import estimated_false_alarm, model_fit
 from cadtorch.evaluation.rows import WARNING
 from cadtorch.evaluation.trials import Trial
-
-
-def _as_keys(model: Model) -> str:
-    return " ".join(f"{key}={typed(value)}" for key, value in model.items())
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class Review:
     def __call__(self, trials: list[Trial]) -> list[Trial]:
         if (model := self._better_model(trials[0])) and self.adapts:
             self._warn(
-                f"This run uses that model. To repeat it, add {_as_keys(model)}. adapt=false keeps the stated one."
+                f"This run uses that model. To repeat it, add {as_keys(model)}. adapt=false keeps the stated one."
             )
             trials = [self._under(trial, model) for trial in trials]
         return [self._with_false_alarms(trial) for trial in trials]
@@ -52,7 +47,7 @@ class Review:
     def _better_model(self, trial: Trial) -> Model:
         fit = model_fit(self._seen_by(trial), self.scenes)
         if overruled := {key: fit.model[key] for key in sorted(fit.model.keys() & set(self.fixed))}:
-            self._warn(f"{_as_keys(overruled)} fits the signal clearly better than what you set. This run keeps yours.")
+            self._warn(f"{as_keys(overruled)} fits the signal clearly better than what you set. This run keeps yours.")
             fit = model_fit(self._seen_by(trial), self.scenes, self.fixed)
         self.notes.extend([WARNING + each for each in fit.warnings] + [f"Note: {each}" for each in fit.notes])
         return fit.model

@@ -14,18 +14,15 @@ from torch import Tensor, nn
 
 from cadtorch.decision.evidence import Evidence
 from cadtorch.decision.readout import Readout
+from cadtorch.decision.threshold import log_odds
 from cadtorch.detectors.weights import SHIPPED
 
 FILE = SHIPPED / "scene_calibration" / "unrolled_net_nothing.safetensors"
 _KNOTS = (-9.0, -6.0, -4.0, -2.0, 0.0, 2.0, 4.0, 7.0)
 """The log-odds at which the map may bend."""
 _EVIDENCE_LEVELS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 100.0)
-_SUREST, _LEAST_SHARE, _LEAST_POWER = 1e-7, 1e-3, 1e-6
+_LEAST_SHARE, _LEAST_POWER = 1e-3, 1e-6
 _WIDTH, _FURTHEST, _SAME_WEIGHTS = 64, 6.0, 1e-9
-
-
-def log_odds(scores: Tensor) -> Tensor:
-    return scores.logit(_SUREST)
 
 
 def _log_shares(values: Float[Tensor, "scenes devices"], levels: Tensor) -> Float[Tensor, "scenes levels"]:
