@@ -13,7 +13,8 @@ import cadtorch
 from cadtorch.cli.config.schema import CONF, flattened, options_of
 from cadtorch.detectors import DETECTORS
 
-MODULES = ("cadtorch", "cadtorch.scenarios", "cadtorch.training", "cadtorch.unsourced", "cadtorch.io")
+PARTS = ("scenarios", "training", "unsourced", "io", "nn", "functional", "operators")
+MODULES = ("cadtorch", *(f"cadtorch.{part}" for part in PARTS))
 PRESETS = ("urban", "paper", "flat", "near_far", "wraparound", "single_cell")
 PILOTS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard", "zadoff_chu", "gold")
 EFFECTS = {

@@ -15,13 +15,13 @@ import cadtorch
 from helpers import ROOT, SMALL
 
 STORED = ROOT / "tests" / "data" / "release_0_1"
-RECORDS = [json.loads(path.read_text()) for path in sorted(STORED.parent.glob("release_*/surface.json"))]
+RECORDS = [json.loads(path.read_text()) for path in sorted(STORED.parent.glob("release_*/surface*.json"))]
 surface = SimpleNamespace(**runpy.run_path(Path(__file__).with_name("surface.py")))
 
 
 def released(part):
     """Each entry of this part, from every release."""
-    return [entry for record in RECORDS for entry in record[part].items()]
+    return [entry for record in RECORDS for entry in record.get(part, {}).items()]
 
 
 def test_every_public_name_takes_the_same_arguments():

@@ -1,0 +1,203 @@
+max_delay: null
+max_cfo: null
+subcarrier_spacing_hz: null
+max_delay_s: null
+tones: null
+angular_spread_deg: null
+rolloff: null
+adc_bits: null
+conjugate: null
+data_symbols: null
+modulation: null
+prior: null
+stay: null
+memory: null
+noise_power: null
+data: null
+noise_power_dbm: null
+index_base: null
+variables:
+  'y': null
+  covariance: null
+  pilots: null
+  dft_rows: null
+  dft_size: null
+  dft_columns: null
+  noise_power: null
+  noise_power_dbm: null
+  antennas: null
+  ap_positions: null
+  adjacency: null
+  wrap_m: null
+  gains: null
+  gains_db: null
+  serving_ap: null
+  active: null
+  device_names: null
+  ap_names: null
+  parity_bits: null
+  parity_checks: null
+  code_seed: null
+  messages: null
+  max_delay: null
+  max_cfo: null
+  subcarrier_spacing_hz: null
+  max_delay_s: null
+  tones: null
+  angular_spread_deg: null
+  rolloff: null
+  adc_bits: null
+  conjugate: null
+  data_symbols: null
+  modulation: null
+  stay: null
+  memory: null
+  prior: null
+  symbols: null
+axes:
+  'y': null
+  covariance: null
+  pilots: null
+  ap_positions: null
+  gains: null
+  gains_db: null
+  serving_ap: null
+  active: null
+seed: 0
+device: cpu
+out: run
+neighbors: 5
+neighbor_radius_m: null
+fronthaul:
+  link_loss: 0.0
+  delay: 0
+  dead_aps: 0
+  bits: null
+  keep: 1.0
+  budget_kb: null
+detectors:
+- cad
+- cad_bayes
+precision: float32
+threshold: null
+top_k: null
+false_alarm: null
+check_fit: true
+adapt: true
+channels: false
+learn_gains: false
+learning_slots: null
+recording: null
+waveforms: null
+sample_rate_hz: null
+sample_type: null
+max_offset_hz: 0.0
+max_skew_s: null
+period: null
+family:
+  length: null
+  root_index: null
+  cyclic_shift: null
+  preambles: null
+  repeats: null
+scenes: 2
+errors: 2000
+max_scenes: 500
+calibration_scenes: null
+batch_size: null
+share_aps: false
+sweep:
+  key: null
+  values: null
+bregman: false
+train_minutes: null
+quick: false
+quick_form: null
+receiver:
+  rank_paths: false
+  restrict: false
+  max_paths: 8192
+  list_power: null
+  modes: null
+  list_sizes:
+  - 8
+  - 32
+  - 128
+  max_rounds: 40
+frontier:
+  p_error: null
+  messages: 4000
+  step_db: 0.5
+  schemes:
+  - coded
+  - tree
+figure:
+  'y': null
+  x: null
+  panels: false
+  width_in: null
+  x_label: null
+  y_label: null
+  labels: null
+export: null
+plot: null
+detector:
+  name: cad
+  consensus_rounds: 0
+  tolerance: null
+  memory_mb: 512.0
+  iterations: 20
+  step: fixed
+  step_size: 1.0
+  step_damping: 0.3
+  momentum: 0.6
+  sparsity: 1.25
+  sparsity_scale: 0.039
+  similarity: 0.2
+  combiner_rate: 1.0
+  gradient_probability: 1.0
+  random_neighbor: false
+  init: power
+  seed: 0
+scenario:
+  aps: 3
+  aps_unit: null
+  layout: hexagonal
+  spacing_m: 500.0
+  radius_m: 600.0
+  wrap_m: null
+  adjacency: null
+  gain_law: path_loss
+  path_loss_exponent: 3.76
+  min_distance_m: 35.0
+  shadowing_db: 8.0
+  power_control: 1.0
+  reference_m: 500.0
+  spread_db: 15.0
+  encoding: null
+  decimal: null
+  static: false
+  stay: null
+  data_symbols: 0
+  modulation: qpsk
+  fading: rayleigh
+  rician_k_db: null
+  angular_spread_deg: null
+  max_delay: 0
+  rolloff: null
+  max_cfo: 0.0
+  subcarrier_spacing_hz: null
+  max_delay_s: 0.0
+  paths: 3
+  noise_error_db: 0.0
+  noise_tail: null
+  tone_db: null
+  adc_bits: null
+  name: urban
+  devices: 24
+  active: 4
+  activity: null
+  pilot_length: 8
+  antennas: 4
+  snr_db: 10.0
+  pilots: gaussian
