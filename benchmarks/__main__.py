@@ -21,6 +21,7 @@ from benchmarks.race import race
 from benchmarks.recordings import recordings
 from benchmarks.sharing import sharing
 from benchmarks.signatures import signatures
+from benchmarks.spatial import spatial
 from benchmarks.training import training
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.run.launch import keep_freed_memory
@@ -29,7 +30,7 @@ from cadtorch.core.errors import InputError, check_choice
 
 PARTS = {
     part.__name__: part
-    for part in (iteration, training, evaluation, race, growth, fourier, signatures, recordings, coded, sharing)
+    for part in (iteration, training, evaluation, race, growth, fourier, signatures, spatial, recordings, coded, sharing)
 }
 
 

@@ -69,7 +69,7 @@ def _network(observation: cadtorch.Observation) -> Figure:
 
 def iteration(device: torch.device) -> Iterator[Figure]:
     product, flops = gemm(device)
-    table = Table(torch.randn(50, 1000, dtype=torch.complex64, device=device))
+    table = Table(torch.randn(1, 50, 1000, dtype=torch.complex64, device=device))
     packed = torch.randn(4096, 2500, device=device)
     plain, own = fastest([product, partial(table.quadratic_forms, packed)], device, _ROUNDS)
     yield Figure("GEMM rate of torch.mm, float32", flops / plain / 1e9, "GFLOP/s")

@@ -29,6 +29,7 @@ from cadtorch.detectors import (
     CADCentral,
     CADJoint,
     CADPaper,
+    CADSpatial,
     Correlator,
     Detector,
     Genie,
@@ -46,6 +47,7 @@ from cadtorch.detectors import (
     load_detector,
     save_detector,
 )
+from cadtorch.detectors.gains.covariances import CovarianceLearner
 from cadtorch.detectors.gains.learner import GainLearner, learn_gains
 from cadtorch.detectors.stream import Stream
 from cadtorch.evaluation.fit import check_fit
@@ -80,7 +82,9 @@ __all__ = [
     "CADCentral",
     "CADJoint",
     "CADPaper",
+    "CADSpatial",
     "Correlator",
+    "CovarianceLearner",
     "DFTPilots",
     "Detector",
     "Estimate",

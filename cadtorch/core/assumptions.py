@@ -16,7 +16,7 @@ SWITCHES = ("tones", "conjugate")
 SET_BY_ZERO = ("rolloff", "stay")
 """For all other keys, 0 in a file means that the key is not set."""
 WORDS = {"modulation": ("qpsk", "bpsk", "16qam"), "memory": ("filter", "smoother")}
-_OF_SIGNATURES = ("max_delay", "max_cfo", "max_delay_s", "tones", "angular_spread_deg", "rolloff")
+_OF_SIGNATURES = ("max_delay", "max_cfo", "max_doppler", "max_delay_s", "tones", "angular_spread_deg", "rolloff")
 _LEAST_DISTORTIONS = (0.3634, 0.1188, 0.03744, 0.01154, 0.003495)
 """Of the best uniform quantisers of 1 to 5 bits for a normal input, from Max, "Quantizing for minimum distortion"."""
 
@@ -35,6 +35,8 @@ class Assumptions:
     Args:
         max_delay: the largest delay of a link that the receiver searches, in symbols.
         max_cfo: the largest frequency offset of a device that the receiver searches, in cycles over the pilot.
+        max_doppler: channels fade during the pilot by Jakes' model, with this largest Doppler shift, in cycles over the
+            pilot.
         subcarrier_spacing_hz: the pilot lies on adjacent subcarriers this far apart.
         max_delay_s: on such subcarriers, the largest delay of a path that the receiver searches, in seconds.
         tones: whether there may be narrowband interference.
@@ -52,6 +54,7 @@ class Assumptions:
 
     max_delay: int = 0
     max_cfo: float = 0.0
+    max_doppler: float = 0.0
     subcarrier_spacing_hz: float | None = None
     max_delay_s: float = 0.0
     tones: bool = False
@@ -70,10 +73,13 @@ class Assumptions:
             object.__setattr__(self, key, default if value is False else value)
         check_count("max_delay", self.max_delay, 0)
         check_number("max_cfo", self.max_cfo, 0)
+        check_number("max_doppler", self.max_doppler, 0)
         check_number("max_delay_s", self.max_delay_s, 0)
         check_number("angular_spread_deg", self.angular_spread_deg, 0, 180)
         if self.subcarrier_spacing_hz is not None:
             check_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
+            if self.max_doppler:
+                raise InputError("max_doppler is for a pilot that runs in time, and not for one on subcarriers.")
         elif self.max_delay_s:
             raise InputError("max_delay_s needs subcarrier_spacing_hz. For a pilot sent in time, use max_delay.")
         for key in SWITCHES:
@@ -102,7 +108,7 @@ class Assumptions:
     @property
     def needs_signatures(self) -> bool:
         """Whether the signal may hold anything but the pilots as they were sent, and white noise."""
-        return bool(self.max_delay or self.max_cfo or self.max_delay_s or self.tones)
+        return bool(self.max_delay or self.max_cfo or self.max_doppler or self.max_delay_s or self.tones)
 
     @property
     def distortion(self) -> float:

@@ -3,10 +3,11 @@
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from cadtorch.core.arrays import (
+    as_tensor,
     complex_tensor,
     covariance_tensor,
     on_host,
@@ -18,12 +19,15 @@ from cadtorch.core.arrays import (
     weighted_graph,
 )
 from cadtorch.core.assumptions import Assumptions
+from cadtorch.core.correlation import Correlation, mean_diagonal, unit_power
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError, check_number
 from cadtorch.core.shard import Shard
 
 MAX_SNR_DB = 130
 """Past this received power over the noise, float64 can no longer tell the noise from rounding."""
+_ROUNDING = 1e-3
+"""How far a covariance may be from Hermitian, beside its largest entry; and an eigenvalue below 0, beside its trace."""
 Fields = dict[str, Any]
 
 
@@ -119,6 +123,43 @@ def side_knowledge(
         "(from 0, or from 1 in a .mat file).",
     )
     return {"gains": gains, "serving_ap": per_scene("serving_ap", serving.long(), scenes, devices=devices)}
+
+
+def correlation(value: Any, y: Tensor | None, antennas: Tensor, devices: int) -> tuple[Correlation, Tensor]:
+    """From a `channel_covariance`, with the gains that it implies."""
+    if y is None:
+        raise InputError("channel_covariance needs the raw signals y; a covariance of y holds no directions.")
+    scenes, aps, _, columns = y.shape
+    matrices, shape = as_tensor("channel_covariance", value), (aps, devices, columns, columns)
+    if matrices.shape not in (shape, (1, *shape), (scenes, *shape)):
+        raise InputError(
+            f"channel_covariance has shape {list(matrices.shape)}, but the link between each AP and device needs a "
+            f"matrix: [aps, devices, antennas, antennas] = {list(shape)}, or that with {scenes} scenes in front."
+        )
+    matrices = matrices.reshape(-1, *shape).to(y.device, torch.promote_types(matrices.dtype, torch.complex64))
+    found = Correlation((matrices,))
+    faults = torch.cat([_faults(each.parts[0].detach(), antennas) for each in found.pieces(columns)], 2)
+    if not faults.is_meta and faults.any():
+        scene, ap, device, fault = faults.nonzero()[0].tolist()
+        raise InputError(
+            f"channel_covariance of AP {ap} and device {device}{f' in scene {scene}' if len(matrices) > 1 else ''} "
+            f"(counting from 0) {_FAULTS[fault]}. It must be E[h hᴴ]. {int(faults.any(-1).sum()):,} link(s) are faulty."
+        )
+    return found, mean_diagonal(matrices, antennas)
+
+
+_FAULTS = ("holds NaN or infinite values", "is not Hermitian", "is not positive semidefinite")
+
+
+def _faults(matrices: Tensor, antennas: Tensor) -> Bool[Tensor, "*links faults"]:
+    largest = matrices.abs().amax((-1, -2))
+    is_skew = (matrices - matrices.mH).abs().amax((-1, -2)) > _ROUNDING * largest
+    identity = torch.eye(matrices.shape[-1], device=matrices.device)
+    is_indefinite = (
+        torch.linalg.cholesky_ex(unit_power(matrices, antennas) + _ROUNDING * len(identity) * identity).info != 0
+    )
+    is_indefinite |= (mean_diagonal(matrices, antennas) <= 0) & (largest > 0)
+    return torch.stack([~largest.isfinite(), is_skew, is_indefinite], -1)
 
 
 def prior(value: Any, scenes: int, devices: int, device: torch.device) -> Float[Tensor, "scenes 1 devices"] | None:

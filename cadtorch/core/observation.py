@@ -13,12 +13,13 @@ from torch import Tensor
 
 from cadtorch.core import inputs
 from cadtorch.core.assumptions import KEYS, Allowances, Assumptions
+from cadtorch.core.correlation import Correlation
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.errors import InputError
 from cadtorch.core.guards import PerScene
 from cadtorch.core.shard import WHOLE, Shard
 
-KNOWLEDGE = ("nothing", "association", "gains", "truth")
+KNOWLEDGE = ("nothing", "association", "gains", "covariances", "truth")
 """What a detector may be told beside the signals, from least to most."""
 _PER_SCENE = (
     "y",
@@ -56,6 +57,8 @@ class Observation:
             full link, and if a weight is above 1, all are divided by the largest. It overrides positions.
         wrap_m: the side of the square on which positions wrap around, if they do.
         gains: [scenes, aps, devices], received power per unit pilot power, in the units of `noise_power`.
+        channel_covariance: [scenes, aps, devices, antennas, antennas], E[h hᴴ] of each link, in the units of `gains`.
+            Without `gains`, its mean diagonal serves as the gains. With them, each matrix is scaled to its link's gain.
         serving_ap: [scenes, devices], from 0; by default the AP of the largest gain.
         prior: each device's probability of being active, [devices] or [scenes, devices].
         first_scene: the first scene's index in its run, which keys the scene's fronthaul faults.
@@ -78,6 +81,8 @@ class Observation:
     """Of the entries of `adjacency`, in row order; None if all are 1."""
     wrap_m: float | None
     gains: Float[Tensor, "scenes aps devices"] | None
+    correlation: Correlation | None
+    """What `channel_covariance` says beyond the gains."""
     serving_ap: Int[Tensor, "scenes devices"] | None
     candidates: Bool[Tensor, "scenes aps devices"] | None
     """False for devices that a power estimate must leave at zero."""
@@ -113,6 +118,7 @@ class Observation:
         adjacency: Any = None,
         wrap_m: float | None = None,
         gains: Any = None,
+        channel_covariance: Any = None,
         serving_ap: Any = None,
         prior: Any = None,
         first_scene: int = 0,
@@ -125,11 +131,14 @@ class Observation:
         index = torch.arange(first_scene, first_scene + self.scenes, device=self.device)
         record |= {"scene_index": index, "frame_index": index, "shard": WHOLE, "candidates": None}
         record |= {"precision": self._signal.real.dtype, "assumptions": Assumptions().changed(**assumptions)}
-        record |= dict.fromkeys(("pilots_refusal", "present", "data", "distortion"))
+        record |= dict.fromkeys(("correlation", "pilots_refusal", "present", "data", "distortion"))
         record["compact_pilots"] = inputs.pilots(pilots, self._signal, self.assumptions)
         record["prior"] = inputs.prior(prior, self.scenes, self.devices, self.device)
         inputs.check_assumptions(self.assumptions, self.y, self.antennas, self.samples)
         record |= inputs.network(ap_positions, adjacency, wrap_m, self.scenes, self.aps, self.device)
+        if channel_covariance is not None:
+            record["correlation"], implied = inputs.correlation(channel_covariance, self.y, self.antennas, self.devices)
+            gains = implied if gains is None else gains
         record |= inputs.side_knowledge(gains, serving_ap, self._links, self.shard, self.device)
         record |= inputs.noise(noise_power, self.received_power(), self.shard)
 
@@ -155,6 +164,13 @@ class Observation:
         if isinstance(pilots, DFTPilots):
             return pilots.matrix(self.precision.to_complex() if self.is_normalized else self._signal.dtype)
         return pilots.as_subclass(PerScene) if pilots.ndim == 3 and self.is_normalized else pilots
+
+    @property
+    def channel_covariance(self) -> Complex[Tensor, "scenes aps devices antennas antennas"] | None:
+        """E[h hᴴ] of each link, if that is known. Each reading builds it."""
+        if self.correlation is None or self.gains is None:
+            return None
+        return self.gains[..., None, None] * self.correlation.matrices(self.antennas)
 
     @property
     def first_scene(self) -> int:
@@ -272,6 +288,11 @@ class Observation:
         """A copy with these fields replaced. Their values are not checked, so the device is not read."""
         if "pilots" in changes:
             changes["compact_pilots"] = changes.pop("pilots")
+        if "channel_covariance" in changes:  # this one is checked, and brings its gains
+            changes["correlation"] = None
+            if (matrices := changes.pop("channel_covariance")) is not None:
+                changes["correlation"], gains = inputs.correlation(matrices, self.y, self.antennas, self.devices)
+                changes.setdefault("gains", gains.expand(self._links))
         if "allowances" in changes:
             released = changes.pop("allowances")
             changes["assumptions"] = Assumptions(**{key: getattr(released, key) for key in KEYS})
@@ -321,7 +342,8 @@ class Observation:
         """Move to `device`, or have detectors work in `precision`: torch.float32 or torch.float64."""
         if precision not in (None, torch.float32, torch.float64):
             raise InputError(f"precision must be torch.float32 or torch.float64, not {precision}.")
-        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | DFTPilots)}
+        movable = Tensor | DFTPilots | Correlation
+        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, movable)}
         precision = precision or self.precision
         return self.replace(
             precision=precision, is_normalized=self.is_normalized and precision == self.precision, **moved
@@ -336,6 +358,8 @@ class Observation:
 
     def _has_scene_axis(self, name: str) -> bool:
         value = getattr(self, name)
+        if isinstance(value, Correlation):
+            return not value.is_shared
         return isinstance(value, Tensor) and (name in _PER_SCENE or value.ndim > _SHARED_AXES.get(name, value.ndim))
 
     def select(self, scenes: slice | Int[Tensor, " chosen"]) -> Self:
@@ -345,8 +369,9 @@ class Observation:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """The scenes of all parts as one batch. They must share their network; their pilots and noise may differ."""
-        first, joined = parts[0], {}
-        for name in vars(first):
+        first, known = parts[0], [part.correlation for part in parts if part.correlation is not None]
+        joined: dict[str, Any] = {"correlation": None}
+        for name in (each for each in vars(first) if each != "correlation"):
             values = [getattr(part, name) for part in parts]
             if not first._has_scene_axis(name) and all(_is_equal(values[0], value) for value in values):
                 continue
@@ -362,6 +387,8 @@ class Observation:
                     f"These scenes differ in their {what}, so they cannot share a batch. Use batch_size=1."
                 )
             joined[name] = torch.cat(values)
+        if len(known) == len(parts):
+            joined["correlation"] = Correlation.join(known, [part.scenes for part in parts], first.antennas)
         return first.replace(**joined)
 
 

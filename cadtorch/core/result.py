@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
     diverged: Bool[Tensor, " scenes"] | None = None
     channels: Complex[Tensor, "scenes aps devices antennas"] | None = None
     logits: Float[Tensor, "scenes aps devices"] | None = None
-    """The log-odds behind scores that are probabilities."""
+    """The log-odds of being active, which training fits."""
     serving_logits: Float[Tensor, "scenes aps devices"] | None = None
     """The log-odds if this AP is the device's serving AP. The read-out puts them in place where that is known."""
     shares: Float[Tensor, "scenes aps signatures devices"] | None = None
@@ -37,6 +37,8 @@ class Estimate(NamedTuple):
     """One over the error variance of those estimates."""
     situation: Float[Tensor, "scenes aps features"] | None = None
     """What each AP knows of the scene as a whole, for a detector that calibrates its probabilities by that."""
+    staleness: Float[Tensor, "scenes aps"] | None = None
+    """As in `Result`."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Result:
     ap: Int[Tensor, "scenes devices"]
     """The AP whose score each device got."""
     channels: Complex[Tensor, "scenes aps devices antennas"] | None = None
-    """Estimates of √g h, in the units of y per unit pilot, from the AMP family."""
+    """Estimates of √g h, in the units of y per unit pilot, from the AMP family and `CADSpatial`."""
     history: Float[Tensor, "scenes iterations devices"] | None = None
     """`scores` after each iteration, when asked for."""
     blind_scores: Float[Tensor, "scenes devices"] | None = None
@@ -98,6 +100,8 @@ class Result:
     """That each device is active, if the scores are probabilities. They keep the order of the scores."""
     blind_probabilities: Float[Tensor, "scenes devices"] | None = None
     """The same from `blind_scores`."""
+    staleness: Float[Tensor, "scenes aps"] | None = None
+    """From `CADSpatial`: at least this share of the channels' power does not follow `channel_covariance`."""
 
     @property
     def detected(self) -> Bool[Tensor, "scenes devices"]:

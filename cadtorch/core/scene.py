@@ -30,7 +30,7 @@ class Scene:
         transmitters: [scenes, most], the indices of the active devices, in no order. Where their count is random,
             silent devices pad the list.
         channels: [scenes, aps, most, antennas], √g h of each listed device, and 0 for those that pad the list. None
-            where links have several paths on subcarriers.
+            where links have several paths on subcarriers. Under Doppler, it is the channel at the first row of y.
         delay: [scenes, aps, most], how many symbols late each listed device is at each AP.
         delay_s: [scenes, aps, most], on subcarriers, the delay of each link's first path in seconds.
         cfo: [scenes, most], each listed device's frequency offset, in cycles over the pilot.

@@ -137,6 +137,7 @@ def conclude(
         blind_threshold=blind_threshold,
         blind_probabilities=blind_decision["probabilities"],
         blind_detected=blind_detected,
+        staleness=None if estimate.staleness is None else estimate.staleness.nan_to_num(0) * links.alive,
         read_at="central" if one_score else "strongest_ap" if serving is None else "serving_ap",
         warnings=arrival_warnings(visible) + payload_warnings(estimate, visible),
         **decoded(estimate, visible, links.alive, ap),

@@ -65,7 +65,7 @@ def decoy_pilots(pilots: Complex[Tensor, "pilot_length devices"], count: int, dr
 def with_decoys(observation: Observation, count: int, index: int) -> Observation:
     """The same scenes with `count` decoys after the devices. Each `index` gives another set.
 
-    A decoy borrows the pilot power, the gains and the serving AP of a device drawn at random.
+    A decoy borrows the pilot power, the gains, the covariances and the serving AP of a device drawn at random.
     """
     draws, pilots = Draws(0, "decoys", index), plain(observation.pilots)
     twins = ((draws.words("twins", count)[0] >> 1) % observation.devices).to(observation.device)
@@ -75,4 +75,7 @@ def with_decoys(observation: Observation, count: int, index: int) -> Observation
     )
     known = {name: getattr(observation, name) for name in ("gains", "serving_ap", "candidates", "prior")}
     borrowed = {name: torch.cat([each, each[..., twins]], -1) for name, each in known.items() if each is not None}
-    return observation.replace(pilots=torch.cat([pilots, decoys], -1), **borrowed)
+    correlation = observation.correlation and observation.correlation.map(
+        lambda part: torch.cat([part, part[:, :, twins]], 2)
+    )
+    return observation.replace(pilots=torch.cat([pilots, decoys], -1), correlation=correlation, **borrowed)

@@ -46,6 +46,8 @@ _LEAST_CONTRAST, _AMPLE_CONTRAST = 1.2, 1.6
 _NOISE_SHARE = 0.01
 """Of the received power. It stands for an unknown noise in every model, since one too low does little harm."""
 _MOST_CONTRAST, _NOISE_EXCESS_DB = 1000.0, 1.0
+_OF_DEVICES = ("gains", "correlation", "serving_ap", "candidates", "prior")
+"""The side knowledge in an observation."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class _Search:
 
 def _joined(parts: list[Observation]) -> Observation:
     """Single scenes as one batch, without side knowledge."""
-    hidden = ("gains", "serving_ap", "candidates", "prior", "ap_positions", "adjacency", "link_weights", "present")
+    hidden = (*_OF_DEVICES, "ap_positions", "adjacency", "link_weights", "present")
     return Observation.join([part.replace(**dict.fromkeys(hidden)) for part in parts])
 
 
@@ -224,7 +226,7 @@ def _affordable(observation: Observation) -> Observation:
     columns = as_operator(observation.compact_pilots).columns(
         kept.to(observation.device).expand(*observation.compact_pilots.shape[:-2], -1)
     )
-    return observation.replace(pilots=columns, gains=None, serving_ap=None, candidates=None, prior=None)
+    return observation.replace(pilots=columns, **dict.fromkeys(_OF_DEVICES))
 
 
 @torch.no_grad()

@@ -14,6 +14,7 @@ Model = dict[str, Any]
 
 _DELAYS = (1, 3, 7, 15)
 _OFFSETS = (0.5, 1.0, 2.0, 4.0)
+_DOPPLERS = (0.25, 0.5, 1.0, 2.0)
 _SUBCARRIER_CYCLES = (2.0, 5.0, 10.0, 20.0)
 """The turns of phase across the pilot that the longest delay gives."""
 _USUAL_ROLLOFF = 0.3
@@ -41,9 +42,10 @@ def _causes(observation: Observation) -> Iterator[list[Model]]:
     if assumed.subcarrier_spacing_hz is None:
         yield [{"max_delay": each} for each in _DELAYS if assumed.max_delay < each <= length / 2]
         yield [{"max_cfo": each} for each in _OFFSETS if _WIDER * assumed.max_cfo < each <= length / 4]
+        yield [{"max_doppler": each} for each in _DOPPLERS if _WIDER * assumed.max_doppler < each <= length / 4]
         if assumed.rolloff is None:
             yield [{"rolloff": _USUAL_ROLLOFF} | ({} if assumed.max_delay else {"max_delay": 1})]
-    if not (assumed.max_delay or assumed.max_cfo):
+    if not (assumed.max_delay or assumed.max_cfo or assumed.max_doppler):
         spacing = assumed.subcarrier_spacing_hz or 1.0  # where it is not known, delays are in units of its inverse
         delays = [float(f"{each / (length * spacing):.2g}") for each in _SUBCARRIER_CYCLES if each <= length / 2]
         wider = [each for each in delays if each > _WIDER * assumed.max_delay_s]

@@ -20,7 +20,7 @@ def payload_warnings(estimate: Estimate, observation: Observation) -> tuple[str,
     reasons = {
         "a detector that estimates powers": estimate.gamma is None,
         "every AP in one process": observation.shard is not WHOLE,
-        "signals with no delays, offsets or tones": observation.assumptions.needs_signatures,
+        "signals with no delays, offsets, Doppler or tones": observation.assumptions.needs_signatures,
     }
     return tuple(
         f"The data symbols are not decoded, since that takes {need}." for need, lacks in reasons.items() if lacks

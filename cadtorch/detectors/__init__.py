@@ -15,6 +15,7 @@ from cadtorch.detectors.baselines.oamp import OAMP
 from cadtorch.detectors.baselines.pursuit import CLMP, SOMP, Correlator, Pursuit
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.cad.solver import CAD, CADCentral, CADPaper
+from cadtorch.detectors.cad.spatial import CADSpatial
 from cadtorch.detectors.joint import CADJoint, Joint
 from cadtorch.detectors.learned.gnn import GNN
 from cadtorch.detectors.learned.lista import ALISTA, LAMP, LISTA

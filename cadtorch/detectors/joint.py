@@ -63,12 +63,15 @@ class Joint(BayesDetector):
         gains, y, data = observation.gains, observation.y, observation.data
         assert gains is not None and y is not None and data is not None
         likelihood, offset, inbox = Likelihood(observation), prior_offset(observation), None
-        probability = rate = self.first_rate(gains[:, :1], observation.prior)
+        prior = observation.prior
+        if prior is not None and self.one_score:  # with `stay`, each AP has its own, and the live ones agree
+            prior = prior.expand_as(gains).take_along_dim(links.alive.byte().argmax(1)[:, None, None], 1)
+        probability = rate = self.first_rate(gains[:, :1], prior)
         for t in range(self.iterations):
             gamma = probability * gains
             own = likelihood(gamma).without_self(gamma).evidence(gains, observation.antennas)
             evidence, inbox = self._pooled(own, links, t, inbox)
-            target, rate = self.posterior(evidence, rate, observation.prior)
+            target, rate = self.posterior(evidence, rate, prior)
             probability = probability + self.damping * (target - probability)
             yield Estimate((evidence + offset).expand_as(gains), probability * gains)
         layer = self._layer(observation)

@@ -89,8 +89,8 @@ def estimated_false_alarm(detector: Detector, decision: Decision, read: Read, sc
 def check_fit(observation: Observation, detector: Detector | None = None, threshold: float | str = "auto") -> Fit:
     """Check on a few scenes, with no labels, whether the observation's model explains its signals.
 
-    It tries delays, offsets, subcarrier delays, tones and a conjugated y. It also tests the noise power, the gains and
-    `stay`, and looks for a coarse quantiser. `observation.allowing(**fit.model)` uses what it found. With a
+    It tries delays, offsets, Doppler, subcarrier delays, tones and a conjugated y. It also tests the noise power, the
+    gains and `stay`, and looks for a coarse quantiser. `observation.allowing(**fit.model)` uses what it found. With a
     `detector`, it also estimates that detector's false-alarm rate at `threshold`.
     """
     read = reader_of(observation)

@@ -68,6 +68,7 @@ class Point:
         notes: what was said of the input; warnings among them stand in every row.
         batch: the most scenes that are drawn at a time; None is a whole block.
         is_episodic: a block is one run of consecutive slots, and may not be split.
+        files: what was found on the way to it, each by its file's name, with the function that writes it.
     """
 
     trials: list[Trial]
@@ -81,6 +82,7 @@ class Point:
     notes: list[str] = field(default_factory=list)
     batch: int | None = None
     is_episodic: bool = False
+    files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
 
     def rows(self, progress: Progress) -> tuple[list[Row], list[Row]]:
         stop = {"stop": self.stop.reason(progress.tallies) or "unfinished"}

@@ -104,7 +104,10 @@ class Trial:
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         result, seconds = self.run(scene, self.history and scene.active is not None)
         decisions = self.decide(result, threshold)
-        if self.channels:
+        if self.channels and self.detector.knows == "covariances" and result.channels is not None:
+            # Its own estimates use the covariances, of which `estimate_channels` knows nothing.
+            result = replace(result, channels=result.channels * decisions.detected[:, None, :, None])
+        elif self.channels:
             channels = estimate_channels(self.seen(scene.observation), result, decisions.detected)
             result = replace(result, channels=channels)
         tally = tally_of(self.detector, scene, result, decisions, seconds)

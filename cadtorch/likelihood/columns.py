@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
+from cadtorch.likelihood.fading import AnyKernel, FadingKernel
 from cadtorch.likelihood.fourier import as_dft
 from cadtorch.likelihood.kernel import Kernel, NoisierKernel, Root, covariance_root, is_followed
 from cadtorch.likelihood.whitened import power
@@ -37,7 +38,7 @@ def ceiling_of(received: Tensor) -> Tensor:
     return _CEILING * received.clamp_min(1)
 
 
-def column_kernel(root: Root, model: SignalModel, observation: Observation, white: bool = False) -> Kernel:
+def column_kernel(root: Root, model: SignalModel, observation: Observation, white: bool = False) -> AnyKernel:
     """The kernel on the model's columns, for a normalised observation. `white` adds a column for each sample."""
 
     def columns(pilots: Pilots) -> Operator:
@@ -51,9 +52,9 @@ def column_kernel(root: Root, model: SignalModel, observation: Observation, whit
     dft = None if isinstance(pilots, Tensor) and is_followed(pilots) else as_dft(pilots)
     arguments = (root, columns(pilots), observation.precision, None if dft is None else columns(dft), observation.gains)
     if observation.distortion is None:
-        return Kernel(*arguments)
+        return FadingKernel.around(Kernel(*arguments), model)
     level = 1 + observation.distortion.repeat_interleave(root.shape[1] // observation.aps, 1)
-    return NoisierKernel(level[..., None], *arguments)
+    return FadingKernel.around(NoisierKernel(level[..., None], *arguments), model)
 
 
 class Columns:
@@ -84,7 +85,7 @@ class Columns:
     def estimate(self, powers: Float[Tensor, "scenes aps columns"]) -> Estimate:
         """Each device's power, and its score. A link has one delay, so its score is the power at the strongest."""
         model, shares = self.model, self.model.per_device(powers)
-        if not model.assumptions.needs_signatures:
+        if model.columns == model.devices:
             return Estimate(shares[:, :, 0], shares[:, :, 0])
         by_delay = shares.unflatten(2, (model.delays, model.ramps)).sum(3)
         within_a_symbol = by_delay.unfold(2, model.delays_per_symbol, 1).sum(-1)

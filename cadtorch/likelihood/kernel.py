@@ -104,7 +104,7 @@ class _Group:
         columns, root = self.columns, self.root if chosen is None else self.root[chosen]
         powers = gamma.to(root.real.dtype)
         if isinstance(columns, Tensor):
-            columns = columns if chosen is None or columns.ndim == 2 else columns[chosen]
+            columns = columns if chosen is None or columns.ndim == 3 else columns[chosen]
             a, q = whitened_statistics(powers, columns, root)
         elif self._space is None or _under_torch_func():
             a, q = columns.differentiable_statistics(powers, root)
@@ -164,9 +164,9 @@ class Kernel:
         return groups
 
     def _matrix(self, dtype: torch.dtype, rows: np.ndarray) -> Tensor:
-        """The columns; where they change between scenes, those of each of `rows`."""
-        matrix = self.operator.matrix(dtype)
-        return matrix[self._send(rows // self.root.shape[1])] if matrix.ndim == 3 else matrix
+        """The columns' components; where they change between scenes, those of each of `rows`."""
+        matrix = self.operator.components(dtype)
+        return matrix[self._send(rows // self.root.shape[1])] if matrix.ndim == 4 else matrix
 
     @property
     def paths(self) -> dict[str, int]:

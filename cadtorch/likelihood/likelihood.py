@@ -17,7 +17,8 @@ from cadtorch.core.pytree import pytree
 from cadtorch.functional.gaussian import lmmse, whitener
 from cadtorch.likelihood import voting
 from cadtorch.likelihood.columns import ceiling_of, column_kernel, first_powers, mean_power
-from cadtorch.likelihood.kernel import Kernel, PureKernel, covariance_root, root_of
+from cadtorch.likelihood.fading import AnyKernel, FadingKernel
+from cadtorch.likelihood.kernel import PureKernel, covariance_root, root_of
 from cadtorch.likelihood.noise import with_noise
 from cadtorch.likelihood.real import RealKernel, embedded
 from cadtorch.likelihood.shares import PerSignature, SignatureState, each_alone
@@ -40,15 +41,16 @@ class Likelihood:
 
     γ is an SNR per symbol, whatever the observation's units. Only construction reads from the device.
 
-    The likelihood allows for the observation's delays, offsets, tones and angular spread. Each call then also improves
-    its estimates of those, which it keeps in `state`. `step` is the same call as a pure function of that state.
+    The likelihood allows for the observation's delays, offsets, Doppler, tones and angular spread. Each call then also
+    improves its estimates of those, which it keeps in `state`. `step` is the same call as a pure function of that
+    state.
 
     Args:
         observation: the scenes.
         central: at a central unit, the live APs, [scenes, aps]. These then find each device's offset together.
     """
 
-    kernel: Kernel | PureKernel
+    kernel: AnyKernel
     model: SignalModel
     state: SignatureState | None
     """What the calls have learned of the signatures so far; None if there is nothing to learn."""
@@ -112,7 +114,7 @@ class Likelihood:
         y = y * noise.rsqrt()[..., None]
         root = (y if self._beams is None else self._beams.split(y)) * self._row_antennas.rsqrt()[..., None, None]
         self.candidates = self.central = None
-        self._set_kernel(PureKernel(root, model.operator(pilots, y.device)))
+        self._set_kernel(FadingKernel.around(PureKernel(root, model.operator(pilots, y.device)), model))
         return self
 
     @classmethod
@@ -139,7 +141,7 @@ class Likelihood:
         overlap = model.overlap(antennas.device)
         self._overlap = None if overlap is None else overlap.to(antennas.dtype)
 
-    def _set_kernel(self, kernel: Kernel | PureKernel) -> None:
+    def _set_kernel(self, kernel: AnyKernel) -> None:
         self.kernel = kernel
         self.power = self._row_power = mean_power(kernel.root).to(self.antennas.dtype)
         if self._beams is not None:
@@ -247,7 +249,7 @@ class Likelihood:
     ) -> PerDevice:
         """The log-likelihood ratio of power `gains` against silence, from what a `step` with those gains gave."""
         if state is None or state.evidence is None:
-            return statistics.without_self(gamma).evidence(gains, self.antennas)
+            return statistics.without_self(gamma).evidence(gains, self.model.looks * self.antennas)
         return state.evidence
 
     def column_powers(self, gamma: PerDevice, state: SignatureState | None) -> Float[Tensor, "scenes rows columns"]:
@@ -269,10 +271,11 @@ class Likelihood:
         per_device = self.model.per_device
         alone = each_alone(per_device(powers), Statistics(per_device(columns.a), per_device(columns.q)), self._overlap)
         if self._beams is None:
-            return alone.evidence(gains[..., None, :], self.antennas[..., None])
+            return alone.evidence(gains[..., None, :], self.model.looks * self.antennas[..., None])
         alone = LeaveOneOut(*(each.unflatten(-3, (-1, self.model.sectors)) for each in alone))
         by_direction = (gains[..., None, None, :] * profile[:, None, None] for profile in self._beams.profiles)
-        return torch.cat([alone.evidence(each, self._beams.sizes[:, None]).sum(-3) for each in by_direction], -2)
+        looks = self.model.looks * self._beams.sizes[:, None]
+        return torch.cat([alone.evidence(each, looks).sum(-3) for each in by_direction], -2)
 
     def left_out(self, gamma: PerDevice, state: SignatureState | None) -> tuple[PerDevice, Tensor, Tensor]:
         """q/a of each device's best signature, with all of its own power out of Σ; its looks; and each AP's load.
@@ -280,9 +283,10 @@ class Likelihood:
         For a silent device with one signature, q/a is the mean of `looks` unit exponentials, [aps, 1]. The load is the
         share of the signal's dimensions that the powers take up.
         """
-        powers, looks, overlap = self.column_powers(gamma, state), self.antennas[:, None], self._overlap
+        powers, overlap = self.column_powers(gamma, state), self._overlap
+        looks = self.model.looks * self.antennas[:, None]
         columns = self.kernel(powers)
-        load = self._per_ap((powers * columns.a).sum(-1)) / self.model.samples
+        load = self.model.looks * self._per_ap((powers * columns.a).sum(-1)) / self.model.samples
         if state is None:
             return columns.without_self(gamma).ratio, looks, load
         if self._beams is not None:

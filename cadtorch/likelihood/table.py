@@ -1,7 +1,8 @@
 """A, the packed outer products of the pilots, and its two GEMMs.
 
 A Hermitian matrix H packs into the real matrix Re H + Im H, which preserves inner products. With row n of A holding
-the packed s_n s_nᴴ, the packed S diag(γ) Sᴴ is γ A, and s_nᴴ H s_n is row n of A times the packed H.
+the packed s_n s_nᴴ, the packed S diag(γ) Sᴴ is γ A, and s_nᴴ H s_n is row n of A times the packed H. For a
+signature of several components, the row holds the sum of their outer products.
 """
 
 import functools
@@ -52,9 +53,9 @@ def _settings() -> tuple[bool, bool]:
 class Table:
     """BLAS copies A into its own layout in every call. oneDNN, where torch has it, keeps that copy."""
 
-    def __init__(self, pilots: Complex[Tensor, "pilot_length devices"]) -> None:
+    def __init__(self, pilots: Complex[Tensor, "components pilot_length devices"]) -> None:
         self.pilots, self.settings = pilots.clone(), _settings()
-        products = pack_gram(pilots.T.contiguous()[..., None]).flatten(1)
+        products = pack_gram(pilots.permute(2, 1, 0).contiguous()).flatten(1)
         self._weights = (products.T, products)
         if products.is_cpu and products.dtype == torch.float32 and products.nbytes <= _PREPACKED_BYTES and has_onednn():
             first, second = (
@@ -81,7 +82,7 @@ class Table:
         return whitened_statistics(gamma, self.pilots, root)
 
 
-def table_of(pilots: Complex[Tensor, "pilot_length devices"]) -> Table:
+def table_of(pilots: Complex[Tensor, "components pilot_length devices"]) -> Table:
     """The last table of each dtype is kept, since call after call brings the same pilots."""
     if pilots.is_meta:
         return Table(pilots)

@@ -34,10 +34,18 @@ def _statistics(gamma: Tensor, pilots: Tensor, root: Tensor) -> tuple[Tensor, Te
 
 def whitened_statistics(
     gamma: Float[Tensor, "rows devices"],
-    pilots: Complex[Tensor, "*rows pilot_length devices"],
+    pilots: Complex[Tensor, "*rows components pilot_length devices"],
     root: Complex[Tensor, "rows pilot_length rank"],
 ) -> tuple[Tensor, Tensor]:
-    """a and q, in the precision of γ."""
+    """a and q, in the precision of γ. Each component of a signature is a column with the signature's power."""
+    count = pilots.shape[-3]
+    a, q = _of_columns(gamma.tile(count), pilots.movedim(-3, -2).flatten(-2), root)
+    return a.unflatten(-1, (count, -1)).sum(-2), q.unflatten(-1, (count, -1)).sum(-2)
+
+
+def _of_columns(
+    gamma: Tensor, pilots: Complex[Tensor, "*rows pilot_length columns"], root: Tensor
+) -> tuple[Tensor, Tensor]:
     dtype = gamma.dtype
     if torch.is_grad_enabled() and any(each.requires_grad for each in (gamma, pilots, root)):
         # The backward pass will run under the caller's settings, and TF32 and autocast leave only float64 alone.

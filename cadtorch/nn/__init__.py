@@ -5,6 +5,18 @@ from cadtorch.nn.joint import JointLayer, JointState
 from cadtorch.nn.layer import CADLayer
 from cadtorch.nn.rules import LearnedRule
 from cadtorch.nn.sparse import AMPLayer, ISTALayer
+from cadtorch.nn.spatial import SpatialLayer, SpatialState
 from cadtorch.nn.state import CADState
 
-__all__ = ["AMPLayer", "CADLayer", "CADState", "GraphExchange", "ISTALayer", "JointLayer", "JointState", "LearnedRule"]
+__all__ = [
+    "AMPLayer",
+    "CADLayer",
+    "CADState",
+    "GraphExchange",
+    "ISTALayer",
+    "JointLayer",
+    "JointState",
+    "LearnedRule",
+    "SpatialLayer",
+    "SpatialState",
+]

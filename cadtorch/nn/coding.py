@@ -10,6 +10,8 @@ from cadtorch.network.updates import Coding, constant, relative_change
 from cadtorch.nn.forms import Form
 from cadtorch.nn.state import CADState
 
+SURE = 40.0
+"""Evidence is sent clipped to this, so that a quantiser spends its levels where decisions are made."""
 _FADE = 0.6
 """What is left, after each round, of the similarity term's draw toward a value that is not sent again."""
 _NEGLIGIBLE = 0.025

@@ -54,6 +54,8 @@ class Situation(NamedTuple):
     """δ: 0 at the APs that skip the gradient."""
     signatures: int = 1
     """The ways in which one device may arrive."""
+    looks: float = 1.0
+    """The independent looks at a device that one antenna gives."""
 
 
 @dataclass(frozen=True)

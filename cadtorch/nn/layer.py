@@ -126,6 +126,7 @@ class CADLayer(nn.Module):
         now = Situation(
             *(state.point, state.previous, state.snr, statistics, descent, state.subgradient, row_norm, computes),
             likelihood.signatures,
+            likelihood.model.looks,
         )
         parameters, memory = rule.decide(t, now, Neighborhood(inbox, distance, around and around.points), memory)
         step = parameters._replace(combiner=parameters.combiner[..., None])

@@ -88,8 +88,8 @@ class Settings(NamedTuple):
         )
 
     def suited(self, now: Situation) -> "Settings":
-        """With less sparsity where devices have several signatures, or are very many. It is for the default alone."""
-        factor = min(1.0, _MANY_DEVICES / now.point.shape[-1]) ** 2
+        """With less sparsity where devices have several signatures, fade, or are very many. For the default alone."""
+        factor = (min(1.0, _MANY_DEVICES / now.point.shape[-1]) / now.looks) ** 2
         factor *= _SPARSITY_WITH_SIGNATURES if now.signatures > 1 else 1
         return self if factor == 1 else self._replace(sparsity=self.sparsity * factor)
 

@@ -7,11 +7,12 @@ from cadtorch.core.guards import plain
 from cadtorch.operators.base import Operator
 from cadtorch.operators.dense import Dense
 from cadtorch.operators.dft import DFT
+from cadtorch.operators.faded import Faded
 from cadtorch.operators.ramped import Ramped
 from cadtorch.operators.shifted import Shifted
 from cadtorch.operators.stacked import Stacked
 
-__all__ = ["DFT", "Dense", "Operator", "Ramped", "Shifted", "Stacked", "as_operator"]
+__all__ = ["DFT", "Dense", "Faded", "Operator", "Ramped", "Shifted", "Stacked", "as_operator"]
 
 Pilots = Tensor | DFTPilots | Operator
 

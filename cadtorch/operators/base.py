@@ -41,6 +41,10 @@ class Operator(ABC):
     def matrix(self, dtype: torch.dtype = torch.complex64) -> Complex[Tensor, "*scenes samples columns"]:
         """S itself. The other methods do without it, and may need far less memory."""
 
+    def components(self, dtype: torch.dtype = torch.complex64) -> Complex[Tensor, "*scenes count samples columns"]:
+        """Matrices whose columns n have outer products that add up to what signature n adds to the covariance."""
+        return self.matrix(dtype).unsqueeze(-3)
+
     def columns(
         self, indices: Int[Tensor, "*batch count"], dtype: torch.dtype = torch.complex64
     ) -> Complex[Tensor, "*batch samples count"]:

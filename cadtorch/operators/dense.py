@@ -50,7 +50,7 @@ class Dense(Operator):
         matrix = self._for(powers, 1)
         if not self.has_table:
             return (matrix * powers[..., None, :]) @ matrix.mH
-        packed = (powers @ _table(matrix)).unflatten(-1, (len(matrix), len(matrix)))
+        packed = (powers @ self._table(matrix)).unflatten(-1, (len(matrix), len(matrix)))
         return unpack(packed)
 
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
@@ -59,11 +59,32 @@ class Dense(Operator):
         matrix = matrix.to(columns.dtype)
         if not self.has_table:
             return (columns.conj() * (matrix @ columns)).real.sum(-2)
-        return pack(matrix + matrix.mH).flatten(-2) @ _table(columns).T / 2  # rounding leaves H not quite Hermitian
+        return (
+            pack(matrix + matrix.mH).flatten(-2) @ self._table(columns).T / 2
+        )  # rounding leaves H not quite Hermitian
 
     @property
     def has_table(self) -> bool:
         return self.entries.ndim == 2 and self.shape[0] ** 2 * self.shape[1] <= _LARGEST_TABLE
+
+    def _table(self, matrix: Complex[Tensor, "samples columns"]) -> Float[Tensor, "columns packed"]:
+        return pack(matrix.T[:, :, None] * matrix.T[:, None, :].conj()).flatten(1)
+
+
+@pytree()
+@dataclass(frozen=True, eq=False)
+class _Tabled(Dense):
+    table: Float[Tensor, "columns packed"]
+
+    def _table(self, matrix: Tensor) -> Tensor:
+        return self.table.to(matrix.real.dtype)
+
+
+def for_iterations(operator: Operator) -> Operator:
+    """The same operator, which keeps its table of outer products from call to call if it has one."""
+    if not (isinstance(operator, Dense) and operator.has_table):
+        return operator
+    return _Tabled(operator.entries, operator._table(operator.matrix(torch.complex128)))
 
 
 def pack(hermitian: Complex[Tensor, "*batch size size"]) -> Float[Tensor, "*batch size size"]:
@@ -75,7 +96,3 @@ def pack(hermitian: Complex[Tensor, "*batch size size"]) -> Float[Tensor, "*batc
 def unpack(packed: Float[Tensor, "*batch size size"]) -> Complex[Tensor, "*batch size size"]:
     """The inverse of `pack`."""
     return torch.complex(packed + packed.mT, packed - packed.mT) / 2
-
-
-def _table(matrix: Complex[Tensor, "samples columns"]) -> Float[Tensor, "columns packed"]:
-    return pack(matrix.T[:, :, None] * matrix.T[:, None, :].conj()).flatten(1)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.pytree import pytree
@@ -36,6 +37,12 @@ class Stacked(Operator):
 
     def matrix(self, dtype: torch.dtype = torch.complex64) -> Tensor:
         return torch.cat([part.matrix(dtype).expand(*self.shape[:-1], -1) for part in self.parts], -1)
+
+    def components(self, dtype: torch.dtype = torch.complex64) -> Tensor:
+        parts = [part.components(dtype) for part in self.parts]
+        count = max(part.shape[-3] for part in parts)
+        padded = [pad(part, (0, 0, 0, 0, 0, count - part.shape[-3])) for part in parts]
+        return torch.cat([part.expand(*self.shape[:-2], -1, -1, -1) for part in padded], -1)
 
     def columns(self, indices: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         chosen, start = [], 0

@@ -32,6 +32,7 @@ _QUANTITIES = {
     "scenario.devices": "Devices $N$",
     "scenario.aps": "APs $B$",
     "scenario.max_delay": "Longest delay (symbols)",
+    "scenario.max_doppler": "Largest Doppler shift (cycles per pilot)",
     "scenario.max_cfo": "Largest frequency offset (cycles per pilot)",
     "scenario.rician_k_db": "Rician factor (dB)",
     "scenario.adc_bits": "ADC resolution (bits)",

@@ -33,6 +33,14 @@ _BOUND = "No errors: upper bound"
 _BOUND_MARKERS = {"y": "v", "x": "<"}
 _ALIKE, _SHOWING_MARKER = 0.04, 7.5
 """A curve this close to a later one gets markers large enough to show behind it."""
+_KNOWLEDGE_STYLES = {
+    "nothing": (0, "o"),
+    "association": (1, "s"),
+    "gains": (2, "D"),
+    "covariances": (4, "^"),
+    "truth": (3, "*"),
+}
+"""The index of a colour, and a marker."""
 _LINE_IN = 0.17
 _MOST_TICKS = 10
 
@@ -185,9 +193,10 @@ def ranking_plot(rows: list[Row], metric: str, options: FigureOptions) -> Figure
     figure, axes = new_axes(options.y_label or quantity_name(metric), "", log, options.width_in)
     figure.set_figheight(0.7 + _LINE_IN * len(rows))
     entries, bounded = [], False
-    for index, knows in enumerate(KNOWLEDGE):
+    for knows in KNOWLEDGE:
         if lines := [line for line, row in enumerate(rows) if row["knows"] == knows]:
-            style: Any = {"color": COLORS[index], "marker": "osD*"[index], "linestyle": "none"}
+            color, marker = _KNOWLEDGE_STYLES[knows]
+            style: Any = {"color": COLORS[color], "marker": marker, "linestyle": "none"}
             bounded |= _draw(axes, lines, [rows[line] for line in lines], metric, "x", **style)
             entries.append(Line2D([], [], label=f"Knows {knows}", **style))
     _name_lines(axes, [label_of(row, options) for row in rows])

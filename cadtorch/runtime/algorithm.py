@@ -41,7 +41,7 @@ class Algorithm(nn.Module):
     memory_mb: float = DEFAULT_MEMORY_MB
 
     knows = "nothing"
-    """`nothing`, `association`, `gains` or `truth`. What a detector does not declare, it does not get."""
+    """`nothing`, `association`, `gains`, `covariances` or `truth`. A detector gets only what it declares."""
     trained_on = _Ranges()
     """The ranges that training saw, which are stored with the weights. Input outside them gets a warning."""
     topology: ClassVar[str] = "local"
@@ -91,6 +91,10 @@ class Algorithm(nn.Module):
     def probabilities(self, readout: Readout, evidence: Evidence | None) -> Float[Tensor, "scenes devices"] | None:
         """That each device is active, in the order of its score. None if the scores are no probabilities."""
         return readout.scores if self.gives_probabilities else None
+
+    def uses_covariances(self, observation: Observation) -> bool:
+        """Whether the observation has spatial covariances, and `detect` is given them."""
+        return self.knows in ("covariances", "truth") and observation.correlation is not None
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         """The working set of one AP in one scene, in real numbers, with `slots` neighbours."""

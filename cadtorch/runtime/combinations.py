@@ -15,7 +15,9 @@ SHARED, UNSOURCED, FILE = "`share_aps`", "unsourced access", "`data`"
 CHANNELS, FALSE_ALARM = "`channels`", "`false_alarm`"
 JOINT, NUMBERED_MESSAGES = "`joint` and `cad_joint`", "`cad_joint`"
 ON_PILOTS = "`lista`, `alista`, `lamp` and `transformer`"
-NO_DATA, SIGNATURES = "signals with no data symbols", "delays, offsets and tones"
+NO_DATA, SIGNATURES = "signals with no data symbols", "delays, offsets, Doppler and tones"
+DOPPLER, ONE_COLUMN = "`max_doppler`", "the pursuits, `correlator` and `solver=coordinate`"
+SPATIAL = "`cad_spatial`"
 SELECTION = "`fronthaul.keep` and `budget_kb`"
 SWEEP, EXPORT, BREGMAN, LEARN_GAINS = "`sweep`", "`export`", "`bregman`", "`learn_gains`"
 
@@ -30,6 +32,11 @@ class Clash(NamedTuple):
 _ONE_PROCESS = "so it cannot run with APs shared among ranks. Run it as one process."
 _NOT_SHARED = "needs every AP in one process, so it cannot go with share_aps."
 _SIMULATED = "applies to simulated scenes, not to data=FILE."
+_IN_STEP = "{name} needs devices that are in step, with no delays, offsets, Doppler or tones. Use cad_bayes."
+_NO_DOPPLER = (
+    "{name} fits one channel to each pilot, so it cannot allow for max_doppler. Use a detector such as cad, or set "
+    "max_doppler=0 to ignore it."
+)
 CLASHES = (
     Clash(NEEDS_SIGNALS, COVARIANCE, "{name} needs the raw signals y; a covariance is not enough."),
     Clash(
@@ -46,6 +53,9 @@ CLASHES = (
         "{name} cannot allow for tones, since it needs to know the power of every column. Use a detector such as "
         "cad_bayes, or set tones=false to ignore them.",
     ),
+    Clash(MESSAGE_PASSING, DOPPLER, _NO_DOPPLER),
+    Clash(ONE_COLUMN, DOPPLER, _NO_DOPPLER),
+    Clash(SPATIAL, SIGNATURES, _IN_STEP),
     Clash(
         CENTRAL,
         FAULTY_LINKS,
@@ -57,7 +67,7 @@ CLASHES = (
         NO_DATA,
         "{name} needs data symbols after the pilot. Set scenario.data_symbols, or data_symbols for a file.",
     ),
-    Clash(JOINT, SIGNATURES, "{name} needs devices that are in step, with no delays, offsets or tones. Use cad_bayes."),
+    Clash(JOINT, SIGNATURES, _IN_STEP),
     Clash(
         JOINT,
         SELECTION,
@@ -67,7 +77,8 @@ CLASHES = (
     Clash(
         ON_PILOTS,
         SIGNATURES,
-        "{name} learns from the pilots as they were sent, with no delays, offsets or tones. Use gnn or unrolled_net.",
+        "{name} learns from the pilots as they were sent, with no delays, offsets, Doppler or tones. Use gnn or "
+        "unrolled_net.",
     ),
     Clash(BOUND, FALSE_ALARM, "false_alarm does not apply to {name}, which is told the truth."),
     Clash(CHANNELS, COVARIANCE, "Channel estimates need the raw signals y; a covariance is not enough."),

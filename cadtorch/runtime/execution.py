@@ -25,6 +25,7 @@ from cadtorch.runtime.preparation import prepare, with_dropouts
 from cadtorch.runtime.stopping import until_settled
 from cadtorch.runtime.validity import checked_estimates
 
+_STALE = 0.05
 ESTIMATES = "estimates"
 """As `history`, it keeps every `Estimate` of one pass over the whole batch, which is what a loss needs."""
 
@@ -55,9 +56,25 @@ def _run_chunk(
     return replace(result, estimates=kept)
 
 
+def _about_antennas(detector: Algorithm, observation: Observation, result: Result) -> Iterator[str]:
+    name = type(detector).__name__
+    if not detector.uses_covariances(observation):
+        if detector.knows == "covariances":
+            yield f"There is no channel_covariance, so {name} took the antennas as independent."
+        elif observation.assumptions.angular_spread_deg and not detector.takes_directions:
+            yield f"{name} cannot allow for angular_spread_deg, and took the antennas as independent."
+    elif result.staleness is not None and not result.staleness.is_meta:
+        total = observation.shard.total(result.staleness.detach().sum())
+        if total > _STALE * observation.shard.total(result.alive.sum()):
+            yield (
+                f"channel_covariance is stale: over {_STALE:.0%} of the channels' power does not follow it, so {name} "
+                "trusted it less. Check that noise_power is not too low. If devices have moved, survey them again, or "
+                "set learn_gains=true."
+            )
+
+
 def _warnings(detector: Algorithm, observation: Observation, graph: Graph, result: Result) -> Iterator[str]:
-    if observation.assumptions.angular_spread_deg and not detector.takes_directions:
-        yield f"{type(detector).__name__} cannot allow for angular_spread_deg, and took the antennas as independent."
+    yield from _about_antennas(detector, observation, result)
     unused = {"prior": observation.prior, "stay": observation.assumptions.stay}
     if not detector.takes_prior and (names := [name for name, value in unused.items() if value is not None]):
         yield f"{type(detector).__name__} has no use for {' or '.join(names)}. cad_bayes and unrolled_net have."

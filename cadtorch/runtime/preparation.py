@@ -24,7 +24,7 @@ def features_of(detector: Algorithm, observation: Observation) -> dict[str, obje
         table.CENTRAL: detector.topology == "central",
         table.BOUND: detector.knows == "truth",
         table.NEEDS_SIGNALS: detector.needs_signals,
-        table.NEEDS_GAINS: detector.knows in ("gains", "truth"),
+        table.NEEDS_GAINS: detector.knows in ("gains", "covariances", "truth"),
         table.NEEDS_ASSOCIATION: detector.knows == "association",
         table.TOLERANCE: detector.tolerance is not None,
         table.FAULTY_LINKS: detector.fronthaul.needs_neighbors,
@@ -32,6 +32,7 @@ def features_of(detector: Algorithm, observation: Observation) -> dict[str, obje
         table.NO_GAINS: observation.gains is None,
         table.NO_ASSOCIATION: observation.serving_ap is None and observation.network_aps > 1,
         table.TONES: observation.assumptions.tones,
+        table.DOPPLER: observation.assumptions.max_doppler,
         table.SIGNATURES: observation.assumptions.needs_signatures,
         table.NO_DATA: not observation.assumptions.data_symbols,
         table.SELECTION: detector.fronthaul.keep < 1 or detector.fronthaul.budget_kb,
@@ -78,6 +79,7 @@ def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inpu
         observation = observation.replace(serving_ap=torch.zeros(shape, dtype=torch.long, device=observation.device))
     observation = hand_over(observation, links.alive)
     hidden = {"nothing": ("gains", "serving_ap"), "association": ("gains",)}.get(detector.knows, ())
+    hidden += () if detector.uses_covariances(observation) else ("correlation",)
     hidden += () if detector.takes_prior else ("prior",)
     serving = observation.serving_ap
     if serving is not None:  # a detector counts only the APs that it is given

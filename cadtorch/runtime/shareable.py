@@ -44,6 +44,7 @@ def _three_aps(observation: Observation, changed: bool) -> Observation:
         y=copies(scene.y, -2),
         covariance=copies(scene.covariance, -2, -1),
         gains=copies(scene.gains, -1),
+        correlation=scene.correlation and scene.correlation.map(lambda part: part[:, [0, 0, 0]]),
         serving_ap=None if scene.serving_ap is None else serving,
         noise_power=None if scene.noise_power is None else scene.noise_power.flatten()[:1].expand(3),
         antennas=scene.antennas[:1].expand(3),

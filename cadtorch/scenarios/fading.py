@@ -3,63 +3,25 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Int
 from torch import Tensor
 
-from cadtorch.core.arrays import as_array
-from cadtorch.core.draws import Draws
+from cadtorch.core.draws import Draws, derive_seed
 from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.scenarios.block import Block
+from cadtorch.scenarios.linear_array import LinearArray
+from cadtorch.scenarios.measurements import LinkChannels, measured_fading
 from cadtorch.scenarios.own import Geometry, call_own, scene_seeds
 from cadtorch.scenarios.pilots import phasor
 
-_REACH = 4.0
-"""Rays cover this many standard deviations of the angle on either side."""
-_LEAST_MEDIAN_POWER = 0.1
-"""Over the mean. Rayleigh fading gives at least 0.69, so vectors below this still hold their path loss."""
-
-
-def steering(angle: Float[Tensor, "*links"], antennas: int) -> Complex[Tensor, "*links antennas"]:
-    """The response of a half-wavelength linear array to a wave `angle` radians off its broadside."""
-    return phasor(angle.sin()[..., None] * torch.arange(antennas, device=angle.device) / 2)
-
-
-def local_scattering(angle: Float[Tensor, "scenes aps most"], spread: float, antennas: int, draws: Draws) -> Tensor:
-    """Rayleigh fading whose angles of arrival are Gaussian around `angle`, with a deviation of `spread` radians.
-
-    It sums independent rays on an even grid of angles, fine enough that the array cannot tell it from a continuum.
-    """
-    fastest = math.pi * (antennas - 1) * spread  # radians of phase across the array, per standard deviation
-    offsets = np.linspace(-_REACH, _REACH, math.ceil(_REACH * (1.25 * fastest + 8) / math.pi) + 1)
-    shares = np.exp(-(offsets**2) / 2)
-    channels = torch.zeros(*angle.shape, antennas, dtype=torch.complex64, device=angle.device)
-    for ray, (offset, share) in enumerate(zip(offsets, shares / shares.sum(), strict=True)):
-        gain = math.sqrt(share) * draws.complex_normal(f"ray/{ray}", *angle.shape[1:], 1)
-        channels += gain * steering(angle + spread * offset, antennas)
-    return channels
-
-
-def measured_vectors(vectors: Any) -> Complex[Tensor, "vectors antennas"]:
-    """A user's channel vectors, scaled together to a mean power of 1."""
-    array = as_array("scenario.fading", vectors)
-    if array.dtype.kind != "c" or array.ndim != 2 or not 0 < array.shape[1] <= len(array):
-        raise InputError(
-            "scenario.fading must be rayleigh, a function, or complex channel vectors [vectors, antennas] with at "
-            f"least as many vectors as antennas; not {array.dtype} of shape {list(array.shape)}."
-        )
-    power = np.square(np.abs(array.astype(complex))).mean(1)
-    if not np.isfinite(power).all() or not power.any():
-        raise InputError("The channel vectors of scenario.fading must be finite, and not all zero.")
-    if np.median(power) < _LEAST_MEDIAN_POWER * power.mean():
-        raise InputError(
-            "The channel vectors of scenario.fading differ in power by more than fading explains, so the stated SNR "
-            "would not hold. Divide each by the root of its position's mean power."
-        )
-    return torch.from_numpy(np.array(array / np.sqrt(power.mean()), np.complex64, order="C"))
+_POWER_FACTOR = 1.5
+"""A function's mean power may be off by this factor. Real and imaginary parts of power 1 each are off by 2."""
+_POWER_CALLS = 64
+"""A function whose power is off in its first call is judged on so many, since one scene may hold few links."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,17 +30,20 @@ class Fading(Block):
 
     Args:
         antennas: M, at each AP.
-        fading: `rayleigh`; measured vectors [vectors, antennas], of which each link draws one; or your function
-            `(geometry, generator) -> [aps, devices, antennas]`, which should have a mean power of 1.
+        fading: `rayleigh`; measured vectors [vectors, antennas], of which each link draws one; each link's own measured
+            channel, [aps, devices, antennas] or with snapshots in front, which is scaled to a power of 1; or your
+            function `(geometry, generator) -> [aps, devices, antennas]`, which must have a mean power of 1.
         rician_k_db: the power of a line of sight over that of the scattered waves.
         angular_spread_deg: the standard deviation of the scattered waves' angles around the device's direction.
             None leaves the antennas independent.
+        wavelength_m: the line of sight is a spherical wave of this length, as it is near the array. None is plane.
     """
 
     antennas: int = 8
     fading: Any = "rayleigh"
     rician_k_db: float | None = None
     angular_spread_deg: float | None = None
+    wavelength_m: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,39 +52,57 @@ class Fading(Block):
         elif self.rician_k_db is not None or self.angular_spread_deg is not None:
             raise InputError("Your own scenario.fading takes the place of rician_k_db and angular_spread_deg.")
         elif not callable(self.fading):
-            vectors = measured_vectors(self.fading)
-            self._set(fading=vectors, antennas=vectors.shape[1])
+            self._set(fading=measured_fading(self.fading))
+            self._set(antennas=self.fading.shape[-1])
         check_count("scenario.antennas", self.antennas)
         if self.rician_k_db is not None:
             check_number("scenario.rician_k_db", self.rician_k_db, -100, 100)
         if self.angular_spread_deg is not None:
             check_number("scenario.angular_spread_deg", self.angular_spread_deg, 0, 180)
+        if self.wavelength_m is not None:
+            check_number("scenario.wavelength_m", self.wavelength_m, 0, above=True)
+            if self.rician_k_db is None:
+                raise InputError("scenario.wavelength_m shapes the line of sight, so it needs scenario.rician_k_db.")
 
-    def _fade(self, angle: Float[Tensor, "scenes aps most"], share: float, first: bool, draws: Draws) -> Tensor:
-        """One path, [scenes, aps, most, antennas], with this share of the scattered power.
-
-        The first path also holds the line of sight.
-        """
-        links = angle.shape[1:]
-        if isinstance(self.fading, Tensor):
-            rows = (draws.words("vectors", *links) >> 1) % len(self.fading)
-            scattered = self.fading.to(angle.device)[rows] * phasor(draws.uniform("phase", *links, 1))
-        elif self.angular_spread_deg is None:
-            scattered = draws.complex_normal("fading", *links, self.antennas)
-        else:
-            scattered = local_scattering(angle, math.radians(self.angular_spread_deg), self.antennas, draws)
+    @cached_property
+    def _array(self) -> LinearArray:
+        spread = None if self.angular_spread_deg is None else math.radians(self.angular_spread_deg)
         factor = 0.0 if self.rician_k_db is None else 10 ** (self.rician_k_db / 10)
-        scattered *= math.sqrt(share / (factor + 1))
-        if not (first and factor):
-            return scattered
-        direct = steering(angle, self.antennas) * phasor(draws.uniform("phase", *links, 1))
-        return scattered + math.sqrt(factor / (factor + 1)) * direct
+        return LinearArray(self.antennas, spread, factor, self.wavelength_m)
+
+    @cached_property
+    def _links(self) -> LinkChannels | None:
+        """Where each link has its own measured channel."""
+        return LinkChannels(self.fading) if isinstance(self.fading, Tensor) and self.fading.ndim == 4 else None
+
+    def _drawn_vectors(self, links: torch.Size, draws: Draws) -> Complex[Tensor, "scenes aps most antennas"]:
+        rows = (draws.words("vectors", *links) >> 1) % len(self.fading)
+        return self.fading.to(draws.device)[rows] * phasor(draws.uniform("phase", *links, 1))
 
     def _own_fading(
         self, layouts: Iterable[Geometry], transmitters: Int[Tensor, "scenes most"], draws: Draws, **links: int
     ) -> Complex[Tensor, "scenes aps most antennas"]:
-        channels = [
-            call_own(self.fading, layout, seed, "fading", **links, antennas=self.antennas).to(draws.device)[:, senders]
-            for layout, senders, seed in zip(layouts, transmitters, scene_seeds(draws, "fading"), strict=True)
-        ]
+        channels = []
+        for layout, senders, seed in zip(layouts, transmitters, scene_seeds(draws, "fading"), strict=True):
+            every = call_own(self.fading, layout, seed, "fading", **links, antennas=self.antennas)
+            if "_has_unit_power" not in vars(self):
+                self._check_power(every, layout, seed, links)
+            channels.append(every.to(draws.device)[:, senders])
         return torch.stack(channels)
+
+    def _check_power(self, first: Tensor, layout: Geometry, seed: int, links: dict[str, int]) -> None:
+        """Any other power than 1 would shift the stated SNR, and make the gains that detectors are told wrong."""
+        powers = [float(first.abs().square().mean())]
+        for call in range(1, 1 if _is_near_one(powers[0]) else _POWER_CALLS):
+            own = call_own(self.fading, layout, derive_seed(seed, call), "fading", **links, antennas=self.antennas)
+            powers.append(float(own.abs().square().mean()))
+        if not _is_near_one(power := sum(powers) / len(powers)):
+            raise InputError(
+                f"scenario.fading returns channels with a mean power of {power:.3g}, but it must be 1, or the stated "
+                f"SNR would not hold. Divide them by {math.sqrt(power):.3g}; path loss belongs in scenario.path_loss."
+            )
+        self._set(_has_unit_power=True)
+
+
+def _is_near_one(power: float) -> bool:
+    return 1 / _POWER_FACTOR <= power <= _POWER_FACTOR

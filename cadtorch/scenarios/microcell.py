@@ -28,7 +28,7 @@ _LINK_ANTENNAS_AT_ONCE = 4000
 """Sionna holds 480 rays for each, in several copies. This number also shapes the draws, so it must stay."""
 _SET_BY_THE_MODEL = (
     *("gain_law", "gains_db", "path_loss", "path_loss_exponent", "min_distance_m", "shadowing_db", "spread_db"),
-    *("wrap_m", "fading", "rician_k_db", "angular_spread_deg", "paths"),
+    *("wrap_m", "fading", "rician_k_db", "angular_spread_deg", "wavelength_m", "paths"),
 )
 
 
@@ -122,7 +122,7 @@ class UMiScenario(Scenario):
                 for part in torch.arange(most).split(max(1, _LINK_ANTENNAS_AT_ONCE // (self.aps * self.antennas))):
                     gains, delay_s = self._rays(places, sight, parameters, senders[part], draws)
                     fading[: len(gains), scene, :, part], delays[: len(gains), scene, :, part] = gains, delay_s
-        yield from zip(fading.to(draws.device), delays.to(draws.device), strict=True)
+        yield from map(Path, fading.to(draws.device), delays.to(draws.device))
 
     def _rays(self, places: Tensor, sight: Tensor, parameters: Any, who: Tensor, draws: Draws) -> tuple[Tensor, Tensor]:
         """Some devices' fading [paths, aps, who, antennas], and their delays [paths, aps, who] in seconds."""

@@ -3,8 +3,9 @@
 from typing import Any
 
 from cadtorch.core.arrays import as_tensor
-from cadtorch.core.errors import InputError
+from cadtorch.core.errors import InputError, check_number
 from cadtorch.scenarios.activity import is_vector
+from cadtorch.scenarios.measurements import relative_gains_db
 from cadtorch.scenarios.microcell import UMiScenario
 from cadtorch.scenarios.random_access import PRACHScenario
 from cadtorch.scenarios.scenario import Scenario
@@ -40,9 +41,24 @@ def near_far(**changes: Any) -> Scenario:
     return _scenario(changes, pilot_length=20, antennas=16, power_control=0.0)
 
 
-def measured(gains_db: Any, **changes: Any) -> Scenario:
-    """Your own table of SNRs in dB, [positions, aps]. Cooperation needs `ap_positions` or `adjacency` too."""
-    if "snr_db" in changes and not changes.get("power_control"):
+def measured(gains_db: Any = None, *, channels: Any = None, **changes: Any) -> Scenario:
+    """Your own gains, or your own channels. Cooperation needs `ap_positions` or `adjacency` too.
+
+    Args:
+        gains_db: a table of SNRs in dB, [positions, aps].
+        channels: complex, [aps, devices, antennas] or [snapshots, aps, devices, antennas], of any scale. Each scene
+            draws a snapshot, and a phase for each device. `snr_db` is then the mean SNR over all links.
+    """
+    if (gains_db is None) == (channels is None):
+        raise InputError("A measured scenario takes either gains or channels. Channels hold their own gains.")
+    if channels is not None:
+        for key in ("fading", "rician_k_db", "angular_spread_deg"):
+            if key in changes and changes[key] is not getattr(Scenario, key):
+                raise InputError(f"scenario.channels takes the place of scenario.{key}. Give one of them.")
+        snr_db = changes.get("snr_db", Scenario.snr_db)
+        check_number("scenario.snr_db", snr_db, -100, 100)
+        gains_db, changes["fading"] = snr_db + relative_gains_db(channels), channels
+    elif "snr_db" in changes and not changes.get("power_control"):
         raise InputError("The gain table fixes the SNR. scenario.snr_db is the target of scenario.power_control=1.")
     return _scenario(
         changes, gains_db=gains_db, devices=None, active=None, activity=0.2, pilot_length=20, power_control=0.0

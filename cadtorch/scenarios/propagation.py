@@ -181,13 +181,15 @@ class Propagation(Block):
         best, serving = draws.shard.winner(*(-loss).max(1, keepdim=True))
         return Placement(snr_db - loss - self.power_control * best.nan_to_num(neginf=0), serving[:, 0], positions)
 
+    def _rows(self, devices: int, rows: int, draws: Draws) -> Int[Tensor, "#scenes devices"]:
+        """Each device has its own row of a table, or, when the counts differ, draws one in every scene."""
+        if devices == rows:
+            return torch.arange(rows, device=draws.device)[None]
+        return (draws.words("rows", devices) >> 1) % rows
+
     def _from_table(self, devices: int, snr_db: float, draws: Draws) -> Placement:
-        """Each device has its own row, or, when the counts differ, draws one in every scene."""
         table = torch.from_numpy(self.gains_db).to(draws.device)
-        if devices == len(table):
-            gains_db = table.T.expand(draws.count, -1, -1)
-        else:
-            gains_db = table[(draws.words("rows", devices) >> 1) % len(table)].mT
+        gains_db = table[self._rows(devices, len(table), draws)].mT.expand(draws.count, -1, -1)
         best, serving = gains_db.max(1, keepdim=True)
         boost = self.power_control * (snr_db - best).nan_to_num(posinf=0)
         return Placement((gains_db + boost).contiguous(), serving[:, 0], None)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.correlation import Correlation
 from cadtorch.core.dft import DFTPilots, columns_of
 from cadtorch.core.draws import Draws
 from cadtorch.core.errors import InputError, check_count, check_number
@@ -17,21 +18,33 @@ from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.scene import Scene
 from cadtorch.core.shard import WHOLE, Shard, world_size
-from cadtorch.network.geometry import bearings
+from cadtorch.network.geometry import bearings, distances
 from cadtorch.network.sharing import shard_by_region
 from cadtorch.scenarios.activity import Activity, is_vector
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
+from cadtorch.scenarios.measurements import measured_fading
 from cadtorch.scenarios.payload import Payload
 from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
 from cadtorch.scenarios.propagation import Placement, Propagation, gain_table
 from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
+from cadtorch.signal.doppler import doppler_shifts
 
-Path = tuple[Complex[Tensor, "scenes aps most antennas"], Float[Tensor, "scenes aps most"] | None]
-"""One path of every link: its fading, and on subcarriers its delay in seconds."""
+
+class Path(NamedTuple):
+    """One path of every transmitter's links."""
+
+    fading: Complex[Tensor, "scenes aps most antennas"]
+    delay_s: Float[Tensor, "scenes aps most"] | None = None
+    """On subcarriers."""
+    doppler: Float[Tensor, "#scenes #aps #most"] | None = None
+    """In cycles over the pilot."""
+
+
 _STATED_AS_THEY_ARE = (
     "max_delay",
     "max_cfo",
+    "max_doppler",
     "subcarrier_spacing_hz",
     "max_delay_s",
     "rolloff",
@@ -68,8 +81,15 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
             self._set(pilot_length=self.pilots.shape[0], devices=self.pilots.shape[1])
         if self.devices is None and self.gains_db is not None:
             self._set(devices=len(gain_table(self.gains_db)))
+        if not isinstance(self.fading, str) and not callable(self.fading):
+            self._fit_to(measured_fading(self.fading))
         super().__post_init__()
         check_count("scenario.pilot_length", self.pilot_length)
+        check_number("scenario.max_doppler, in cycles over the pilot,", self.max_doppler, 0, self.pilot_length / 2)
+        if self.wavelength_m is not None and self.gains_db is not None:
+            raise InputError("scenario.wavelength_m needs the devices' positions, and a gain table has none.")
+        if self._links is not None:
+            self._check_links(*self.fading.shape[1:3])
         check_number("scenario.snr_db", self.snr_db, -100, 100)
         if not isinstance(self.static, bool):
             raise InputError(f"scenario.static must be true or false, not {self.static!r}.")
@@ -77,6 +97,24 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
             raise InputError("scenario.data_symbols needs a pilot that runs in time, and not one on subcarriers.")
         least = self.bytes_per_scene() / world_size()  # ranks may share its APs
         require_memory(least, "One scene", "Use fewer devices, APs or antennas, or shorter pilots.")
+
+    def _fit_to(self, fading: Tensor) -> None:
+        """Channels for each link set the number of APs, and the most devices that there can be."""
+        if fading.ndim == 4:
+            self._set(aps=fading.shape[1])
+            if self.gains_db is None and isinstance(self.pilots, str):
+                self._set(devices=min(self.devices, fading.shape[2]))
+
+    def _check_links(self, aps: int, positions: int) -> None:
+        measured = f"The measured channels have {aps} APs and {positions:,} devices"
+        if self.aps != aps:
+            raise InputError(
+                f"{measured}, but the {'AP positions' if self.gains_db is None else 'gains'} have {self.aps} APs."
+            )
+        if self.gains_db is not None and len(self.gains_db) != positions:
+            raise InputError(f"{measured}, but the gain table has {len(self.gains_db):,} rows.")
+        if self.devices > positions:
+            raise InputError(f"{measured}, so there cannot be {self.devices:,} devices, or as many pilots.")
 
     @property
     def _count_is_fixed(self) -> bool:
@@ -96,7 +134,7 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         """The peak while drawing, temporaries included."""
         most, rows = self._most_active(), self.pilot_length + self.data_symbols + self.max_delay
         fading = self.aps * self.antennas * (most + rows)
-        arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s else 0
+        arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s or self.max_doppler else 0
         arrivals *= 1 if self.rolloff is None else 2
         columns = self.devices if holds_matrix(self.pilots) else most
         per_device = self.aps + self.data_symbols
@@ -131,16 +169,18 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
 
         amplitude = (_of(gains, transmitters) * sends[:, None]).sqrt()[..., None]
         y = arrived.new_zeros(())
-        for fading, delay_s in self._paths(placement, transmitters, draws):
-            channels = fading * amplitude
-            if delay_s is None:
-                y, truth["channels"] = arrived @ channels, channels
+        for path in self._paths(placement, transmitters, draws):
+            channels = path.fading * amplitude
+            if path.delay_s is None:
+                turned = arrived if path.doppler is None else detuned(arrived, path.doppler, self.pilot_length)
+                y, truth["channels"] = y + turned @ channels, truth.get("channels", 0) + channels
             else:
-                y = y + on_subcarriers(arrived, delay_s, self.subcarrier_spacing_hz or 0) @ channels
-                truth.setdefault("delay_s", delay_s)
+                y = y + on_subcarriers(arrived, path.delay_s, self.subcarrier_spacing_hz or 0) @ channels
+                truth.setdefault("delay_s", path.delay_s)
         y = self._receive(y, self.subcarrier_spacing_hz is not None, self.data_symbols, draws)
         observation = Observation(y, pilots, 1.0, wrap_m=self.wrap_m, first_scene=start, **self._stated())
         observation = observation.within(draws.shard, self.place_aps(seed), self.adjacency, gains, placement.serving_ap)
+        observation = observation.replace(correlation=self._correlation(placement, draws))
         return Scene(observation, device_positions=placement.positions, transmitters=transmitters, **truth)
 
     def _send(
@@ -174,7 +214,7 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
             type(self).__name__: type(self).place_devices is not Scenario.place_devices,
             "scenario.gains_db": self.gains_db is not None,
             "scenario.path_loss": self.path_loss is not None,
-            "scenario.fading": callable(self.fading),
+            "scenario.fading": callable(self.fading) or self._links is not None,
         }
         positions = self.place_aps(seed)
         if positions is None or any(whole.values()):
@@ -192,27 +232,71 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
             None if each is None else each.expand(draws.count, *each.shape[1:]).contiguous() for each in placement
         )
 
-    def _angles(self, placement: Placement, draws: Draws) -> Float[Tensor, "scenes aps devices"]:
-        """Each device's direction from each AP. A gain table has no positions, so there they are random."""
-        if self.rician_k_db is None and self.angular_spread_deg is None:
-            return placement.gains_db.new_zeros(()).expand_as(placement.gains_db)
-        if placement.positions is not None:
-            return bearings(draws.shard.own(self._ap_sites(draws), 0), placement.positions, self.wrap_m)
-        turns = self._large_scale(draws).uniform("angles", self.aps, self.devices)
-        return 2 * math.pi * turns.expand_as(placement.gains_db)
+    def _rows(self, devices: int, rows: int, draws: Draws) -> Int[Tensor, "#scenes devices"]:
+        """No two devices share a measured channel."""
+        if self._links is None or devices == rows:
+            return super()._rows(devices, rows, draws)
+        return draws.choose("rows", rows, devices)
+
+    def _measured_rows(self, draws: Draws) -> Int[Tensor, "#scenes devices"]:
+        return self._rows(self.devices, self.fading.shape[2], self._large_scale(draws))
+
+    def _bearings(self, placement: Placement, draws: Draws) -> list[Float[Tensor, "scenes aps devices"]]:
+        """Each device's direction from each AP; and for a spherical wave, its distance.
+
+        A gain table has no positions, so there the directions are random.
+        """
+        if self._array.is_white:
+            return [placement.gains_db.new_zeros(()).expand_as(placement.gains_db)]
+        if placement.positions is None:
+            turns = self._large_scale(draws).uniform("angles", self.aps, self.devices)
+            return [2 * math.pi * turns.expand_as(placement.gains_db)]
+        layout = (draws.shard.own(self._ap_sites(draws), 0), placement.positions, self.wrap_m)
+        return [bearings(*layout)] if self.wavelength_m is None else [bearings(*layout), distances(*layout)]
+
+    def _correlation(self, placement: Placement, draws: Draws) -> Correlation | None:
+        """None for independent antennas, and for a user's function, whose statistics are not known."""
+        if self._links is not None:
+            return self._links.correlation(self._measured_rows(draws))
+        if isinstance(self.fading, Tensor):
+            vectors = self.fading.to(draws.device)
+            return Correlation(((vectors.T @ vectors.conj()).expand(1, *placement.gains_db.shape[1:], -1, -1),))
+        if self._array.is_white:
+            return None
+        scenes = slice(1 if self.static else None)
+        return Correlation(tuple(each[scenes] for each in self._bearings(placement, draws)), self._array)
+
+    def _scattered(self, placement: Placement, transmitters: Tensor, angles: Tensor, draws: Draws) -> Tensor:
+        """The transmitters' fading without a line of sight, [scenes, aps, most, antennas], at a mean power of 1."""
+        if callable(self.fading):
+            layouts = self._layouts(placement.positions, draws)
+            return self._own_fading(layouts, transmitters, draws, aps=self.aps, devices=self.devices)
+        if isinstance(self.fading, Tensor):
+            return self._drawn_vectors(angles.shape[1:], draws)
+        return self._array.scattered(angles, draws)
 
     def _paths(self, placement: Placement, transmitters: Int[Tensor, "scenes most"], draws: Draws) -> Iterator[Path]:
         """The paths of the transmitters' links, whose mean powers add up to 1."""
-        angles = _of(self._angles(placement, draws), transmitters)
-        delays = self._path_delays(angles.shape[1], transmitters.shape[1], draws)
-        for path, share in enumerate(self._path_shares()):
+        angles, *distance = (_of(each, transmitters) for each in self._bearings(placement, draws))
+        delays, factor = self._path_delays(angles.shape[1], angles.shape[2], draws), self._array.rician_factor
+        shares, shifts = self._path_shares(), None
+        if self.max_doppler:  # each ray of Jakes' model is a path
+            span = (self.pilot_length + self.data_symbols + self.max_delay) / self.pilot_length
+            shifts = angles.new_tensor(doppler_shifts(self.max_doppler, span))[:, None]
+            shares = [1 / len(shifts)] * len(shifts)
+        for path, share in enumerate(shares):
             own = replace(draws, stream=f"{draws.stream}/path {path}") if path else draws
-            if callable(self.fading):
-                layouts, links = self._layouts(placement.positions, draws), {"aps": self.aps, "devices": self.devices}
-                fading = math.sqrt(share) * self._own_fading(layouts, transmitters, own, **links)
+            if self._links is None:
+                fading = self._scattered(placement, transmitters, angles, own)
             else:
-                fading = self._fade(angles, share, path == 0, own)
-            yield fading, None if delays is None else delays[path]
+                fading = self._links.drawn(self._measured_rows(draws), transmitters, own)
+            fading = math.sqrt(share / (factor + 1)) * fading
+            if factor and not path and shifts is None:
+                fading = fading + self._array.direct(draws, angles, *distance)
+            yield Path(fading, None if delays is None else delays[path], None if shifts is None else shifts[path])
+        if factor and shifts is not None:
+            heading = 2 * math.pi * draws.uniform("heading", *angles.shape[1:])
+            yield Path(self._array.direct(draws, angles, *distance), doppler=self.max_doppler * heading.cos())
 
 
 def _of(links: Float[Tensor, "scenes aps devices"], transmitters: Int[Tensor, "scenes most"]) -> Tensor:

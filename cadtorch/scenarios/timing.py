@@ -1,4 +1,4 @@
-"""How a pilot arrives: late, off frequency, or over several paths."""
+"""How a pilot arrives: late, off frequency, fading, or over several paths."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -53,6 +53,8 @@ class Timing(Block):
         rolloff: symbols are raised cosines with this roll-off, from 0 to 1, and each delay is any real number up to
             `max_delay`. What their tails carry outside y is lost.
         max_cfo: each device's frequency offset is uniform within ± this many cycles over the pilot.
+        max_doppler: each link fades through the pilot and the data by Jakes' model, with this largest Doppler shift, in
+            cycles over the pilot. A line of sight turns at one shift, that of a random direction.
         subcarrier_spacing_hz: Δf.
         max_delay_s: on subcarriers, each path of each link has a delay uniform from 0 to this.
         paths: of each link, with `max_delay_s`. They fade independently, and each is 3 dB below the one before.
@@ -61,6 +63,7 @@ class Timing(Block):
     max_delay: int = 0
     rolloff: float | None = None
     max_cfo: float = 0.0
+    max_doppler: float = 0.0
     subcarrier_spacing_hz: float | None = None
     max_delay_s: float = 0.0
     paths: int = _PATHS
@@ -71,6 +74,7 @@ class Timing(Block):
         if self.rolloff is not None:
             check_number("scenario.rolloff", self.rolloff, 0, 1)
         check_number("scenario.max_cfo", self.max_cfo, 0)
+        check_number("scenario.max_doppler", self.max_doppler, 0)
         check_count("scenario.paths", self.paths, 1, 64)
         if self.subcarrier_spacing_hz is None:
             if self.max_delay_s or self.paths != _PATHS:
@@ -81,9 +85,9 @@ class Timing(Block):
             return
         check_number("scenario.subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
         check_number("scenario.max_delay_s", self.max_delay_s, 0, 1 / self.subcarrier_spacing_hz)
-        if self.max_delay or self.max_cfo or self.rolloff is not None:
+        if self.max_delay or self.max_cfo or self.max_doppler or self.rolloff is not None:
             raise InputError(
-                "scenario.max_delay, rolloff and max_cfo are for a pilot that runs in time, but "
+                "scenario.max_delay, rolloff, max_cfo and max_doppler are for a pilot that runs in time, but "
                 "scenario.subcarrier_spacing_hz lays it on subcarriers. There, scenario.max_delay_s sets the delays."
             )
 

@@ -14,8 +14,9 @@ from cadtorch.core.assumptions import Assumptions
 from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
-from cadtorch.operators import Dense, Operator, Pilots, Ramped, Shifted, Stacked, as_operator
+from cadtorch.operators import Dense, Faded, Operator, Pilots, Ramped, Shifted, Stacked, as_operator
 from cadtorch.operators.ramped import ramps
+from cadtorch.signal.doppler import doppler_shifts, mode_powers
 from cadtorch.signal.pulse import raised_cosine
 
 _OFFSETS_PER_CYCLE, _DELAYS_PER_CYCLE, _FEWEST_RAMPS = 4, 3, 3
@@ -34,7 +35,8 @@ class SignalModel:
 
     A device has one column of A for each of its `shifts`: its pilot under each of `ramps` phase ramps, at each of
     `delays` delays. A frequency offset is a rising ramp, and a delay on subcarriers a falling one, so the two share an
-    axis. Columns run over delays, then ramps, then devices. The `tones` follow, and belong to no device.
+    axis. Columns run over delays, then ramps, then devices. The `tones` follow, and belong to no device. Doppler adds
+    no columns: it changes what each adds to the covariance.
     """
 
     assumptions: Assumptions
@@ -56,6 +58,11 @@ class SignalModel:
                 f"{described} turns a pilot's phase through a range of {highest - lowest:g} cycles, but "
                 f"{model.pilot_length} samples tell only {model.pilot_length} apart. max_cfo is in cycles over the "
                 "pilot, and max_delay_s in seconds, up to 1 / subcarrier_spacing_hz."
+            )
+        if 2 * model.assumptions.max_doppler > model.pilot_length:
+            raise InputError(
+                f"max_doppler is {model.assumptions.max_doppler:g} cycles over the pilot, but {model.pilot_length} "
+                f"samples show at most {model.pilot_length / 2:g}. Multiply a shift in hertz by the pilot's duration."
             )
         return model
 
@@ -116,6 +123,13 @@ class SignalModel:
         return self.sectors * self.shifts
 
     @property
+    def looks(self) -> float:
+        """How many independent looks at a device one antenna gives: more than 1 if the channel fades meanwhile."""
+        if not self.assumptions.max_doppler:
+            return 1.0
+        return 1 / float((mode_powers(self.assumptions.max_doppler, self.pilot_length) ** 2).sum())
+
+    @property
     def is_plain(self) -> bool:
         """Whether the columns are just the pilots, at independent antennas."""
         return self.columns == self.devices and self.sectors == 1
@@ -151,6 +165,10 @@ class SignalModel:
             operator = Shifted.in_time(operator, self.symbols(device), self.samples, self._pulse)
         if isinstance(pilots, Tensor) and self.samples < self.pilot_length + self.assumptions.max_delay:
             operator = Dense(self._without_empty_columns(operator.matrix(pilots.dtype)))
+        if self.assumptions.max_doppler:
+            shifts = torch.from_numpy(doppler_shifts(self.assumptions.max_doppler, self.samples / self.pilot_length))
+            rays = ramps(shifts.to(device) * self.samples / self.pilot_length, self.samples)
+            operator = Faded(operator, rays / math.sqrt(len(rays)))
         return Stacked((operator, Dense(self.tone_columns(device)))) if self.tones else operator
 
     def arrived(

@@ -9,6 +9,8 @@ gains_db: null
 gains: null
 #: Like `gains_db`, for received powers. It needs `noise_power_dbm`.
 received_dbm: null
+#: Complex channels [aps, devices, antennas], in place of a table. With a first axis of snapshots, each scene draws one.
+channels: null
 #: The number or word with which the table says "not heard".
 missing: null
 #: Give this and `noise_power_dbm` if the table holds path gains. Otherwise it is read as SNRs.
@@ -27,4 +29,4 @@ pilot_length: 20
 antennas: 8
 pilots: gaussian
 power_control: 0.0
-snr_db: null # the target of power control
+snr_db: null # with channels, the mean over all links, by default 10; with a table, the target of power control

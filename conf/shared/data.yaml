@@ -21,6 +21,7 @@ variables:
   wrap_m: null
   gains: null
   gains_db: null
+  channel_covariance: null
   serving_ap: null
   active: null
   device_names: null
@@ -31,6 +32,7 @@ variables:
   messages: null
   max_delay: null
   max_cfo: null
+  max_doppler: null
   subcarrier_spacing_hz: null
   max_delay_s: null
   tones: null
@@ -52,5 +54,6 @@ axes:
   ap_positions: null
   gains: null
   gains_db: null
+  channel_covariance: null
   serving_ap: null
   active: null

@@ -6,11 +6,13 @@ stay: null
 data_symbols: 0
 #: The constellation of the data symbols: `qpsk`, `bpsk` or `16qam`.
 modulation: qpsk
-#: `rayleigh`, or a file of channel vectors [vectors, antennas]. For the tree code, `frame` keeps a channel for the
-#: whole frame, and `sub_slot` draws a new one in each sub-slot.
+#: `rayleigh`, or a file of channels: [vectors, antennas], or [aps, devices, antennas] for each link's own. For the tree
+#: code, `frame` keeps a channel for the whole frame, and `sub_slot` draws a new one in each sub-slot.
 fading: rayleigh
 #: The power of the line of sight over that of the scattered waves. By default there is no line of sight.
 rician_k_db: null
+#: With `rician_k_db`, the line of sight is a spherical wave of this length, as in the near field. By default it is plane.
+wavelength_m: null
 #: The spread of the angles from which a device reaches an AP's half-wavelength array. By default the antennas are
 #: independent.
 angular_spread_deg: null
@@ -20,6 +22,8 @@ max_delay: 0
 rolloff: null
 #: Each device's frequency is off by up to this many cycles over the pilot, in either direction.
 max_cfo: 0.0
+#: Channels fade through the pilot and the data, with this largest Doppler shift, in cycles over the pilot.
+max_doppler: 0.0
 #: Lay the pilot on adjacent subcarriers with this spacing.
 subcarrier_spacing_hz: null
 #: On such subcarriers, the longest delay of a path.

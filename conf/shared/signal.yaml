@@ -3,6 +3,8 @@
 max_delay: null # type: int
 #: The largest frequency offset that the receiver searches, in cycles over the pilot.
 max_cfo: null # type: float
+#: Channels fade during the pilot by Jakes' model, with this largest Doppler shift, in cycles over the pilot.
+max_doppler: null # type: float
 #: The pilot lies on adjacent subcarriers with this spacing.
 subcarrier_spacing_hz: null # type: float
 #: The largest delay that the receiver searches on such subcarriers, in seconds.

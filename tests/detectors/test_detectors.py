@@ -69,7 +69,7 @@ def test_a_scene_depends_on_neither_its_batch_nor_the_chunks(name, scene):
 def test_a_detector_gets_only_what_it_declares(name, scene):
     detector = make(name)
     visible = detector.prepare(scene.observation, detector.graph(scene.observation))[0]
-    assert (visible.gains is not None) == (detector.knows in ("gains", "truth"))
+    assert (visible.gains is not None) == (detector.knows in ("gains", "covariances", "truth"))
     assert (visible.serving_ap is not None) == (detector.knows != "nothing")
 
 

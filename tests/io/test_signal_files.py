@@ -260,7 +260,7 @@ def test_nothing_is_unpickled(cli):
         (lambda a: a | {"pilots": a["pilots"][:9]}, r"y has shape .* pilots \[9, 60\]"),
         (lambda a: a | {"gains": a["gains"][..., :59]}, "gains has shape"),
         (lambda a: a | {"active": indices(a) + 60}, "index_base"),
-        (lambda a: a | {"cadtorch_format": 4}, "format 4"),
+        (lambda a: a | {"cadtorch_format": 5}, "format 5"),
     ],
 )
 def test_bad_files_name_the_cause_and_leave_nothing(cli, change, message):

@@ -39,7 +39,8 @@ def parameters(function):
 
 
 def members(kind):
-    inherited = set(dir(torch.nn.Module)) | set(dir(tuple)) | set(dir(ValueError))
+    parents = [each for each in (torch.nn.Module, tuple, ValueError) if issubclass(kind, each)]
+    inherited = {name for parent in parents for name in dir(parent)}
     fields = [each.name for each in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     annotated = [name for parent in kind.__mro__ for name in getattr(parent, "__annotations__", {})]
     inherited |= set(torch.nn.Module.__annotations__)

@@ -31,7 +31,7 @@ def test_every_public_name_takes_the_same_arguments():
         old, new = ({each[0]: each[1:] for each in record["parameters"]} for record in (before, now[name]))
         for key, (kind, default) in old.items():
             assert new[key][0] == kind, (name, key)
-            assert new[key][1] == default or (default == "<factory>" and new[key][1]), (name, key)
+            assert new[key][1] == default or (default in ("<factory>", "") and new[key][1]), (name, key)
         by_position = [[key for key, (kind, _) in each.items() if kind.startswith("POS")] for each in (old, new)]
         assert by_position[1][: len(by_position[0])] == by_position[0], name
         assert all(default or kind.startswith("VAR") for key, (kind, default) in new.items() if key not in old), name

@@ -10,8 +10,8 @@ import torch
 from cadtorch import InputError, scenarios
 from cadtorch.core.dft import DFTPilots
 from cadtorch.core.draws import Draws
-from cadtorch.scenarios.fading import local_scattering
 from cadtorch.scenarios.front_end import quantized
+from cadtorch.scenarios.linear_array import LinearArray
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
 
 from helpers import small
@@ -90,7 +90,8 @@ def test_rician_fading_follows_rices_law_and_points_at_the_device():
 @pytest.mark.parametrize(("degrees", "antennas"), [(0, 4), (10, 8), (40, 16)])
 def test_antenna_correlation_is_that_of_gaussian_angles(degrees, antennas):
     spread = np.radians(degrees)
-    channels = local_scattering(torch.full((1, 1, 20_000), 0.5), spread, antennas, Draws(0, "test"))[0, 0].numpy()
+    array = LinearArray(antennas, spread, 0.0, None)
+    channels = array.scattered(torch.full((1, 1, 20_000), 0.5), Draws(0, "test"))[0, 0].numpy()
     angles = 0.5 + spread * scipy.stats.norm.ppf(np.linspace(0, 1, 5001)[1:-1])
     expected = np.exp(1j * np.pi * np.outer(np.arange(antennas), np.sin(angles))).mean(1)
     np.testing.assert_allclose(channels.T @ channels[:, 0].conj() / 20_000, expected, atol=0.03)

@@ -20,7 +20,7 @@ def free_space(geometry, generator):
 
 def careless_fading(geometry, generator):
     """Draws from every global generator."""
-    return torch.randn(5, 60, 6, dtype=torch.complex64) * np.random.rand() * random.random()
+    return torch.randn(5, 60, 6, dtype=torch.complex64) * np.exp(1j * np.random.rand() * random.random())
 
 
 def test_own_functions_set_the_places_the_gains_and_the_channels():

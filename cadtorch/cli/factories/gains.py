@@ -8,7 +8,8 @@ from cadtorch.cli.factories.signal_file import allowances_of
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
-from cadtorch.detectors.gains.learner import BLOCK_SLOTS, GainLearner, blocks_of
+from cadtorch.detectors.gains.covariances import CovarianceLearner
+from cadtorch.detectors.gains.learner import GainLearner, blocks_of
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import Point
 from cadtorch.evaluation.trials import Trial
@@ -39,17 +40,19 @@ def learned_gains(
         check_count("batch_size", config["batch_size"])
     slots = (available or _SIMULATED_SLOTS) if slots is None else slots
     check_count("learning_slots", slots, 0, available or float("inf"))
-    learner = GainLearner(
+    is_spatial = any(trial.detector.knows == "covariances" for trial in trials)
+    learner = (CovarianceLearner if is_spatial else GainLearner)(
         None if source is True else source,
         neighbors=config["neighbors"],
         neighbor_radius_m=config["neighbor_radius_m"],
         fronthaul=built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"], "fronthaul."),
     )
-    for start, count in blocks_of(slots, config["batch_size"] or BLOCK_SLOTS):
-        learner.add(read(start, count).allowing(**allowances_of(config)))
+    first = 0 if available else learner.slots  # a simulation goes on with slots that it has not seen
+    for start, count in blocks_of(slots, config["batch_size"] or learner.block_slots):
+        learner.add(read(first + start, count).allowing(**allowances_of(config)))
     warnings = [f"Warning: {each}" for each in learner.warnings]
     cost = f" That sent {learner.fronthaul_bytes / 1e6:,.0f} MB between the APs, which no row counts." * (slots > 0)
-    notes += [f"Gains are learned from {learner.slots:,} slots.{cost}", *warnings]
+    notes += [f"{'Covariances' if is_spatial else 'Gains'} are learned from {learner.slots:,} slots.{cost}", *warnings]
     if learner.stay is not None:
         notes.append(f"Active devices stay so with a probability of {learner.stay:.2f}, which is used as stay.")
     return learner
@@ -76,4 +79,5 @@ def with_learned_gains(point: Point, config: Settings, say: Callable[[str], None
         draw=lambda stream, start, count: with_gains(point.draw(stream, start, count), learner),
         columns=point.columns | {"learned_from_slots": learner.slots},
         notes=point.notes + notes,
+        files={"gains.npz": learner.save},
     )

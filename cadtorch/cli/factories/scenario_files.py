@@ -1,4 +1,4 @@
-"""The scenario keys that name files: gain tables, AP positions, pilots, channel vectors, adjacency and activity."""
+"""The scenario keys that name files: gain tables, AP positions, pilots, channels, adjacency and activity."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +9,8 @@ from cadtorch.io.containers.archive import split_name
 from cadtorch.io.signals.dft import read_dft
 from cadtorch.io.tables.adjacency import in_order, read_adjacency
 from cadtorch.io.tables.network import read_network
-from cadtorch.io.tables.sources import read_array
+from cadtorch.io.tables.sources import has_array, read_array
+from cadtorch.scenarios.measurements import link_channels
 from cadtorch.scenarios.pilots import PILOT_KINDS
 
 TABLE_KEYS = ("gains_db", "gains", "received_dbm")
@@ -23,6 +24,23 @@ FILE_KEYS = {
     "decimal": str | None,
 }
 _RADIO_MAP_DEVICES = 500
+
+
+def _read_channels(changes: Settings, notes: list[str]) -> None:
+    """The APs' positions come from the same file, if it has them and nothing else says who the neighbours are."""
+    path = split_name(changes["channels"])[0]
+    changes["channels"] = channels = link_channels(
+        "scenario.channels", read_array(changes["channels"], "channels", "h")
+    )
+    snapshots, aps, devices, antennas = channels.shape
+    notes.append(
+        f"{path.name} holds {snapshots:,} snapshot(s) of {aps} APs, {devices:,} devices and {antennas} antennas."
+    )
+    if isinstance(stated := changes.get("aps"), int) and stated != aps:
+        raise InputError(f"scenario.aps is {stated}, but the file that you gave has {aps}.")
+    if changes.get("ap_positions") is None and "adjacency" not in changes and has_array(path, "ap_positions"):
+        changes["ap_positions"] = read_array(f"{path}:ap_positions")
+        notes.append(f"The APs stand at the ap_positions of {path.name}.")
 
 
 def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
@@ -54,6 +72,8 @@ def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
             check_choice("scenario.pilots", changes["pilots"], PILOT_KINDS)
         dft = None if split_name(changes["pilots"])[1] else read_dft(changes["pilots"], notes)
         changes["pilots"] = dft or read_array(changes["pilots"], "pilots", "codebook")
+    if "channels" in changes:
+        _read_channels(changes, notes)
     if Path(changes.get("fading", "")).suffix:
         changes["fading"] = read_array(changes["fading"], "fading", "channels", "h")
     if isinstance(changes.get("activity"), str):

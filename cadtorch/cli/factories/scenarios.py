@@ -46,15 +46,15 @@ def make_scenario(settings: Settings, say: Callable[[str], None], seed: int = 0)
     hints = hints_of(scenarios.Scenario if name == "measured" else type(preset())) | FILE_KEYS
     hints |= {"aps": int | str | None, "adjacency": str | None, "pilots": str, "fading": str}
     hints |= {"activity": float | list[float] | str | None} if name in SOURCED else {}
-    hints |= {"devices": int | None, "snr_db": float | None} if name == "measured" else {}
+    hints |= {"devices": int | None, "snr_db": float | None, "channels": str | None} if name == "measured" else {}
     own = checked(own, {key: hint for key, hint in hints.items() if key not in _PYTHON_ONLY}, "scenario.")
     if name == "measured":
-        if not any(own.get(key) for key in TABLE_KEYS):
+        if not any(own.get(key) for key in (*TABLE_KEYS, "channels")):
             raise InputError(
                 "scenario=measured needs a gain table: scenario.gains_db=FILE, scenario.gains=FILE if linear, "
-                "or scenario.received_dbm=FILE."
+                "or scenario.received_dbm=FILE. For complex channels, give scenario.channels=FILE."
             )
-        usual = {"activity": 0.2}
+        usual = {"activity": 0.2, "antennas": scenarios.Scenario.antennas, "fading": scenarios.Scenario.fading}
     else:
         usual = vars(preset())
     changes = {key: value for key, value in own.items() if value != usual.get(key)}

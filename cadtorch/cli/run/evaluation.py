@@ -92,6 +92,8 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         if config["export"] and not claim.resumes:
             _export(config, points, display)
         claim.write()
+        for name, save in points[0].files.items() if len(points) == 1 else ():
+            save(folder / name)
 
     def write(results: Results) -> None:
         results.write(folder)

@@ -32,7 +32,7 @@ _FREE_KEYS = (
 """A run may go on with other values of these."""
 _INPUT_KEYS = (
     *("data", "waveforms", "prior", "checkpoint", "learn_gains"),
-    *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading"),
+    *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading", "channels"),
 )
 _WORK = (
     "results.json",

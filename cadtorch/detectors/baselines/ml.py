@@ -13,6 +13,7 @@ from cadtorch.detectors.registry import register
 from cadtorch.likelihood.columns import Columns
 from cadtorch.network.association import served
 from cadtorch.network.links import Links
+from cadtorch.runtime.combinations import DOPPLER, ONE_COLUMN, check_combination
 from cadtorch.runtime.stopping import has_diverged
 
 
@@ -36,6 +37,11 @@ class MLLocal(Detector):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("detector.solver", self.solver, ("batched", "coordinate"))
+
+    def check(self, observation: Observation) -> None:
+        super().check(observation)
+        used = {ONE_COLUMN: self.solver == "coordinate", DOPPLER: observation.assumptions.max_doppler}
+        check_combination(used, "Coordinate descent")
 
     def _solve(self, observation: Observation, links: Links, white: bool = False) -> Iterator[Estimate]:
         """Every signature and tone is a column of its own. `white` adds noise of unknown power."""

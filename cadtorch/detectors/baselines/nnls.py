@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 
@@ -37,9 +38,13 @@ class NNLS(Detector):
         needed = 4 * SignalModel.of(observation).columns ** 2 * observation.precision.itemsize
         require_memory(needed, "NNLS's table of pilot correlations", "Use fewer devices, or ml_local.")
         columns = Columns(observation)
-        pilots, allowed = columns.kernel.operator.matrix(observation.precision.to_complex()), columns.candidates
-        gram, root = power(pilots.mH @ pilots), columns.kernel.root.to(pilots.dtype)
-        target = power(matched_filter(root, pilots)).sum(-1) - power(pilots).sum(-2, keepdim=True)
+        operator, allowed = columns.kernel.operator, columns.candidates
+        parts = operator.components(observation.precision.to_complex()).unbind(-3)
+        gram = reduce(torch.add, (power(one.mH @ other) for one in parts for other in parts))
+        root = columns.kernel.root.to(parts[0].dtype)
+        target = reduce(
+            torch.add, (power(matched_filter(root, one)).sum(-1) - power(one).sum(-2, keepdim=True) for one in parts)
+        )
         bound = gram.sum(-1, keepdim=True).amax(-2, keepdim=True)  # on the largest eigenvalue
         gram, target = gram / bound, target / bound
         gamma = ahead = torch.zeros_like(target)

@@ -17,6 +17,7 @@ from cadtorch.network.links import Links
 from cadtorch.pursuit.covariance import power
 from cadtorch.pursuit.greedy import Found, Greedy, is_over, joined
 from cadtorch.pursuit.significance import of_best, surprise
+from cadtorch.runtime.combinations import ONE_COLUMN
 from cadtorch.signal import SignalModel
 
 _MOST_COLUMNS = 128
@@ -37,6 +38,7 @@ class Testing(Detector):
     false_alarm: float = 5e-4
 
     topology = "decentralised"
+    traits = (ONE_COLUMN,)
 
     def __post_init__(self) -> None:
         super().__post_init__()

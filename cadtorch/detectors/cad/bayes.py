@@ -13,16 +13,13 @@ from cadtorch.detectors.registry import register
 from cadtorch.likelihood import Likelihood, voting
 from cadtorch.network.inbox import Inbox
 from cadtorch.network.links import Links
-from cadtorch.nn.coding import EVIDENCE_CODING
+from cadtorch.nn.coding import EVIDENCE_CODING, SURE
 from cadtorch.runtime.memory import prior_offset
-
-_SURE = 40.0
-"""Evidence is sent clipped to this, so that a quantiser spends its levels where decisions are made."""
 
 
 def pooled_evidence(own: Tensor, links: Links, round_: int, last: Inbox | None) -> tuple[Tensor, Inbox]:
     """Each AP's log-likelihood ratios with its neighbours' added, and the inbox for the next round."""
-    inbox = links.exchange(round_, own.clamp(-_SURE, _SURE), last)
+    inbox = links.exchange(round_, own.clamp(-SURE, SURE), last)
     return own + inbox.total(inbox.table), inbox
 
 
@@ -49,7 +46,7 @@ class CADBayes(BayesDetector):
             gamma = probability * gains
             statistics, state = likelihood.step(gamma, state, gains=gains)
             own = likelihood.evidence(statistics, state, gamma, gains)
-            inbox, state = voting.exchange(links, t, own.clamp(-_SURE, _SURE), inbox, state)
+            inbox, state = voting.exchange(links, t, own.clamp(-SURE, SURE), inbox, state)
             evidence = own + inbox.total(inbox.table) + voting.agreement(state)
             target, rate = self.posterior(evidence, rate, observation.prior)
             probability = probability.lerp(target, self.damping)

@@ -37,7 +37,7 @@ class CAD(Detector):
         step_damping: ε; an adaptive step is at most 1/ε.
         momentum: κ, the share of the last move that is kept.
         sparsity: β, the weight of the sparsity term. The default falls to 0.6 of itself under delays or offsets, and
-            further with more than 65,536 devices. Any other value is used as it is.
+            further under Doppler or with more than 65,536 devices. Any other value is used as it is.
         sparsity_scale: 1/θ, the power below which the sparsity term fades.
         similarity: τ, the weight of the similarity term.
         combiner_rate: ρ, how fast a neighbour's weight falls with its distance.

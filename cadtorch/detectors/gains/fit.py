@@ -77,7 +77,7 @@ def _prior(traffic: Traffic, evidence: Tensor) -> Tensor | None:
     return rates if stay is None else from_both_sides(evidence, rates, stay)
 
 
-def _activity(probability: Tensor, gains: PerLink) -> Float[Tensor, "slots devices"]:
+def activity(probability: Tensor, gains: PerLink) -> Float[Tensor, "slots devices"]:
     """At each device's strongest AP. Summed probabilities would put a very faint device at the mean rate."""
     return (at(probability, gains.argmax(0).expand(len(probability), -1)) > 0.5).cpu().double()
 
@@ -107,7 +107,7 @@ def fit_block(
             own = likelihood.evidence(statistics, likelihood.state, gamma, received)
             evidence, inbox = pooled_evidence(own, links, pass_ - _SETTLING, inbox)
             if (pass_ - _SETTLING) % _RECOUNT == 0:
-                counted = traffic.plus(_activity(probability, gains))
+                counted = traffic.plus(activity(probability, gains))
             prior = _prior(counted, evidence)
             target, rate = bayes.posterior(evidence, rate if prior is None else prior, prior)
             rate = rate.mean(-1, keepdim=True)
@@ -122,4 +122,4 @@ def fit_block(
         noise = (sightings / total_a - gains).maximum(_LEAST_NOISE * gains)
         gains = (gains * (total_q / total_a).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(_LEAST_GAIN * noise)
     surest = (evidence * alive).amax(0)
-    return Fit(Summary(gains, noise, sightings), surest, traffic.plus(_activity(probability, gains)))
+    return Fit(Summary(gains, noise, sightings), surest, traffic.plus(activity(probability, gains)))

@@ -31,14 +31,10 @@ from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
 from cadtorch.signal import SignalModel
 
-BLOCK_SLOTS = 32
-"""The most that are fitted together. Larger blocks learn no better."""
 _BLOCK_BYTES = 2**29
 LEAST_SLOTS = 5
-_SURE_EVIDENCE = 8.0
+SURE_EVIDENCE = 8.0
 """A device was active once its log-likelihood ratio has passed this. A gain fitted to noise seldom gets so far."""
-_FEW_SIGHTINGS = 4
-"""Per device. With fewer, learned gains are little better than none."""
 _SOME_MOVED, _MOST_MOVED = 0.2, 0.6
 _PRIOR_GAIN = 0.2
 """Of the noise and interference at each AP."""
@@ -46,7 +42,7 @@ _WEAK_DEVICES = 0.25
 """The share of devices that count as weak."""
 
 
-def blocks_of(slots: int, most: int = BLOCK_SLOTS) -> Iterator[tuple[int, int]]:
+def blocks_of(slots: int, most: int) -> Iterator[tuple[int, int]]:
     """The start and count of blocks of nearly equal size, so that none is a short remainder."""
     blocks = -(-slots // most)
     edges = [block * slots // max(blocks, 1) for block in range(blocks + 1)]
@@ -65,13 +61,13 @@ def _with_one_noise(observation: Observation) -> Observation:
     return observation if noise.ndim == 1 else observation.allowing(noise_power=noise.median(0).values)
 
 
-def _unit_gain(observation: Observation) -> Float[Tensor, "aps devices"]:
+def unit_gain(observation: Observation) -> Float[Tensor, "aps devices"]:
     """The gain that gives an SNR of 1."""
     assert observation.noise_power is not None
     return observation.noise_power[:, None] / observation.pilot_power().reshape(-1, observation.devices).mean(0)
 
 
-def _flooded(flags: Bool[Tensor, "aps devices"], graph: Graph) -> Bool[Tensor, "aps devices"]:
+def flooded(flags: Bool[Tensor, "aps devices"], graph: Graph) -> Bool[Tensor, "aps devices"]:
     """What every AP knows once each flag has been passed on from neighbour to neighbour."""
     pairs, aps = graph.pairs(), len(flags)
     linked = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(aps, aps))
@@ -104,6 +100,11 @@ class GainLearner:
         neighbor_radius_m: as for a detector.
         fronthaul: its faults apply. Its budget does not, being for the detection of one slot.
     """
+
+    block_slots = 32
+    """The most that are fitted together. For the gains, larger blocks learn no better."""
+    _few_sightings = 4
+    """Per device. With fewer, what is learned is little better than nothing."""
 
     def __init__(
         self,
@@ -150,10 +151,10 @@ class GainLearner:
         """What a user should know before trusting the gains."""
         summary, said = self._enough().summary, []
         sightings = float(summary.sightings.gather(0, summary.gains.argmax(0, keepdim=True)).mean())
-        if sightings < _FEW_SIGHTINGS:
+        if sightings < self._few_sightings:
             said.append(
                 f"Too few slots for good gains: in {self.slots:,}, a device was found about {sightings:.1f} times. "
-                f"With fewer than {_FEW_SIGHTINGS}, a detector that needs no gains may do better."
+                f"With fewer than {self._few_sightings}, a detector that needs no gains may do better."
             )
         if never := int(self.never_active.sum()):
             said.append(
@@ -183,14 +184,14 @@ class GainLearner:
         gains, never = self.gains.to(observation.device), self.never_active.to(observation.device)
         serving = gains.argmax(0).expand(observation.scenes, -1)
         if never.any() and not never.all():
-            unit = _unit_gain(_with_one_noise(observation))
+            unit = unit_gain(_with_one_noise(observation))
             weak = (gains / unit).amax(0)[~never].quantile(_WEAK_DEVICES) * unit
             serving = torch.where(never, self._find(_plain(observation)).ap, serving)
             gains = torch.where(never & served(serving, observation.aps), weak, gains)
         gains = gains.expand(observation.scenes, -1, -1)
         rates = self.rates if self._enough().traffic.rates_differ else False
         traffic = observation.allowing(prior=rates, stay=self.stay or False)
-        return traffic.replace(gains=gains, serving_ap=serving, is_normalized=False)
+        return traffic.replace(gains=gains, correlation=None, serving_ap=serving, is_normalized=False)
 
     def save(self, path: str | Path) -> None:
         """Write an .npz file with `gains` [aps, devices], `never_active`, and what it takes to go on."""
@@ -221,7 +222,7 @@ class GainLearner:
         floats = CADBayes().floats_per_ap(observation, self._blind.graph(observation).senders.shape[1])
         floats += SignalModel.of(observation).extra_floats(observation.compact_pilots.ndim == 3)
         slot_bytes = observation.aps * floats * observation.precision.itemsize
-        return max(1, min(BLOCK_SLOTS, _BLOCK_BYTES // slot_bytes))
+        return max(1, min(self.block_slots, _BLOCK_BYTES // slot_bytes))
 
     @torch.no_grad()
     def _find(self, observation: Observation) -> Result:
@@ -232,7 +233,7 @@ class GainLearner:
     def _add_block(self, observation: Observation) -> None:
         start, graph = self._find(observation), self._blind.graph(observation)
         power = observation.pilot_power().reshape(-1, 1, observation.devices)
-        unit = _unit_gain(observation).cpu()
+        unit = unit_gain(observation).cpu()
         nothing = torch.zeros_like(unit)
         learned = self._learned or Learned(
             Summary(nothing, unit, nothing), nothing.bool(), 0, Traffic.none(observation.devices)
@@ -251,7 +252,7 @@ class GainLearner:
         summary = Summary(*(each.cpu().double() for each in fit.summary)).scaled(unit)
         if not all(each.isfinite().all() for each in summary):
             raise InputError(f"The gains diverged by slot {slots:,}. Are the pilots and noise_power right?")
-        heard = learned.heard | _flooded(fit.surest.cpu() > _SURE_EVIDENCE, graph)
+        heard = learned.heard | flooded(fit.surest.cpu() > SURE_EVIDENCE, graph)
         self._learned = Learned(_with_prior(summary, heard), heard, slots, fit.traffic)
         self._moved = max(self._moved, moved)
         self.fronthaul_bytes += int((start.fronthaul_bytes + links.counted()).sum())

@@ -42,13 +42,14 @@ class Memory(NamedTuple):
 
 def _setting(observation: Observation, links: Links, zero: Tensor) -> stages.Setting:
     assumed, fronthaul, length = observation.assumptions, links.fronthaul, observation.pilot_length
-    antennas, gains, offset = observation.antennas[:, None], observation.gains, prior_offset(observation)
+    model, gains, offset = SignalModel.of(observation), observation.gains, prior_offset(observation)
+    antennas = model.looks * observation.antennas[:, None]  # fading during the pilot acts like more antennas
 
     def channels(*values: Tensor | float) -> Tensor:
         return torch.stack([zero + each for each in values], 2)
 
     cycles = 2 * assumed.max_cfo + length * assumed.max_delay_s * (assumed.subcarrier_spacing_hz or 0)
-    sectors, side = SignalModel.of(observation).sectors, None
+    sectors, side = model.sectors, None
     coarse = 1 - fronthaul.keep + (0 if fronthaul.bits is None else 2 / fronthaul.bits)
     if observation.serving_ap is not None:
         serves = served(observation.serving_ap, observation.aps).to(observation.precision)

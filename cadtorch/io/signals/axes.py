@@ -13,6 +13,7 @@ LAYOUTS = {
     "covariance": ("scene", "ap", "pilot", "pilot"),
     "gains": ("scene", "ap", "device"),
     "gains_db": ("scene", "ap", "device"),
+    "channel_covariance": ("scene", "ap", "device", "antenna", "antenna"),
     "ap_positions": ("ap", "coordinate"),
     "serving_ap": ("scene", "device"),
     "active": ("scene", "device"),
@@ -23,8 +24,10 @@ GRID = ("symbol", "subcarrier")
 _EXTRA_AXES = {"y": ("ap_antenna", "part", *GRID), "covariance": ("part",), "pilots": ("part", *GRID)}
 JOINED_BY_AP = (("ap", "scene", "pilot", "antenna"), ("antenna", "pilot", "scene", "ap"))
 """The orders of y that have scenes in the middle."""
+_SQUARE_AXES = {"covariance": "pilot", "channel_covariance": "antenna"}
+"""The axis that runs over both the rows and the columns of a matrix. The two stand side by side."""
 SIGNALS = ("y", "covariance")
-_SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "serving_ap")
+_SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "channel_covariance", "serving_ap")
 DOCUMENTED, REORDERED, RESHAPED = range(3)
 
 Sizes = dict[str, int]
@@ -65,6 +68,8 @@ def _sizes(name: str, axes: Sequence[str | None], shape: Sequence[int], aps: int
     if sizes.pop("ap_antenna", None):
         sizes |= {"ap": aps or 1}
     sizes = dict.fromkeys(set(LAYOUTS[name]) - {"coordinate"}, 1) | sizes
+    if name == "channel_covariance":  # y may stack its APs' antennas, so `Observation` compares these with its own
+        del sizes["antenna"]
     if name in _SHARED_BY_SCENES and sizes["scene"] == 1:
         del sizes["scene"]
     return sizes
@@ -85,6 +90,7 @@ def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str 
     names = ["scene", "pilot", "ap_antenna"] if stacked else list(LAYOUTS[name])
     names += ["part"] * ("part" in _EXTRA_AXES.get(name, ()) and variable.array.dtype.kind != "c")
     long = [index for index, size in enumerate(variable.shape) if size > 1]
+    square = _SQUARE_AXES.get(name)
     for order in set(itertools.permutations(names, len(long))):
         inner = [axis for axis in order if axis != "part"]
         cells = [axis for axis, index in zip(order, long, strict=True) if index < variable.cell_axes]
@@ -94,8 +100,7 @@ def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str 
             or not {"scene", "ap"}.issuperset(cells)
             or (stacked and "ap_antenna" not in order)
             or (variable.columns is not None and order[-1] != "antenna")
-            or (inner.count("pilot") == 2 and inner[inner.index("pilot") + 1] != "pilot")
-            or (name == "covariance" and inner.count("pilot") == 1)
+            or (square is not None and square in inner and inner[inner.index(square) :][:2] != [square, square])
         ):
             continue
         placed = dict(zip(long, order, strict=True))

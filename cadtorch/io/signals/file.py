@@ -34,9 +34,10 @@ from cadtorch.io.signals.resolve import fits
 from cadtorch.io.signals.truth import active_from_indices, is_mask
 from cadtorch.unsourced import CodedScheme
 
-FORMAT = 3
-"""Format 2 adds delays, offsets, tones, angular spread and `dft_rows`, and format 3 all later assumptions, `prior` and
-`symbols`. An earlier release would pass over those. A file is of the lowest format that holds it."""
+FORMAT = 4
+"""Format 2 adds delays, offsets, tones, angular spread and `dft_rows`; format 3 the other assumptions, `prior` and
+`symbols`; and format 4 `max_doppler`. An earlier release would pass over those. A file is of the lowest format that
+holds it. `channel_covariance` needs none, since a release that passes it over has no detector that would use it."""
 VARIABLES = (
     *LAYOUTS,
     *("noise_power", "noise_power_dbm", "antennas", "adjacency", "wrap_m", "device_names", "ap_names"),
@@ -123,7 +124,7 @@ class SignalFile:
         if warning := noise_warning(self.read(0, 1).observation):
             self.notes.append(warning)
         self.gains_warning = None
-        if self._variables.keys() & {"gains", "gains_db"}:
+        if self._variables.keys() & {"gains", "gains_db", "channel_covariance"}:
             count = min(_CHECKED_SCENES, max(1, _CHECKED_BYTES // self.bytes_per_scene()))
             self.gains_warning = gains_warning(self.read(0, count))
         if self.gains_warning:

@@ -34,3 +34,8 @@ def read_array(file: str | Path, *usual_names: str) -> np.ndarray:
     with ExitStack() as stack, reading(path):
         finder = Finder(path, stack, {}, [])
         return finder.needed(finder.choose(name, usual_names), is_signal=True).read()
+
+
+def has_array(path: Path, name: str) -> bool:
+    with ExitStack() as stack, reading(path):
+        return bool(Finder(path, stack, {}, []).sources(name))

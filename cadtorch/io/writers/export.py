@@ -1,5 +1,6 @@
 """Simulated scenes as files that MATLAB, NumPy and `data=` all read."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.io
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
+from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
 from cadtorch.io.signals.coded import scheme_arrays
 from cadtorch.io.signals.dft import pilot_arrays
@@ -15,6 +17,7 @@ from cadtorch.io.signals.file import FORMAT
 from cadtorch.unsourced import CodedScheme, Frames, TreeCode
 
 MAT_VARIABLE_BYTES = 2**31 - 2**20
+_COVARIANCE_BYTES = 2**28
 
 _OF_FORMAT_2 = {
     "max_delay",
@@ -39,6 +42,25 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
             np.savez(temporary, allow_pickle=False, **arrays)
 
 
+def _covariances(observation: Observation) -> dict[str, np.ndarray]:
+    """Once, if all scenes share them. The file's gains then give each scene's scale."""
+    if observation.correlation is None or observation.gains is None or observation.y is None:
+        return {}
+    is_shared = observation.correlation.is_shared
+    source = observation[:1] if is_shared else observation
+    size = source.scenes * source.aps * source.devices * observation.y.shape[-1] ** 2 * observation.y.itemsize
+    if size > _COVARIANCE_BYTES:
+        warnings.warn(
+            f"The file leaves out channel_covariance, which would take {size / 1e6:,.0f} MB. To keep it, write fewer "
+            "scenes, or those of devices that stand still.",
+            stacklevel=3,
+        )
+        return {}
+    matrices = source.channel_covariance
+    assert matrices is not None
+    return {"channel_covariance": matrices.numpy(force=True)}
+
+
 def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedScheme | None = None) -> None:
     """Write a .npz or .mat file in the documented layout. Frames need their `code`."""
     path, observation = Path(path).expanduser(), scene.observation
@@ -61,7 +83,12 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedS
         "symbols": getattr(scene, "symbols", None),
     }
     arrays |= {name: value.numpy(force=True) for name, value in later.items() if value is not None}
-    is_newest = allowed.keys() - _OF_FORMAT_2 or arrays.keys() & later.keys()
+    arrays |= _covariances(observation)
+    needs = {
+        2: allowed or "dft_rows" in arrays,
+        3: allowed.keys() - _OF_FORMAT_2 or arrays.keys() & later.keys(),
+        FORMAT: "max_doppler" in allowed,
+    }
     arrays |= {name: float(value) if type(value) is int else value for name, value in allowed.items()}
     if isinstance(scene, Frames):
         if code is None:
@@ -73,6 +100,5 @@ def write_scene(path: str | Path, scene: Scene | Frames, code: TreeCode | CodedS
         if scene.messages and scene.messages[0]:
             packed = np.array([[list(message) for message in frame] for frame in scene.messages], np.uint8)
             arrays["messages"] = np.unpackbits(packed, axis=-1)[..., : code.message_bits]
-    write_arrays(
-        path, arrays | {"cadtorch_format": FORMAT if is_newest else 2 if allowed or "dft_rows" in arrays else 1}
-    )
+    version = max((number for number, is_needed in needs.items() if is_needed), default=1)
+    write_arrays(path, arrays | {"cadtorch_format": version})

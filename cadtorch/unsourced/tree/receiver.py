@@ -79,7 +79,7 @@ class Receiver:
 
     def __post_init__(self) -> None:
         check_count("receiver.max_paths", self.max_paths)
-        if self.detector.knows in ("association", "truth"):
+        if self.detector.knows in ("association", "covariances", "truth"):
             raise InputError(
                 f"{type(self.detector).__name__} needs to know the {self.detector.knows}, but a codeword belongs to no "
                 "device or AP. Use a detector such as cad, unrolled_net or ml_local."
