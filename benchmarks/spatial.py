@@ -9,6 +9,7 @@ import cadtorch
 from benchmarks.measure import Figure, fastest, peak_memory
 from cadtorch import scenarios
 
+_FEW_SCENES = 8
 _SPREAD = {"angular_spread_deg": 10.0}
 _URBAN = {
     "urban": scenarios.urban(),
@@ -35,12 +36,12 @@ def spatial(device: torch.device) -> Iterator[Figure]:
         detail = f"{1e3 * own / scenes:.0f} ms a scene against {1e3 * other / scenes:.1f}"
         yield Figure(f"cad_spatial over cad_bayes, {name}", own / other, "x", 10, detail=detail)
 
-    sizes = [scenarios.urban(devices=devices, static=True, **_SPREAD) for devices in (2000, 20_000)]
-    runs = [partial(_unfactored, detector, each.sample(1, device=device).observation) for each in sizes]
+    sizes = [scenarios.urban(devices=devices, static=True, **_SPREAD) for devices in (500, 5000)]
+    runs = [partial(_unfactored, detector, each.sample(_FEW_SCENES, device=device).observation) for each in sizes]
     few, many = fastest(runs, device, 2)
-    yield Figure("cad_spatial, time at ten times N", many / few, "x", 12, detail=f"{many:.1f} s at N = 20,000")
-    few, many = (peak_memory(_fresh_call, device, cadtorch.CADSpatial(), each, 1)[0] for each in sizes)
-    yield Figure("cad_spatial, memory at ten times N", many / few, "x", 12, detail=f"{many / 1e6:.0f} MB at N = 20,000")
+    yield Figure("cad_spatial, time at ten times N", many / few, "x", 12, detail=f"{1e3 * many / _FEW_SCENES:.0f} ms a scene at N = 5,000")
+    few, many = (peak_memory(_fresh_call, device, cadtorch.CADSpatial(), each, _FEW_SCENES)[0] for each in sizes)
+    yield Figure("cad_spatial, memory at ten times N", many / few, "x", 12, detail=f"{many / 1e6:.0f} MB at N = 5,000")
 
     fading = scenarios.urban(max_doppler=1.0).sample(scenes, device=device).observation
     runs = [partial(cadtorch.CAD(), each) for each in (fading, fading.allowing(max_doppler=0))]

@@ -110,7 +110,8 @@ class Sighting(NamedTuple):
         matched = pilots.adjoint(filtered.to(state.y.dtype)).mT
         channel = state.mean.addcmul(matched, level.to(matched.dtype)[..., None, :])
         noise = (level - state.variance).maximum(torch.finfo(real).eps * level).to(real)
-        along = (state.modes.directions.conj() * channel[..., None, :, :]).sum(-2)
+        directions = state.modes.directions.unbind(-3)  # one at a time keeps the working set small
+        along = torch.cat([channel[..., :0, :], *((u.conj() * channel).sum(-2, keepdim=True) for u in directions)], -2)
         energy = power(along)
         rest = (_energy(channel) - energy.sum(-2, keepdim=True)).relu()
         return cls(channel, noise[..., None, :], along, torch.cat([energy, rest], -2))
