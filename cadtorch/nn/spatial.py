@@ -23,7 +23,7 @@ _FIRST_RATE = 0.1
 _LARGEST_VARIANCE = (9.0, 1000.0)
 """v is at most the link's gain, held within these multiples of τ. A device in doubt would have an infinite one."""
 _DEVIATIONS = 2.0
-"""ε is the least share that the signals allow, within so many standard errors."""
+"""ε and the crowding of a direction are the least that the signals allow, within so many standard errors."""
 _LEAST_DISTRUST = 1e-5
 """Rounding moves about this share of a channel's power out of its directions."""
 _LEAST_LOG_ODDS = -25.0
@@ -93,20 +93,21 @@ class Sighting(NamedTuple):
     """Each device's channel as its AP sees it once all other devices are taken out: r = h + white noise of power τ."""
 
     channel: Vectors
-    noise: Float[Tensor, "scenes aps 1 devices"]
     along: Complex[Tensor, "scenes aps rank devices"]
     """r along each direction of the link's covariance."""
     energy: PerMode
     """The power of r along each of those, and in all other directions together."""
+    noises: PerMode
+    """The power of the noise in one of each of those: τ, and more in a crowded direction."""
 
     @classmethod
     def of(cls, state: SpatialState) -> "Sighting":
         """With Σ = σ²I + S diag(v) Sᴴ and a = sᴴ Σ⁻¹ s: r = μ + sᴴ Σ⁻¹ (Y - S μ) / a, and τ = 1/a - v."""
         pilots, real = state.pilots, state.variance.dtype
         white = whitener(state.variance, pilots, state.noise_power)
-        inverse = white.mH @ white
-        level = pilots.quadratic_forms(inverse).clamp_min(_TINY).reciprocal()
-        filtered = inverse @ (state.y - pilots.apply(state.mean.mT)).to(inverse.dtype)
+        level = pilots.quadratic_forms(white.mH @ white).clamp_min(_TINY).reciprocal()
+        residual = white @ (state.y - pilots.apply(state.mean.mT)).to(white.dtype)
+        filtered = white.mH @ residual
         matched = pilots.adjoint(filtered.to(state.y.dtype)).mT
         channel = state.mean.addcmul(matched, level.to(matched.dtype)[..., None, :])
         noise = (level - state.variance).maximum(torch.finfo(real).eps * level).to(real)
@@ -114,12 +115,18 @@ class Sighting(NamedTuple):
         along = torch.cat([channel[..., :0, :], *((u.conj() * channel).sum(-2, keepdim=True) for u in directions)], -2)
         energy = power(along)
         rest = (_energy(channel) - energy.sum(-2, keepdim=True)).relu()
-        return cls(channel, noise[..., None, :], along, torch.cat([energy, rest], -2))
+        noises = noise[..., None, :] * _crowding(residual.to(channel.dtype), directions, rest)
+        return cls(channel, along, torch.cat([energy, rest], -2), noises)
+
+    @property
+    def noise(self) -> Float[Tensor, "scenes aps 1 devices"]:
+        """τ."""
+        return self.noises[..., -1:, :]
 
     def evidence(self, powers: PerMode, counts: Tensor) -> PerLink:
         """ln CN(r; 0, R + τI) - ln CN(r; 0, τI), where R has these powers along the directions."""
-        snr = powers / self.noise
-        return (self.energy / self.noise * (snr / (1 + snr)) - counts * snr.log1p()).sum(-2)
+        snr = powers / self.noises
+        return (self.energy / self.noises * (snr / (1 + snr)) - counts * snr.log1p()).sum(-2)
 
     def filtered(self, factors: PerMode, modes: Modes) -> Vectors:
         """r, with its part along each direction multiplied by that direction's factor."""
@@ -216,16 +223,17 @@ class SpatialLayer(nn.Module):
         evidence, relayed, inbox = _pooled(seen.evidence(powers, modes.counts), state, adjacency)
         probability = (weight * evidence + odds.log() + state.rate.logit()).clamp_min(_LEAST_LOG_ODDS).sigmoid()
 
-        # The posterior mean is p R (R + τI)⁻¹ r. c is the variance around it, at one antenna.
-        wiener, chance = powers / (powers + seen.noise), probability[..., None, :]
+        # The posterior mean is p R (R + τI)⁻¹ r. c is the variance around it, along each direction.
+        wiener, chance = powers / (powers + seen.noises), probability[..., None, :]
         shrink = chance * wiener
-        c = _per_antenna(shrink * (modes.counts * seen.noise + (1 - chance) * wiener * seen.energy), modes)
+        c = shrink * (modes.counts * seen.noises + (1 - chance) * wiener * seen.energy)
 
         # Take out what r itself said, so that the next round does not count it twice: 1/v = 1/c - 1/τ.
         most = (gains / seen.noise).clamp(*_LARGEST_VARIANCE)
-        share = (c / seen.noise).minimum(most / (1 + most))
+        largest_share = most / (1 + most)
+        share = _per_antenna(c / seen.noises, modes).minimum(largest_share)
         change = _minus(seen.filtered((shrink - share) / (1 - share), modes), state.mean)
-        variance = spread * seen.noise * share / (1 - share)
+        variance = spread * _per_antenna(c, modes).minimum(largest_share * seen.noise) / (1 - share)
         # A mean that moves only part of the way is off by the rest. Without that variance, large arrays diverge.
         variance = variance + (1 - step) * _per_antenna(_energy(change), modes)
 
@@ -258,6 +266,17 @@ def _energy(vectors: Vectors) -> Float[Tensor, "scenes aps 1 devices"]:
     return parts[..., 0] + parts[..., 1]
 
 
+def _crowding(residual: Tensor, directions: tuple[Tensor, ...], like: Tensor) -> PerMode:
+    """By what factor the noise along each direction passes τ. `residual` is what the means leave of Y, whitened.
+
+    One variance for all antennas understates the noise where many devices lie in like directions, and a large array
+    would then swing. The residual has a power of 1 in every direction if it does not.
+    """
+    samples, mirrored = residual.shape[-2], residual.conj().resolve_conj()
+    excess = (_energy(mirrored @ each) / samples - _DEVIATIONS / samples**0.5 for each in directions)
+    return torch.cat([*excess, torch.ones_like(like)], -2).clamp_min(1)
+
+
 def _minus(first: Vectors, second: Vectors) -> Vectors:
     """Several times as fast as the complex operator."""
     return torch.view_as_complex(torch.view_as_real(first) - torch.view_as_real(second))
@@ -278,7 +297,7 @@ def _pooled(own: PerLink, state: SpatialState, adjacency: Tensor | Links | None)
 
 def _distrust_step(seen: Sighting, counts: Tensor, powers: PerMode, slope: PerMode, probability: PerLink) -> Tensor:
     """Fisher scoring of ε on the active devices, less a margin for chance. `slope` is how the powers grow with ε."""
-    expected, weight = powers + seen.noise, probability[..., None, :]
+    expected, weight = powers + seen.noises, probability[..., None, :]
     slope = slope / expected
     score = (weight * slope * (seen.energy / expected - counts)).sum((-1, -2))
     information = 1 + (weight * counts * slope.square()).sum((-1, -2))  # 1 is that of knowing only 0 ≤ ε ≤ 1

@@ -36,7 +36,7 @@ class CADSpatial(BayesDetector):
         relay: the share of what an AP hears that it passes on, so that evidence travels further than one hop.
     """
 
-    iterations: int = 30
+    iterations: int = 24
     damping: float = 0.5
     rank: int | None = None
     relay: float = 0.8

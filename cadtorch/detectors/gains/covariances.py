@@ -190,9 +190,9 @@ def _calibrated(state: SpatialState) -> Sighting:
     """The last sighting, with τ scaled to what the silent devices show. Half-learned covariances overstate it."""
     seen, silent = state.sighting, 1 - state.probability[..., None, :]
     assert seen is not None
-    shown = (silent * seen.energy / seen.noise).sum((-1, -2), keepdim=True)
+    shown = (silent * seen.energy / seen.noises).sum((-1, -2), keepdim=True)
     expected = (silent * state.modes.counts).sum((-1, -2), keepdim=True)
-    return seen._replace(noise=seen.noise * (shown + 1) / (expected + 1))
+    return seen._replace(noises=seen.noises * (shown + 1) / (expected + 1))
 
 
 def _elsewhere(seen: Sighting, state: SpatialState, links: Links) -> Float[Tensor, "slots aps devices"]:
