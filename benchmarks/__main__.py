@@ -30,7 +30,19 @@ from cadtorch.core.errors import InputError, check_choice
 
 PARTS = {
     part.__name__: part
-    for part in (iteration, training, evaluation, race, growth, fourier, signatures, spatial, recordings, coded, sharing)
+    for part in (
+        iteration,
+        training,
+        evaluation,
+        race,
+        growth,
+        fourier,
+        signatures,
+        spatial,
+        recordings,
+        coded,
+        sharing,
+    )
 }
 
 

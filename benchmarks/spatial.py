@@ -39,7 +39,13 @@ def spatial(device: torch.device) -> Iterator[Figure]:
     sizes = [scenarios.urban(devices=devices, static=True, **_SPREAD) for devices in (500, 5000)]
     runs = [partial(_unfactored, detector, each.sample(_FEW_SCENES, device=device).observation) for each in sizes]
     few, many = fastest(runs, device, 2)
-    yield Figure("cad_spatial, time at ten times N", many / few, "x", 12, detail=f"{1e3 * many / _FEW_SCENES:.0f} ms a scene at N = 5,000")
+    yield Figure(
+        "cad_spatial, time at ten times N",
+        many / few,
+        "x",
+        12,
+        detail=f"{1e3 * many / _FEW_SCENES:.0f} ms a scene at N = 5,000",
+    )
     few, many = (peak_memory(_fresh_call, device, cadtorch.CADSpatial(), each, _FEW_SCENES)[0] for each in sizes)
     yield Figure("cad_spatial, memory at ten times N", many / few, "x", 12, detail=f"{many / 1e6:.0f} MB at N = 5,000")
 

@@ -14,7 +14,7 @@ Model = dict[str, Any]
 
 _DELAYS = (1, 3, 7, 15)
 _OFFSETS = (0.5, 1.0, 2.0, 4.0)
-_DOPPLERS = (0.25, 0.5, 1.0, 2.0)
+_DOPPLERS = (0.5, 1.0, 2.0)
 _SUBCARRIER_CYCLES = (2.0, 5.0, 10.0, 20.0)
 """The turns of phase across the pilot that the longest delay gives."""
 _USUAL_ROLLOFF = 0.3

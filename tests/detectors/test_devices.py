@@ -53,6 +53,16 @@ def test_detectors_run_on_meta(name, settings):
     assert result.scores.shape == (2, 12)
 
 
+@pytest.mark.parametrize(
+    ("name", "effect"),
+    [("cad_spatial", {"rician_k_db": 3.0}), ("genie", {"angular_spread_deg": 10.0}), ("cad", {"max_doppler": 0.5})],
+)
+def test_covariances_and_doppler_run_on_meta(name, effect):
+    detector = make(name, iterations=2).to("meta")
+    with OneDevice():
+        assert run(detector, small(devices=12, **effect).sample(2, device="meta")).scores.is_meta
+
+
 @pytest.mark.parametrize("name", ["urban", "paper", "wraparound", "single_cell"])
 def test_scenes_are_drawn_on_meta(name):
     with OneDevice():

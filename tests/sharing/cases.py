@@ -22,6 +22,7 @@ def given(bare=False, association=False, ring=False, covariance=False, unknown_n
     """The whole network, with a noise power of its own at each AP."""
     scene = scenarios.urban(**SIZES | changes).sample(3, start=4).observation
     known = {} if bare else {"serving_ap": scene.serving_ap} if association else {"gains": scene.gains}
+    known |= {"channel_covariance": scene.channel_covariance} if "rician_k_db" in changes else {}
     signal = {"covariance": scene.y @ scene.y.mH / 4, "antennas": 4} if covariance else {"y": scene.y}
     links = {"adjacency": np.roll(np.eye(9), 1, 1)} if ring else {"ap_positions": scene.ap_positions}
     noise, allowed = "auto" if unknown_noise else np.linspace(0.8, 1.3, 9), scene.allowances.stated()
@@ -34,7 +35,9 @@ def given(bare=False, association=False, ring=False, covariance=False, unknown_n
 def own_part(whole, aps):
     """As a user would make it, from this rank's arrays alone."""
     arrays = {
-        name: value[:, aps] for name in ("y", "covariance", "gains") if (value := getattr(whole, name)) is not None
+        name: value[:, aps]
+        for name in ("y", "covariance", "gains", "channel_covariance")
+        if (value := getattr(whole, name)) is not None
     }
     noise = "auto" if whole.noise_power is None else whole.noise_power[aps]
     arrays |= {"noise_power": noise, "antennas": whole.antennas[aps], "pilots": whole.pilots}
@@ -119,6 +122,8 @@ CASES |= {
     ),
     "ml_cell": (partial(cadtorch.MLCell, iterations=1), {"association": True}),
     "amp_cell": (partial(cadtorch.AMPCell, iterations=3), {}),
+    "cad_spatial": (partial(cadtorch.CADSpatial, iterations=4), {"rician_k_db": 3.0}),
+    "cad, Doppler": (partial(CAD, iterations=3), {"max_doppler": 0.5}),
     "nnls": (partial(cadtorch.NNLS, iterations=3), {}),
 }
 
@@ -130,6 +135,7 @@ SCENARIOS = {
         "uniform, static": {"gain_law": "uniform", "static": True, "active": None, "activity": 0.2},
         "late": {"max_delay": 2, "max_cfo": 0.3, "tone_db": 3.0, "angular_spread_deg": 10.0, "power_control": 0.5},
         "subcarriers": {"subcarrier_spacing_hz": 1e5, "max_delay_s": 1e-6, "adc_bits": 3, "pilots": "dft"},
+        "fading": {"max_doppler": 0.5, "rician_k_db": 3.0, "wavelength_m": 50.0},
         "given": {"ap_positions": np.arange(18.0).reshape(9, 2) ** 2, "fading": np.exp(1j * np.eye(4))},
     }.items()
 }
