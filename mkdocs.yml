@@ -47,6 +47,7 @@ nav:
   - How to:
       - detectors.md
       - data.md
+      - channels.md
       - real-signals.md
       - decisions.md
       - payload.md

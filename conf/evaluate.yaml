@@ -31,7 +31,8 @@ check_fit: true
 adapt: true
 #: Also estimate the channels of the detected devices.
 channels: false
-#: With `true`, learn the gains from unlabelled slots. Name a `gains.npz` to go on learning from it.
+#: With `true`, learn the gains from unlabelled slots, and for `cad_spatial` the covariances. Name a `gains.npz` to go on
+#: learning from it.
 learn_gains: false # type: bool | str
 #: How many slots the gains are learned from. By default all of a file's, or 100 separate simulated ones.
 learning_slots: null # type: int

@@ -71,6 +71,9 @@ def test_the_code_of_the_tutorials_runs(tmp_path, monkeypatch):
     trained = run_page("docs/layers.md")
     assert trained["after"] < 0.9 * trained["before"]
     assert run_page("docs/payload.md")["result"].detected.any()
+    own = run_page("docs/channels.md")
+    for result in (own["result"], own["learned"]):
+        assert (result.detected != own["scene"].active).float().mean() < 0.02
     monkeypatch.setattr(sys, "argv", ["search_recording.py"])
     runpy.run_path(str(ROOT / "examples" / "search_recording.py"))
     assert sorted(run_page("docs/recordings.md")["found"].index) == [4, 16]

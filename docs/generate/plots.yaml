@@ -23,3 +23,4 @@ unsourced_vs_power:
 ber_vs_pilot_length: {y: ber}
 aer_vs_stay: {y: aer}
 learned: {y: p_miss_at_0.01}
+techtile: {y: aer_best}

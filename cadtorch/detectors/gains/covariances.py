@@ -1,6 +1,5 @@
 """Learning each link's spatial covariance from unlabelled slots, by expectation-maximisation around `CADSpatial`."""
 
-import math
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from cadtorch.core.correlation import Correlation, Matrices, is_present, mean_diagonal
 from cadtorch.core.errors import InputError
@@ -35,10 +33,8 @@ _FIRST_RATE = 0.15
 _LEAST_FIRST_POWER = 0.1
 _MEMORY = 50.0
 """Earlier blocks count as at most this many sightings, so that a slow drift is followed."""
-_SEEKING_PASSES, _MOVED_EVIDENCE = 3, 10.0
-"""Devices that have moved hide each other, so they are looked for in several passes."""
-_ANY_SNRS = (0.0, 0.3, 1.0, 3.0, 10.0, 100.0, 1e3, 1e4)
-"""A device that could be anywhere has white channels, with any one of these gains over τ at each AP."""
+_MOVED_DEVIATIONS = 6.0
+"""A device whose sightings at some AP are this surprising has moved, and all APs forget where it was."""
 
 
 class _Pass(NamedTuple):
@@ -49,8 +45,6 @@ class _Pass(NamedTuple):
     """The median of τ."""
     probability: Float[Tensor, "slots aps devices"]
     surest: PerLink
-    elsewhere: PerLink
-    """The log-likelihood ratio that the device is anywhere but where its covariances say."""
 
 
 class CovarianceLearner(GainLearner):
@@ -117,10 +111,12 @@ class CovarianceLearner(GainLearner):
         unit, graph = unit_gain(observation).to(observation.precision), self._detector.graph(observation)
         covariances, past_mean, past = self._start(observation, unit)
         moved = torch.zeros_like(unit, dtype=torch.bool)
-        for index, curiosity in enumerate(_CURIOSITY):
-            seeks_movers = index < _SEEKING_PASSES and learned is not None and learned.spatial is not None
-            found = self._pass(observation, covariances, curiosity, seeks_movers)
-            moved |= flooded((found.elsewhere > _MOVED_EVIDENCE).cpu(), graph).to(unit.device)
+        earlier = covariances
+        for curiosity in _CURIOSITY:
+            found = self._pass(observation, covariances, curiosity)
+            if past.sightings.any():
+                surprise = found.moments.surprise(earlier, found.noise, observation.antennas)
+                moved |= flooded((surprise > _MOVED_DEVIATIONS).cpu(), graph).to(unit.device)
             remembered = past._replace(sightings=past.sightings.clamp_max(_MEMORY) * ~moved)
             total = found.moments.plus(Moments.summarised(past_mean, remembered))
             covariances, mean = total.estimates(found.noise, observation.antennas)
@@ -172,18 +168,17 @@ class CovarianceLearner(GainLearner):
             yield deque(detector.states(visible, links, modes, None), 1)[0], links
             self.fronthaul_bytes += int(links.counted().sum())
 
-    def _pass(self, observation: Observation, covariances: Matrices, curiosity: float, seeks_movers: bool) -> _Pass:
+    def _pass(self, observation: Observation, covariances: Matrices, curiosity: float) -> _Pass:
         gains, moments, parts = mean_diagonal(covariances, observation.antennas), None, []
         for state, links in self._last_states(observation, covariances):
             seen = _calibrated(state)
             noise, alive = seen.noise[..., 0, :], links.alive[..., None]
             own = Moments.of(seen, state.probability, gains, curiosity, alive)
             moments = own if moments is None else moments.plus(own)
-            elsewhere = _elsewhere(seen, state, links) if seeks_movers else torch.zeros_like(noise)
-            parts.append((noise, state.probability, state.evidence * alive, elsewhere * alive))
+            parts.append((noise, state.probability, state.evidence * alive))
         assert moments is not None
-        noise, probability, evidence, elsewhere = map(torch.cat, zip(*parts, strict=True))
-        return _Pass(moments, noise.median(0).values, probability, evidence.amax(0), elsewhere.sum(0))
+        noise, probability, evidence = map(torch.cat, zip(*parts, strict=True))
+        return _Pass(moments, noise.median(0).values, probability, evidence.amax(0))
 
 
 def _calibrated(state: SpatialState) -> Sighting:
@@ -193,13 +188,3 @@ def _calibrated(state: SpatialState) -> Sighting:
     shown = (silent * seen.energy / seen.noises).sum((-1, -2), keepdim=True)
     expected = (silent * state.modes.counts).sum((-1, -2), keepdim=True)
     return seen._replace(noises=seen.noises * (shown + 1) / (expected + 1))
-
-
-def _elsewhere(seen: Sighting, state: SpatialState, links: Links) -> Float[Tensor, "slots aps devices"]:
-    """By how much a slot is likelier if the device could be anywhere, than if it is where its covariances say."""
-    modes = state.modes
-    anywhere = torch.stack([seen.evidence(snr * seen.noise, modes.counts) for snr in _ANY_SNRS])
-    own = torch.stack([anywhere.logsumexp(0) - math.log(len(anywhere)), seen.evidence(modes.powers, modes.counts)])
-    inbox = links.both_ways("movement").exchange_channels(0, own, None)
-    anywhere, stated = softplus(own + inbox.total(inbox.table) + state.rate.logit())
-    return anywhere - stated

@@ -16,6 +16,8 @@ from cadtorch.nn.spatial import Sighting
 
 _LEAST_GAIN = 0.3
 """In standard errors of the gain. A link with no gain could never be seen again."""
+_TOLERATED = 1.5
+"""Covariances that were learned from few sightings may be too low by this factor in some direction."""
 _TINY = 1e-30
 
 
@@ -56,9 +58,21 @@ class Moments(NamedTuple):
     def plus(self, other: "Moments") -> "Moments":
         return Moments(*(own + more for own, more in zip(self, other, strict=True)))
 
+    def _total(self, level: PerLink) -> PerLink:
+        """What `scatter` is divided by. A small part of one sighting is just its noise, and gives about 0."""
+        return self.weight + (1 - self.sightings).relu() / level
+
+    def surprise(self, covariances: Matrices, level: PerLink, antennas: Float[Tensor, " aps"]) -> PerLink:
+        """By how many standard errors the sightings hold more power than these covariances allow, once whitened."""
+        noise = level[..., None, None] * torch.eye(covariances.shape[-1], device=level.device)
+        excess = self.scatter / self._total(level)[..., None, None] - _TOLERATED * covariances
+        whitened = mean_diagonal(torch.linalg.solve(covariances + noise, excess), antennas)
+        count = self.weight * (level + mean_diagonal(covariances, antennas))
+        return whitened * (count * antennas[:, None].to(count)).sqrt()
+
     def estimates(self, level: PerLink, antennas: Float[Tensor, " aps"]) -> tuple[Matrices, Matrices]:
         """R as it is used, and its plain estimate. `level` is the usual τ."""
-        total = self.weight + (1 - self.sightings).relu() / level  # a small part of one sighting is just its noise
+        total = self._total(level)
         mean, error = self.scatter / total[..., None, None], self.squared_noise.sqrt() / total
         gain = mean_diagonal(mean, antennas).maximum(_LEAST_GAIN * level * (self.sightings + 1).rsqrt())
         # The largest eigenvalue that noise alone gives, by the law of Marchenko and Pastur.
