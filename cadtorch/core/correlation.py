@@ -12,11 +12,11 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from cadtorch.core.linalg import eigh
+
 Matrices = Complex[Tensor, "*links antennas antennas"]
 
 _ENTRIES_AT_ONCE = 2**19
-_MOST_MATRICES = 2**14
-"""In one call of `eigh`. cuSOLVER takes about twice as many."""
 _TINY = 1e-30
 
 
@@ -48,11 +48,7 @@ class Spectrum(NamedTuple):
     def of(cls, matrices: Matrices, antennas: Float[Tensor, " aps"]) -> "Spectrum":
         below_all = 2 * torch.view_as_real(matrices.detach().resolve_conj()).abs().sum((-1, -2, -3))[..., None] + _TINY
         padded = matrices - torch.diag_embed(below_all * ~is_present(matrices, antennas))
-        parts = [torch.linalg.eigh(each) for each in padded.flatten(0, -3).split(_MOST_MATRICES)]
-        values, vectors = (
-            torch.cat(each).unflatten(0, padded.shape[:-2]).flip(-1) for each in zip(*parts, strict=True)
-        )
-        return cls(values, vectors)
+        return cls(*(each.flip(-1) for each in eigh(padded)))
 
 
 class Modes(NamedTuple):

@@ -17,6 +17,13 @@ def cholesky(matrix: Complex[Tensor, "*batch size size"]) -> Complex[Tensor, "*b
     return factor * torch.where(info == 0, 1.0, torch.nan)[..., None, None]
 
 
+def positive_inverse(matrix: Complex[Tensor, "*batch size size"]) -> Complex[Tensor, "*batch size size"]:
+    """Of a positive definite matrix. `torch.cholesky_inverse` would wait for the device, to check for errors."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    white = torch.linalg.solve_triangular(cholesky(matrix), identity, upper=False)
+    return white.mH @ white
+
+
 def whitener(
     gamma: Float[Tensor, "*batch columns"], operator: Operator, noise_power: Tensor | float = 1.0
 ) -> Complex[Tensor, "*batch samples samples"]:

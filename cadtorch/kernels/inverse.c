@@ -82,7 +82,7 @@ int inverses(const real *signal, const real *root, real *out,
     int status = DONE;
 #pragma omp parallel num_threads(threads)
     {
-        entry *matrix = aligned_alloc(VECTOR_BYTES, (3 * area + 2 * root_area) * sizeof(entry));
+        entry *matrix = ALLOCATE((3 * area + 2 * root_area) * sizeof(entry));
         if (!matrix) status = OUT_OF_MEMORY;
 #pragma omp for
         for (int64_t first = 0; first < rows; first += LANES) {
@@ -116,7 +116,7 @@ int inverses(const real *signal, const real *root, real *out,
                     pack(packed, dot(filtered + i * rank, filtered + j * rank, rank), i, j, size);
             out_of_lanes(out + (rows + first) * area, packed, area, filled);
         }
-        free(matrix);
+        RELEASE(matrix);
     }
     return status;
 }
@@ -131,7 +131,7 @@ int inverses_backward(const real *values, const real *gradients, real *out,
     int status = DONE;
 #pragma omp parallel num_threads(threads)
     {
-        entry *p = aligned_alloc(VECTOR_BYTES, 6 * area * sizeof(entry));
+        entry *p = ALLOCATE(6 * area * sizeof(entry));
         if (!p) status = OUT_OF_MEMORY;
 #pragma omp for
         for (int64_t first = 0; first < rows; first += LANES) {
@@ -160,7 +160,7 @@ int inverses_backward(const real *values, const real *gradients, real *out,
                 }
             out_of_lanes(out + first * area, packed, area, filled);
         }
-        free(p);
+        RELEASE(p);
     }
     return status;
 }

@@ -12,6 +12,16 @@
 #include <immintrin.h>
 #endif
 
+/* Memory for vectors. The C libraries of Windows have no aligned_alloc. */
+#if defined(_WIN32)
+#include <malloc.h>
+#define ALLOCATE(bytes) _aligned_malloc(bytes, VECTOR_BYTES)
+#define RELEASE _aligned_free
+#else
+#define ALLOCATE(bytes) aligned_alloc(VECTOR_BYTES, bytes)
+#define RELEASE free
+#endif
+
 /* X86(max, a, b) is the processor's own instruction of that name, on vectors of either real type. */
 #if defined(__AVX512F__)
 #define VECTOR_BYTES 64

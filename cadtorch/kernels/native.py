@@ -89,7 +89,7 @@ def _library(code: str, dtype: torch.dtype) -> ctypes.CDLL | None:
     try:
         try:
             return _load(_cache() / name, command, code)
-        except (OSError, RuntimeError):  # the cache is missing, read-only or damaged
+        except (OSError, RuntimeError):  # the cache is missing or read-only
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 return _load(Path(folder) / name, command, code)
     except (OSError, subprocess.SubprocessError) as error:
@@ -114,11 +114,23 @@ def _surroundings() -> tuple[object, ...]:
     return files, processor, platform.machine(), platform.libc_ver()
 
 
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _is_whole(path: Path, record: Path) -> bool:
+    """Loading a library that was cut short, as by a full disk or a crash, would kill the process."""
+    return path.is_file() and record.is_file() and record.read_bytes() == _digest(path).encode()
+
+
 def _load(path: Path, command: list[str], code: str) -> ctypes.CDLL:
-    if not path.exists():
+    record = path.with_suffix(".sha256")
+    if not _is_whole(path, record):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # other processes see it whole or not at all
-            _compile(command, code, Path(folder) / path.name).replace(path)
+            built = _compile(command, code, Path(folder) / path.name)
+            record.write_text(_digest(built))
+            built.replace(path)
     return ctypes.CDLL(str(path))
 
 

@@ -141,7 +141,7 @@ int run(const instruction *program, const sizes *size, const layout *layouts, co
     for (int64_t thread = 0; thread < threads; thread++) {
         real *starts[arrays];
         int64_t units[arrays];
-        if (!(starts[LONG_ROWS] = aligned_alloc(VECTOR_BYTES, parts(values, LANES) * VECTOR_BYTES))) {
+        if (!(starts[LONG_ROWS] = ALLOCATE(parts(values, LANES) * VECTOR_BYTES))) {
             status = OUT_OF_MEMORY;
             continue;
         }
@@ -159,7 +159,7 @@ int run(const instruction *program, const sizes *size, const layout *layouts, co
         }
 #pragma omp ordered
         perform_all(program + size->steps, size->last_steps, starts, units, size->devices);
-        free(starts[LONG_ROWS]);
+        RELEASE(starts[LONG_ROWS]);
     }
     return status;
 }

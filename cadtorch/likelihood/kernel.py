@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from cadtorch.core.clipping import clip
+from cadtorch.core.linalg import eigh
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
 from cadtorch.core.pytree import pytree
@@ -53,7 +54,7 @@ def covariance_root(observation: Observation) -> Root:
     if observation.y is not None:
         return root_of(observation.y, observation.antennas)
     assert observation.covariance is not None
-    values, vectors = torch.linalg.eigh(observation.covariance.to(torch.complex128))
+    values, vectors = eigh(observation.covariance.to(torch.complex128))
     return vectors * values.clamp_min(0).sqrt()[..., None, :]
 
 

@@ -35,6 +35,11 @@ _IDEAL = Assumptions()
 PerDevice = Float[Tensor, "scenes aps devices"]
 
 
+def _or_one(pilot_power: Tensor) -> Tensor:
+    """A pilot of zeros stays as it is, and so its device adds nothing to Σ."""
+    return torch.where(pilot_power > 0, pilot_power, 1.0)
+
+
 @pytree("model")
 class Likelihood:
     """The Gaussian likelihood of an observation. Call it with γ, [scenes, aps, devices], to get a and q.
@@ -101,7 +106,7 @@ class Likelihood:
         pilots = pilots.entries if isinstance(pilots, Dense) else pilots
         if isinstance(pilots, Tensor):
             pilots = plain(pilots).to(torch.promote_types(pilots.dtype, y.dtype))
-            pilot_power = power(pilots).mean(-2, keepdim=True)
+            pilot_power = _or_one(power(pilots).mean(-2, keepdim=True))
             self.unit = noise / aligned(pilot_power, y.shape[:-2])[..., 0, :].to(real)
             pilots = pilots * pilot_power.rsqrt()
         assumed = Assumptions(**assumptions) if assumptions else _IDEAL
@@ -126,7 +131,7 @@ class Likelihood:
             )
         self, (*_, aps, length, antennas, _) = object.__new__(cls), y.shape
         noise = torch.as_tensor(noise_power, device=y.device, dtype=y.dtype).expand(y.shape[:-3])[..., None]
-        pilot_power = (pilots * pilots).sum(-1).mean(-2)
+        pilot_power = _or_one((pilots * pilots).sum(-1).mean(-2))
         self._set_model(SignalModel(_IDEAL, length, length, pilots.shape[1], antennas), y.new_full((aps,), antennas))
         self.unit, self.power = noise / pilot_power, (y * y).sum(-1).mean((-1, -2))[..., None] / noise
         root, columns = y / (noise * antennas).sqrt()[..., None, None], pilots / pilot_power.sqrt()[:, None]

@@ -14,6 +14,8 @@ from torch import Tensor
 from cadtorch.core.pytree import pytree
 from cadtorch.likelihood.statistics import Statistics
 
+_TINY = 1e-30
+
 
 def embedded(pairs: Float[Tensor, "*batch rows columns 2"]) -> Float[Tensor, "*batch 2*rows 2*columns"]:
     real, imaginary = pairs[..., 0], pairs[..., 1]
@@ -45,4 +47,5 @@ class RealKernel:
         own = pilots[..., : powers.shape[-1]]
         solved = _inverse((pilots * twice[..., None, :]) @ pilots.mT + identity) @ own
         matched = self.root.mT @ solved
-        return Statistics((own * solved).sum(-2).to(powers.dtype), (matched * matched).sum(-2).to(powers.dtype))
+        a, q = (own * solved).sum(-2), (matched * matched).sum(-2)
+        return Statistics(a.to(powers.dtype).clamp_min(_TINY), q.to(powers.dtype).clamp_min(_TINY))

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from cadtorch.functional.gaussian import cholesky
+from cadtorch.functional.gaussian import positive_inverse
 from cadtorch.operators.base import aligned
 
 
@@ -30,9 +30,7 @@ def exact_evidence(
     blocks = products @ (covariances * active[:, None, :, None, None]).flatten(-2)
     signal = blocks.unflatten(-1, (antennas, antennas)).unflatten(2, (samples, samples)).transpose(3, 4)
     identity = torch.eye(samples * antennas, dtype=y.dtype, device=y.device)
-    factor = cholesky(signal.flatten(-2).flatten(2, 3) + noise_power[..., None, None] * identity)
-    white = torch.linalg.solve_triangular(factor, identity, upper=False)
-    inverse = white.mH @ white
+    inverse = positive_inverse(signal.flatten(-2).flatten(2, 3) + noise_power[..., None, None] * identity)
 
     by_rows = inverse.unflatten(-1, (samples, antennas)).unflatten(2, (samples, antennas)).transpose(3, 4)
     a = (products.mH @ by_rows.flatten(-2).flatten(2, 3)).unflatten(-1, (antennas, antennas))

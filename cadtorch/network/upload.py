@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.linalg import eigh
 from cadtorch.core.observation import Observation
 from cadtorch.network.budget import equal_share, refuse_budget
 from cadtorch.network.links import Links
@@ -40,7 +41,7 @@ def _triangular(observation: Observation) -> Complex[Tensor, "scenes aps pilot_l
         root = observation.y.detach()
     else:
         assert observation.covariance is not None
-        values, vectors = torch.linalg.eigh(observation.covariance.detach())
+        values, vectors = eigh(observation.covariance.detach())
         root = vectors.flip(-1) * (values.flip(-1).clamp_min(0) * observation.antennas[:, None]).sqrt()[..., None, :]
     return torch.linalg.qr(root.mH, mode="r").R.mH.resolve_conj()
 

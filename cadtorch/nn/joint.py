@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from cadtorch.core.errors import check_choice, check_count, check_number
 from cadtorch.core.pytree import pytree
 from cadtorch.functional import soft_mmse
-from cadtorch.functional.gaussian import cholesky
+from cadtorch.functional.gaussian import positive_inverse
 from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.whitened import power
 from cadtorch.network.links import Links
@@ -118,7 +118,7 @@ class JointLayer(nn.Module):
         unknown = (gamma[..., None, :] @ variances.double())[..., 0, :]
         signatures = torch.cat([state.pilots.columns(chosen, y.dtype), symbols.mT.to(y.dtype)], -2)
         noise = torch.diag_embed(floor + nn.functional.pad(unknown, (length, 0)))
-        inverse = torch.cholesky_inverse(cholesky((signatures * gamma[..., None, :]) @ signatures.mH + noise))
+        inverse = positive_inverse((signatures * gamma[..., None, :]) @ signatures.mH + noise)
         solved, filtered = inverse @ signatures, inverse @ y
         a, matched = (signatures.conj() * solved).real.sum(-2), filtered.mT @ signatures.conj()
         antennas = (state.y != 0).any(-2).sum(-1).clamp_min(1)

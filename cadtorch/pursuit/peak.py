@@ -7,6 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cadtorch.core.linalg import eigh
+
 PROBE = 0.05
 """How far to each side of a position the peak is sampled."""
 _LONGEST_STEP = 0.3
@@ -40,7 +42,7 @@ def newton_step(
     heights = (heights / heights.amax(-1, keepdim=True)).nan_to_num(0, 0, 0)
     gradient, hessian = heights @ first, torch.tensordot(heights, second, 1)
     free = ~(((position <= low) & (gradient <= 0)) | ((position >= high) & (gradient >= 0)))
-    curvature, axes = torch.linalg.eigh(hessian * free[..., None] * free[..., None, :])
+    curvature, axes = eigh(hessian * free[..., None] * free[..., None, :])
     along = (axes * (gradient * free)[..., None]).sum(-2) / curvature.abs().clamp_min(_FLATTEST)
     step = (axes * along.clamp(-_LONGEST_STEP, _LONGEST_STEP)[..., None, :]).sum(-1)
     return (position + step).clamp(low, high)

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cadtorch
+from cadtorch.core import linalg
 from cadtorch.likelihood import kernel
 from cadtorch.training.losses import detection_loss
 
@@ -16,7 +17,14 @@ from helpers import RUNNABLE, make, remade, run, small
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 FAULTS = cadtorch.Fronthaul(link_loss=0.3, delay=1, dead_aps=1, bits=4, keep=0.5)
-HIDDEN_SYNCS = ("_linalg_check_errors", "linalg_cholesky.", "nonzero", "masked_select", "_local_scalar_dense")
+HIDDEN_SYNCS = (
+    "_linalg_check_errors",
+    "linalg_cholesky.",
+    "cholesky_inverse",
+    "nonzero",
+    "masked_select",
+    "_local_scalar_dense",
+)
 
 
 class OneDevice(TorchDispatchMode):
@@ -166,3 +174,23 @@ def test_cuda_ignores_tf32_and_autocast(monkeypatch):
 def test_cuda_draws_the_same_scenes():
     on_gpu, on_cpu = (small().sample(4, device=device) for device in ("cuda", "cpu"))
     torch.testing.assert_close(on_gpu.observation.y.cpu(), on_cpu.observation.y, rtol=1e-3, atol=1e-3)
+
+
+def test_gnn_with_float32_weights_takes_complex128():
+    detector, seen = cadtorch.GNN(iterations=2), small().sample(1).observation
+    torch.nn.init.normal_(detector.layers[-1].out.weight)
+    double = detector(seen.to(precision=torch.float64)).scores
+    torch.testing.assert_close(double.float(), detector(seen).scores, rtol=1e-3, atol=1e-3)
+
+
+def test_the_joint_receiver_reads_nothing_from_the_device():
+    with OneDevice():
+        assert run(
+            cadtorch.Joint(iterations=1, rounds=1), small(data_symbols=4).sample(1, device="meta")
+        ).scores.is_meta
+
+
+def test_eigh_takes_any_number_of_matrices(monkeypatch):
+    monkeypatch.setattr(linalg, "_MOST_MATRICES", 4)
+    matrices = torch.randn(3, 5, 2, 2, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(linalg.eigh(matrices), tuple(torch.linalg.eigh(matrices)))

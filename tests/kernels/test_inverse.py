@@ -78,3 +78,18 @@ def test_a_cache_that_cannot_be_written_does_not_stop_the_build(unbuilt, monkeyp
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert inverse.serves(torch.ones(1, 1, 1))
+
+
+@needs_compiler
+@pytest.mark.parametrize("share", [0, 0.3])
+def test_a_cached_library_that_was_cut_short_is_built_again(share, unbuilt, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "first"))
+    assert inverse.serves(torch.ones(1, 1, 1))
+    shutil.copytree(tmp_path / "first", tmp_path / "second")  # this process has the first one mapped
+    (library,) = tmp_path.glob("second/*/*.so")
+    whole = library.read_bytes()
+    library.write_bytes(whole[: int(share * len(whole))])
+    native._library.cache_clear()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "second"))
+    assert inverse.serves(torch.ones(1, 1, 1))
+    assert library.stat().st_size == len(whole)

@@ -179,3 +179,19 @@ def test_messages_of_any_shape_on_a_graph_and_on_links(shape):
 def test_mistakes_are_named(call, words):
     with pytest.raises(cadtorch.InputError, match=words):
         call(*tiny())
+
+
+@pytest.mark.parametrize("form", [torch.clone, torch.view_as_real])
+def test_a_pilot_of_zeros_leaves_the_other_devices_as_they_are(form):
+    seen = cadtorch.scenarios.urban(aps=2, devices=30, active=3, radius_m=300.0).sample(1).observation
+
+    def powers(pilots, start):
+        layer = CADLayer()
+        state = layer.init(form(seen.y), form(pilots), 1.0, gamma=start)
+        for _ in range(3):
+            state = layer(state)
+        return state.gamma.detach()
+
+    padded = powers(torch.nn.functional.pad(seen.pilots, (0, 1)), torch.ones(31))
+    assert padded.isfinite().all()
+    torch.testing.assert_close(padded[..., :-1], powers(seen.pilots, torch.ones(30)), rtol=1e-3, atol=1e-4)

@@ -101,12 +101,15 @@ def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[De
 
 
 def seconds_per_step(job: Job) -> float:
-    """The median of a few steps, with their scenes but without the optimiser."""
+    """The median of a few steps on the run's device, with their scenes but without the optimiser."""
     with ExitStack() as stack:
         detector, data, settings = _prepare(job, stack, lambda line: None)
-        times = [time.perf_counter()]
+        device = device_of(job.config["device"])
+        detector, times = detector.to(device), [time.perf_counter()]
         for step in range(_TIMED_STEPS):
-            trainable_loss(detector, data.batch(step, 0, 1, settings.scenes_per_step)).backward()
+            trainable_loss(detector, data.batch(step, 0, 1, settings.scenes_per_step, device)).backward()
+            if device.type == "cuda":
+                torch.cuda.synchronize(device)
             times.append(time.perf_counter())
     return statistics.median(after - before for before, after in itertools.pairwise(times))
 

@@ -35,7 +35,7 @@ class GNNLayer(nn.Module):
 
     def forward(self, nodes: Tensor, features: Tensor, links: Links) -> Tensor:
         nodes = nodes + self.encode(features)
-        heard = self.hear(self.exchange(self.send(nodes.relu()), links))
+        heard = self.hear(self.exchange(self.send(nodes.relu()), links).to(nodes))
         return nodes + self.update(nodes + heard + self.of_ap(nodes.mean(-2, keepdim=True)))
 
 
