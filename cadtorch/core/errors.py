@@ -1,4 +1,4 @@
-"""The one exception for a user's mistake, and the checks that raise it."""
+"""The exception for a user's mistake, and the checks that raise it."""
 
 import difflib
 import math
@@ -8,6 +8,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and, where there is one, the cure."""
+
+
+class NoFolderError(InputError, FileNotFoundError):
+    """A file is to be written into a folder that does not exist."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import glob
 import os
 import re
 import sys
@@ -9,6 +10,8 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from cadtorch.core.errors import NoFolderError
 
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _REREAD = re.compile(rf"^\s*([-=+@'#\d.($€£]|(true|false)\s*$|({_MONTH})[a-z]*[-/ .]*\d)|^[\t\r]", re.IGNORECASE)
@@ -68,9 +71,33 @@ def _move(temporary: Path, path: Path) -> None:
             outdated.unlink()
 
 
+def _is_running(process: int) -> bool:
+    """Windows has no harmless way to ask, but it does not let a file be deleted while its writer has it open."""
+    if os.name == "nt":
+        return False
+    try:
+        os.kill(process, 0)
+    except (OSError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return True
+
+
+def _remove_abandoned(path: Path) -> None:
+    """Delete what writers of `path` left behind when they were killed."""
+    start, end = f".{path.stem}.", f".partial{path.suffix}"
+    for partial in path.parent.glob(f"{glob.escape(start)}*{glob.escape(end)}"):
+        process = partial.name[len(start) : -len(end)]
+        if process.isdecimal() and not _is_running(int(process)):
+            with suppress(OSError):
+                partial.unlink()
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A temporary path that takes the place of `path` once the block ends without an error."""
+    if not path.parent.is_dir():
+        raise NoFolderError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+    _remove_abandoned(path)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:
         with writing(path):

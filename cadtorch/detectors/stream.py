@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
@@ -14,7 +13,8 @@ from cadtorch.core.result import Result
 from cadtorch.detectors.base import Detector
 from cadtorch.runtime.memory import Past, filter_slot
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks `stay`."""
 
 
 class Stream:
@@ -22,7 +22,8 @@ class Stream:
 
     Args:
         detector: one that takes a prior, such as `CADBayes` or `UnrolledNet`.
-        stay: the probability that an active device stays so. By default the observations' own.
+        stay: the probability that an active device stays so. By default that of the `saved` stream, or else
+            the observations' own.
         saved: a file that `save` wrote, to go on from.
     """
 
@@ -56,12 +57,14 @@ class Stream:
         return Result.join(results)
 
     def state_dict(self) -> dict[str, Any]:
-        """What it remembers."""
-        return {"format": FORMAT} | ({} if self._past is None else self._past._asdict())
+        """Its `stay`, and what it remembers."""
+        stay = None if self.stay is None else float(self.stay)
+        return {"format": FORMAT, "stay": stay} | ({} if self._past is None else self._past._asdict())
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Go on from a `state_dict`."""
+        """Go on from a `state_dict`. A `stay` that this stream was given holds."""
         check_format(Path("The stream's state"), state["format"], FORMAT)
+        self.stay = state.get("stay") if self.stay is None else self.stay
         self._past = Past(*(state[name] for name in Past._fields)) if "posterior" in state else None
 
     def save(self, path: str | Path) -> None:
@@ -70,10 +73,10 @@ class Stream:
             torch.save(self.state_dict(), temporary)
 
 
-def _read(path: Path) -> dict[str, Tensor]:
+def _read(path: Path) -> dict[str, Any]:
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
-        assert state.keys() in ({"format"}, {"format", *Past._fields})
+        assert state.keys() - {"stay"} in ({"format"}, {"format", *Past._fields})
     except Exception as error:  # torch raises many types for a damaged file
         raise InputError(f"{path} is missing, or is not a file that Stream.save wrote.") from error
     return state

@@ -59,6 +59,16 @@ def test_a_stream_that_is_saved_half_way_gives_the_scores_of_one_call(slots, tmp
     torch.testing.assert_close(torch.cat(scores), detector(observation).scores)
 
 
+def test_a_saved_stream_keeps_its_own_stay(slots, tmp_path):
+    detector, observation = make("cad_bayes"), slots.observation[:4]
+    stream = cadtorch.Stream(detector, stay=0.6)
+    stream(observation[:2])
+    stream.save(tmp_path / "stream.pt")
+    scores = cadtorch.Stream(detector, saved=tmp_path / "stream.pt")(observation[2:]).scores
+    torch.testing.assert_close(scores, detector(observation.allowing(stay=0.6)).scores[2:])
+    assert cadtorch.Stream(detector, stay=0.9, saved=tmp_path / "stream.pt").stay == 0.9
+
+
 def test_a_wrong_stay_is_noticed():
     observation = small(static=True, active=12).sample(48).observation
     assert "stay" in " ".join(cadtorch.check_fit(observation.allowing(stay=0.8)).warnings)

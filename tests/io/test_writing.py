@@ -2,10 +2,13 @@
 
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import cadtorch
 from cadtorch.core import files
 
 from helpers import SMALL
@@ -65,10 +68,24 @@ def test_new_content_waits_beside_a_locked_file(tmp_path, locked, capsys):
     assert after("5") == {"roc.pdf": "5"}
 
 
+def test_a_missing_folder_is_named(tmp_path):
+    with pytest.raises(cadtorch.InputError, match="there is no folder") as caught:
+        cadtorch.Stream(cadtorch.CADBayes()).save(tmp_path / "missing" / "stream.pt")
+    assert isinstance(caught.value, FileNotFoundError)
+
+
+def test_what_a_killed_writer_left_is_removed_and_a_live_writers_file_stays(tmp_path):
+    with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
+        pass
+    for process in (ended.pid, os.getppid()):
+        (tmp_path / f".a[1].{process}.partial.pt").write_text("half")
+    files.write_text(tmp_path / "a[1].pt", "whole")
+    assert {each.name for each in tmp_path.iterdir()} == {"a[1].pt", f".a[1].{os.getppid()}.partial.pt"}
+
+
 def test_a_run_ends_well_while_results_csv_is_open(cli, locked):
+    keys = [*SMALL, "sweep.key=scenario.snr_db", "sweep.values=[0,5]", "threshold=1", "detector.iterations=1"]
+    cli.evaluate(*keys, "scenes=1", out="run")
     locked.add("results.csv")
-    (cli.folder / "run").mkdir()
-    (cli.folder / "run" / "results.csv").write_text("open")
-    sweep = ["sweep.key=scenario.snr_db", "sweep.values=[0,5]"]
-    rows = cli.evaluate(*SMALL, *sweep, "scenes=1", "threshold=1", "detector.iterations=1", out="run")
+    rows = cli.evaluate(*keys, "scenes=2", out="run")
     assert len(rows) == len((cli.out / "results.while-locked.csv").read_text().splitlines()) - 1 == 2
