@@ -24,6 +24,8 @@ HEIGHT_IN = 2.45
 """Without the legend."""
 NUDGE_POINTS = 4.0
 """Between marks that would hide one another."""
+MADE_BY = "Made by cadtorch"
+"""It stands in every figure's file, so that a command can tell its own files from a user's."""
 _PNG_DPI = 200
 _SETTINGS: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],  # like Times; both ship with Matplotlib
@@ -203,7 +205,7 @@ def save(figure: Figure, folder: Path, name: str) -> Path:
     engine = figure.get_layout_engine()
     for suffix in ("png", "pdf"):
         with atomic(folder / f"{name}.{suffix}") as temporary:
-            figure.savefig(temporary, dpi=_PNG_DPI)
+            figure.savefig(temporary, dpi=_PNG_DPI, metadata={"Creator": MADE_BY})
         figure.set_layout_engine(None)  # the second file keeps the layout, which takes as long as the drawing
     figure.set_layout_engine(engine)
     return folder / f"{name}.png"

@@ -9,10 +9,11 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cadtorch
+from cadtorch.cli import commands
 from cadtorch.evaluation.trials import Trial
 from cadtorch.report.results import Results
 
-from helpers import ROOT, SMALL, counts, finish, rows_in, start, wait_for
+from helpers import ROOT, SMALL, counts, finish, rows_in, small, start, wait_for
 
 HARD = [*SMALL, "scenario.snr_db=-4"]
 SWEEP = [*SMALL, "detectors=[cad,ml_local]", "sweep.key=scenario.snr_db", "sweep.values=[-8,-4]", "batch_size=3"]
@@ -135,10 +136,42 @@ def test_another_config_in_the_same_folder_is_refused(cli):
     assert "the content of data" in cli.error("data=a.npz", "out=file")
 
 
+@pytest.mark.parametrize(
+    ("name", "keys", "command"),
+    [
+        ("config.yaml", [], commands.evaluate),
+        ("results.csv", [], commands.evaluate),
+        ("roc.pdf", [], commands.evaluate),
+        ("nmse.png", ["figure.y=nmse", "channels=true"], commands.evaluate),
+        (
+            "gains.npz",
+            ["detector=cad_bayes", "scenario.static=true", "learn_gains=true", "learning_slots=5"],
+            commands.evaluate,
+        ),
+        ("pilots.npy", ["detector=unrolled", "scenario=urban", "trainer.learn_pilots=true"], commands.train),
+    ],
+)
+def test_a_users_file_in_out_is_never_written_over(cli, name, keys, command):
+    (cli.folder / name).write_text("mine")
+    assert f"{name} is not from this run" in cli.error(*keys, *SMALL, "out=.", command=command)
+    assert (cli.folder / name).read_text() == "mine"
+
+
+@pytest.mark.plots
+def test_new_plots_replace_only_those_that_cadtorch_made(cli):
+    cadtorch.compare(cadtorch.CAD(iterations=1), small(), 2, sweep={"snr_db": [0, 5]}).write(cli.folder)
+    for _ in range(2):
+        cli.evaluate("plot=.", out="figures")
+    (cli.out / "aer_vs_snr_db.pdf").write_text("mine")
+    assert "aer_vs_snr_db.pdf is not from this run" in cli.error("plot=.", "out=figures")
+
+
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_a_broken_run_goes_on_to_the_counts_of_an_unbroken_one(cli, how, code):
     process = start("evaluate.py", *LONG, "out=broken", folder=cli.folder)
     wait_for(cli.folder / "broken" / "results.json", process)
+    with pytest.raises(SystemExit, match="Another command is running"):
+        cli.evaluate(*LONG, out="broken")
     process.send_signal(how)
     finish(process, code)
     partial = rows_in(cli.folder / "broken")

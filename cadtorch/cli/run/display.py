@@ -13,15 +13,18 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from cadtorch.cli.run.folder import refuse_to_replace
 from cadtorch.cli.run.launch import Job
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import MonteCarlo
 from cadtorch.report import plots
 from cadtorch.report.comparison import measure
 from cadtorch.report.events import write_events
+from cadtorch.report.latex import FIRST_LINE
 from cadtorch.report.network_map import network_map
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.results import Results
+from cadtorch.report.style import MADE_BY
 from cadtorch.report.table import WIDTH, remarks, table_lines
 
 
@@ -97,8 +100,17 @@ class Display:
         draw = partial(network_map, scene, result, detected, trial.detector.graph(scene.observation), trial.label)
         return plots.save_each([("map", draw)], folder, self.say)
 
+    def _foreign(self, results: Results, folder: Path) -> list[Path]:
+        """The files that `report` would replace, and that cadtorch did not make."""
+        names = [name for name, _ in plots.figures(results, self.figure)]
+        marks = {folder / f"{name}.{suffix}": MADE_BY for name in names for suffix in ("png", "pdf")}
+        marks[folder / "results.tex"] = FIRST_LINE
+        return [path for path, mark in marks.items() if path.is_file() and mark.encode() not in path.read_bytes()]
+
     def report(self, results: Results, folder: Path, events: bool = True) -> list[Path]:
         """Print the table, and write the plots and TensorBoard events. Returns the plots."""
+        if not (folder / "run.json").exists():  # a run's own folder was checked when the run took it
+            refuse_to_replace(self._foreign(results, folder))
         self.console.print(self._table(results), soft_wrap=True)
         self.say(*remarks(results.rows))
         if events:

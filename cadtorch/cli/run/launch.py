@@ -9,7 +9,7 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,8 @@ from cadtorch.core.errors import InputError
 INTERRUPTED = 130
 """The exit code after Ctrl-C."""
 _GPUS = "CUDA_VISIBLE_DEVICES"
+UNTIL_THE_JOB_ENDS = ExitStack()
+"""What the running job holds, such as the lock on its folder."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,11 @@ def _with_gpus(gpus: str | None) -> Iterator[None]:
             os.environ[_GPUS] = ""
 
 
+def _releasing() -> ExitStack:
+    """A launcher pickles the job's function with the globals that it names, and a stack in use cannot be pickled."""
+    return UNTIL_THE_JOB_ENDS
+
+
 def _job(config: DictConfig, command: str, file_keys: frozenset[str]) -> Job:
     state = HydraConfig.get()
     typed = frozenset(override.partition("=")[0].lstrip("+~") for override in state.overrides.task)
@@ -123,7 +130,7 @@ def _compose_and_run(name: str, run: Callable[[Job], None], arguments: list[str]
         keep_freed_memory()
         # A job of a multirun hands its error to the launcher, and Hydra then says which job it was.
         errors = plain_errors if job.multirun_folder is None else _as_input_errors
-        with errors(job.config), _with_gpus(gpus):
+        with errors(job.config), _with_gpus(gpus), _releasing():
             run(job)
 
     OmegaConf.register_new_resolver("described_keys", help_lines, replace=True)
