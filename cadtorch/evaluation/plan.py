@@ -61,7 +61,7 @@ def _block(scenario: Any, device: torch.device | str) -> int:
 
 
 def _batch(scenario: Any, sampling: Sampling) -> int | None:
-    """The scenes that a GPU has room to draw. Blocks do not follow its memory, since they decide where a run stops."""
+    """The scenes that a GPU has room to draw."""
     free = free_memory(sampling.device)
     if free is None or sampling.batch_size or sampling.share_aps or not isinstance(scenario, Scenario):
         return None
@@ -88,10 +88,12 @@ def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **de
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
+    # A run that stops on its errors does so at the end of a block, and must stop at the same scene on every device.
+    block = _block(scenario, "cpu" if stop.scenes is None else sampling.device)
     point = Point(
         trials,
         partial(_draw, scenario, sampling),
-        sampling.batch_size or _block(scenario, sampling.device),
+        sampling.batch_size or block,
         stop,
         sampling.calibration_scenes or calibration,
         sampling.share_aps,

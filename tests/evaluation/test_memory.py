@@ -92,6 +92,15 @@ def test_chunks_follow_free_memory_up_to_a_stated_limit(monkeypatch):
     assert chunk(0) == 1
 
 
+def test_a_run_that_stops_on_errors_has_the_same_blocks_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(plan, "free_memory", lambda device: None)
+
+    def block(**sampling):
+        return plan.simulated_point([], cadtorch.scenarios.urban(), plan.Sampling(**sampling)).block
+
+    assert block(device="cuda") == block(device="cpu") < block(device="cuda", scenes=1000)
+
+
 @pytest.mark.parametrize("known", [True, False])
 def test_a_run_stops_at_the_same_counts_whatever_the_memory(known, monkeypatch):
     scenario, drawn = small(snr_db=-4), []
