@@ -93,6 +93,7 @@ def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
     sums = tally.sums
     row: dict[str, Any] = cost_columns(tally) | {
         "read_at": next((name.removeprefix("read at ") for name in sums if name.startswith("read at ")), None),
+        "lone_ap": "lone AP" in sums,
         "threshold": tally.per_scene("threshold"),
         "threshold_rule": decision.rule,
         "iterations": tally.per_scene("iterations"),

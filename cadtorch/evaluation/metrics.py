@@ -142,6 +142,7 @@ def _on_host(sums: dict[str, Tensor]) -> dict[str, Any]:
 def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisions, seconds: float) -> Tally:
     """Counted on the result's device, with a single read from it."""
     known = {"scenes": len(result.scores), "seconds": seconds, f"read at {result.read_at}": len(result.scores)}
+    known |= {"lone AP": len(result.scores)} if scene.observation.network_aps == 1 else {}
     sums = {
         "bytes": result.fronthaul_bytes.sum().long(),
         "iterations": result.iterations.sum(),

@@ -24,6 +24,14 @@ def flat(row: Row) -> Row:
     return columns
 
 
+def knowledge_used(row: Row, metric: str | None = None) -> str:
+    """The side knowledge behind a figure: the detector's own, or the association if only the read-out was told it."""
+    is_read_at_serving_ap = row.get("read_at") == "serving_ap" and not row.get("lone_ap")
+    if row["knows"] == "nothing" and is_read_at_serving_ap and "blind" not in (metric or ""):
+        return "association"
+    return row["knows"]
+
+
 def subject(row: Row, swept: Sequence[str]) -> str:
     """The detector and the point of the sweep that a row is about."""
     return row["label"] + (" at " if swept else "") + ", ".join(f"{key}={row[key]}" for key in swept)

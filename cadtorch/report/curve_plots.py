@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 
 from cadtorch.evaluation.rows import Row
 from cadtorch.report.options import FigureOptions
-from cadtorch.report.rate_plots import label_of
+from cadtorch.report.rate_plots import legend_label
 from cadtorch.report.style import finish, new_axes, styles_of
 
 Curves = list[tuple[Row, Any]]
@@ -30,7 +30,7 @@ def _lines(curves: Curves, options: FigureOptions) -> Iterator[tuple[str, Any, d
     styles = styles_of(row for row, _ in curves)
     for index, (row, curve) in enumerate(curves):
         markers = {"markevery": (_MARKER_GAP * index / len(curves), _MARKER_GAP)}
-        yield label_of(row, options), curve, styles[row["label"]] | markers
+        yield legend_label([row], None, options), curve, styles[row["label"]] | markers
 
 
 def _all_marked(style: dict[str, Any]) -> dict[str, Any]:

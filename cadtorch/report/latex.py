@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from cadtorch.evaluation.rows import Row, flat
+from cadtorch.evaluation.rows import Row, flat, knowledge_used
 from cadtorch.report.names import detector_name, quantity_name
 from cadtorch.report.options import FigureOptions
 
+FIRST_LINE = r"% Needs \usepackage{booktabs}."
 _COMMANDS = {
     "\\": "textbackslash",
     "~": "textasciitilde",
@@ -48,18 +49,19 @@ def _cells(row: Row, swept: Sequence[str], metric: str, options: FigureOptions) 
     return [
         *(named(row[key], row[key]) for key in swept),
         named(row["label"], detector_name(row)),
+        knowledge_used(row, metric),
         _number(row.get(metric)),
         " to ".join(map(_number, interval)) if interval else "--",
     ]
 
 
 def as_latex(rows: Sequence[Row], swept: Sequence[str], headline: str, options: FigureOptions) -> str:
-    """The metric that the figure shows, with its interval."""
+    """The metric that the figure shows, with its interval and the side knowledge that it used."""
     rows = [flat(row) for row in rows]
     metric = options.y if options.y and any(options.y in row for row in rows) else headline
-    heads = [*map(quantity_name, swept), "Detector", quantity_name(metric), "95 % interval"]
+    heads = [*map(quantity_name, swept), "Detector", "Knows", quantity_name(metric), "95 % interval"]
     lines = [
-        rf"\begin{{tabular}}{{{'l' * (len(swept) + 1)}rr}}",
+        rf"\begin{{tabular}}{{{'l' * (len(swept) + 2)}rr}}",
         r"\toprule",
         " & ".join(map(_with_maths, heads)) + r" \\",
     ]
@@ -68,4 +70,4 @@ def as_latex(rows: Sequence[Row], swept: Sequence[str], headline: str, options: 
         if point != (point := [row[key] for key in swept]):
             lines.append(r"\midrule")
         lines.append(" & ".join(_cells(row, swept, metric, options)) + r" \\")
-    return "\n".join([r"% Needs \usepackage{booktabs}.", *lines, r"\bottomrule", r"\end{tabular}", ""])
+    return "\n".join([FIRST_LINE, *lines, r"\bottomrule", r"\end{tabular}", ""])

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, NullFormatter, NullLocator
 from matplotlib.transforms import offset_copy
 
 from cadtorch.core.observation import KNOWLEDGE
-from cadtorch.evaluation.rows import Row
+from cadtorch.evaluation.rows import Row, knowledge_used
 from cadtorch.report.names import detector_name, quantity_name, setting_name
 from cadtorch.report.options import FigureOptions
 from cadtorch.report.style import COLORS, GREY, NUDGE_POINTS, finish, literal, new_axes, new_panels, styles_of
@@ -51,6 +51,14 @@ def is_number(value: object) -> bool:
 
 def label_of(row: Row, options: FigureOptions) -> str:
     return options.own_text(row["label"]) or literal(detector_name(row))
+
+
+def legend_label(rows: Sequence[Row], metric: str | None, options: FigureOptions) -> str:
+    """The name of these rows' detector, with the most side knowledge that they used. A user's own text stays."""
+    knows = max((knowledge_used(row, metric) for row in rows), key=KNOWLEDGE.index)
+    if knows == "nothing" or options.own_text(rows[0]["label"]):
+        return label_of(rows[0], options)
+    return f"{label_of(rows[0], options)}, knows {knows}"
 
 
 def _value_name(key: str, value: object, options: FigureOptions) -> str:
@@ -174,7 +182,7 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
             _name_lines(axes, [options.own_text(name) or literal(name) for name in names])
         figure.set_figheight(0.7 + len(names) * max(_LINE_IN, 0.06 * side_by_side))
     styles = styles if numeric else {label: style | {"linestyle": "none"} for label, style in styles.items()}
-    named = {row["label"]: label_of(row, options) for row in rows}
+    named = {label: legend_label([row for row in rows if row["label"] == label], metric, options) for label in styles}
     entries = [Line2D([], [], label=named[label], **style) for label, style in styles.items()]
     for index, value in enumerate(groups if family else []):
         name = _value_name(family or "", value, options)
@@ -188,13 +196,13 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
 
 def ranking_plot(rows: list[Row], metric: str, options: FigureOptions) -> Figure:
     """One line per detector, grouped by what it knows."""
-    rows = sorted(rows, key=lambda row: (KNOWLEDGE.index(row["knows"]), -row[metric]))
+    rows = sorted(rows, key=lambda row: (KNOWLEDGE.index(knowledge_used(row, metric)), -row[metric]))
     log = "x" * _is_logarithmic(rows, metric)
     figure, axes = new_axes(options.y_label or quantity_name(metric), "", log, options.width_in)
     figure.set_figheight(0.7 + _LINE_IN * len(rows))
     entries, bounded = [], False
     for knows in KNOWLEDGE:
-        if lines := [line for line, row in enumerate(rows) if row["knows"] == knows]:
+        if lines := [line for line, row in enumerate(rows) if knowledge_used(row, metric) == knows]:
             color, marker = _KNOWLEDGE_STYLES[knows]
             style: Any = {"color": COLORS[color], "marker": marker, "linestyle": "none"}
             bounded |= _draw(axes, lines, [rows[line] for line in lines], metric, "x", **style)

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.columns import LEAST_FALSE_ALARMS
-from cadtorch.evaluation.rows import Row, flat
+from cadtorch.evaluation.rows import Row, flat, knowledge_used
 
 WIDTH = 100
 _UNDEFINED = "–"
@@ -21,6 +21,7 @@ _DECIMALS = range(3, 7)
 _MEANINGS = {
     "aer": "AER, the activity error rate, is the miss rate plus the false-alarm rate.",
     "aer_best": "Best AER is at the threshold that suits these scenes best.",
+    "aer_best_blind": "Best blind is that with no association.",
     "ber": "BER is the bit error rate of the active devices.",
     "p_error": "The error rate is the share of messages that are missed, plus the share of listed ones that are false.",
 }
@@ -46,6 +47,7 @@ _COLUMNS = [
     Column("Told", "told", "text", spare=4),
     *_with_interval("AER", "aer"),
     Column("Best AER", "aer_best", spare=3),
+    Column("Best blind", "aer_best_blind", spare=3),
     *_with_interval("BER", "ber"),
     Column("NMSE", "nmse", spare=4),
     *_with_interval("Needs (dB)", "required_ebn0_db", ".2f"),
@@ -78,12 +80,17 @@ def _texts(column: Column, rows: Sequence[Row]) -> list[str]:
     ]
 
 
+def _association_matters(rows: Sequence[Row]) -> bool:
+    """Whether the read-out told some detector more than it knows."""
+    return any(knowledge_used(row) != row["knows"] for row in rows)
+
+
 def _cells(rows: Sequence[Row], swept: Sequence[str], metric: str | None) -> list[tuple[Column, list[str]]]:
     """Each column with its cells. Within a point of the sweep, detectors are grouped by what they know."""
     points = list(dict.fromkeys(str([row[key] for key in swept]) for row in rows))
-    rows = sorted(
-        map(flat, rows), key=lambda row: (points.index(str([row[key] for key in swept])), KNOWLEDGE.index(row["knows"]))
-    )
+    shows_blind = _association_matters(rows) or metric == "aer_best_blind"
+    rows = [flat(row) | {"knows": knowledge_used(row)} for row in rows]
+    rows.sort(key=lambda row: (points.index(str([row[key] for key in swept])), KNOWLEDGE.index(row["knows"])))
     columns = [Column(key.rpartition(".")[2], key, "text") for key in swept] + _COLUMNS
     if metric and metric not in {column.key for column in columns}:
         head = metric.replace("p_miss_at_", "Missed at ")
@@ -91,14 +98,21 @@ def _cells(rows: Sequence[Row], swept: Sequence[str], metric: str | None) -> lis
     labelled = any("aer" in row or "p_error" in row for row in rows)
 
     def is_shown(column: Column) -> bool:
+        if column.key == "aer_best_blind" and not shows_blind:
+            return False
         has_values = any(row.get(column.key) is not None or (column.key == "p_miss" and "aer" in row) for row in rows)
         return has_values and not (labelled and column.key == "detections")
 
     return [(column, _texts(column, rows)) for column in filter(is_shown, columns)]
 
 
-def _legend(keys: Iterable[str]) -> str:
-    return " ".join(_MEANINGS[key] for key in keys if key in _MEANINGS)
+def _legend(keys: Iterable[str], rows: Sequence[Row]) -> str:
+    sentences = [_MEANINGS[key] for key in keys if key in _MEANINGS]
+    if _association_matters(rows):
+        sentences.append("Association: each device is read at its true serving AP.")
+    if any(row.get("threshold_rule") == "calibrated" and "aer" in row for row in rows):
+        sentences.append("The threshold was set on other scenes, with their truth.")
+    return " ".join(sentences)
 
 
 def table_lines(rows: Sequence[Row], swept: Sequence[str], width: int = WIDTH, metric: str | None = None) -> list[str]:
@@ -116,7 +130,7 @@ def table_lines(rows: Sequence[Row], swept: Sequence[str], width: int = WIDTH, m
     for cells in zip(*(cells for _, cells in columns), strict=True):
         table.add_row(*map(Text, cells))
     console = Console(file=(text := io.StringIO()), width=width, color_system=None, force_jupyter=False)
-    console.print(table, Text(_legend(column.key for column, _ in columns)))
+    console.print(table, Text(_legend((column.key for column, _ in columns), rows)))
     return [line.rstrip() for line in text.getvalue().rstrip().splitlines()]
 
 
@@ -145,8 +159,7 @@ def as_html(rows: Sequence[Row], swept: Sequence[str]) -> str:
     columns = _cells(rows, swept, None)
     head = line("th", [column.head for column, _ in columns])
     body = "".join(line("td", cells) for cells in zip(*(cells for _, cells in columns), strict=True))
-    notes = "".join(
-        f"<p>{html.escape(remark)}</p>" for remark in [_legend(column.key for column, _ in columns), *remarks(rows)]
-    )
+    legend = _legend((column.key for column, _ in columns), rows)
+    notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in [legend, *remarks(rows)])
     table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
     return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'  # so that $ signs in labels are no maths

@@ -34,7 +34,7 @@ def test_a_family_of_curves_shows_the_chosen_metric(results):
     ]
     assert [line.get_ydata().tolist() for line in curves(axes)] == expected
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Pilot length $L$ (symbols)", "Miss rate at false-alarm rate 0.1")
-    assert [text.get_text() for text in figure.legends[0].texts][::2] == ["CAD", "$M$ = 2"]
+    assert [text.get_text() for text in figure.legends[0].texts][::2] == ["CAD, knows association", "$M$ = 2"]
 
 
 def test_a_figure_fits_a_column_embeds_its_fonts_and_hides_no_curve(results):
@@ -81,12 +81,23 @@ def test_the_table_fits_100_columns_in_one_format_each(results):
     assert len({len(line[:column].rpartition(".")[2]) for line in lines[2 : 2 + len(results.rows)]}) == 1
 
 
+def test_each_figure_says_whether_it_used_the_association(results, tmp_path):
+    blind = results.plot("aer_best_blind")
+    assert blind.legends[0].texts[0].get_text() == "CAD"
+    assert "CAD & nothing &" in (results.save(tmp_path, y="aer_best_blind") / "results.tex").read_text()
+    several, lone = (cadtorch.compare(cadtorch.CAD(iterations=2), small(aps=aps), 2) for aps in (3, 1))
+    assert several.rows[0]["knows"] == lone.rows[0]["knows"] == "nothing"
+    assert str(several).splitlines()[2].split()[:2] == ["cad", "association"]
+    assert f"{several.rows[0]['aer_best_blind']:.3f}" in str(several)
+    assert "association" not in str(lone)
+
+
 def test_a_users_text_stays_text(results, tmp_path):
     assert "&lt;b&gt;=$" in results._repr_html_()
     assert "<b>" not in results._repr_html_()
     table = (results.save(tmp_path, y="equal_error_rate") / "results.tex").read_text()
     assert r"\textless{}b\textgreater{}=\$\textbackslash{}x\$ \& 50\% \_a\_" in table
-    assert f"6 & 2 & CAD & ${results.rows[0]['equal_error_rate']:.3g}$ &" in table
+    assert f"6 & 2 & CAD & association & ${results.rows[0]['equal_error_rate']:.3g}$ &" in table
     assert (tmp_path / "equal_error_rate_vs_pilot_length.pdf").exists()
     assert escaped("[a]\n\n*--~") == r"{[}a{]} {*}-{}-\textasciitilde{}"
 
