@@ -56,6 +56,7 @@ from cadtorch.likelihood import Likelihood
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.sharing import share_aps
 from cadtorch.pursuit import Arrivals, search
+from cadtorch.pursuit.prach.cell import PrachCell, Preambles
 from cadtorch.report.comparison import compare
 from cadtorch.report.results import Results
 from cadtorch.signal.sequences import waveforms
@@ -100,6 +101,8 @@ __all__ = [
     "MLHuber",
     "MLLocal",
     "Observation",
+    "PrachCell",
+    "Preambles",
     "Pursuit",
     "Result",
     "Results",

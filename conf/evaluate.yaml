@@ -63,6 +63,22 @@ family:
   preambles: null # type: int
   #: For a PRACH family, how many times the format sends the sequence.
   repeats: null # type: int
+  #: For `nr_prach`, the preamble format, such as `0` or `B4`. The recording is then cut into occasions.
+  format: null # type: str | int
+  #: With a format, when the first occasion's cyclic prefix starts. By default at the first sample.
+  start_s: null # type: float
+  #: With a format, the time from one occasion to the next. By default there is one occasion.
+  period_s: null # type: float
+
+## The PRACH conformance test | prach.md
+conformance:
+  #: The rows of the test, each as `{spacing_hz, channel, antennas, snr_db: {FORMAT: DB}}`. With `aps`, a row shows
+  #: what cooperation wins.
+  rows: null # type: list[dict]
+  #: How many occasions with a preamble measure the misses at each SNR.
+  occasions: 10000
+  #: How many occasions measure the false preambles, once empty and once with a strong preamble.
+  empty_occasions: 20000
 
 ## How many scenes | figures.md
 #: Run exactly this many scenes, or frames. By default a file is run whole, and a simulation stops on `errors` or

@@ -8,6 +8,7 @@ from cadtorch.cli.factories.combinations import check_keys
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.factories.plan import figure_of, make_points, settled
 from cadtorch.cli.factories.signal_file import refuse_file_keys
+from cadtorch.cli.run.conformance import run_conformance, wants_conformance
 from cadtorch.cli.run.display import Display
 from cadtorch.cli.run.folder import Claim, choose_folder
 from cadtorch.cli.run.frontier import run_frontier, wants_frontier
@@ -110,6 +111,9 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
 
 def run(job: Job) -> None:
     config = settled(job.config, job.typed)
+    if wants_conformance(job, config):
+        run_conformance(job, config)
+        return
     if config["recording"] is not None:
         run_search(job, config)
         return
