@@ -190,6 +190,12 @@ def test_a_log_with_more_columns_and_several_readings(tmp_path):
     assert "mean power" in warnings_of(network)[0]
 
 
+@pytest.mark.parametrize("unheard", ["", "n/a"])
+def test_a_log_may_begin_with_a_link_that_is_not_heard(tmp_path, unheard):
+    (tmp_path / "log.csv").write_text(f"Survey,2024\ndevice,ap,snr\nd1,a,{unheard}\nd1,b,4\nd2,a,7\n")
+    assert_reads_as(read_network(gains_db=tmp_path / "log.csv"), [[-np.inf, 4], [7, -np.inf]])
+
+
 def test_a_column_with_the_serving_ap_does_not_make_a_log(tmp_path):
     snrs = survey() + 120
     path = write(tmp_path / "gains.csv", columns_of(snrs) | {"ap": [f"ap{b + 1}" for b in snrs.argmax(1)]})

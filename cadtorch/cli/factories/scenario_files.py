@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from cadtorch.cli.config.schema import Settings
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.io.containers.archive import split_name
-from cadtorch.io.signals.dft import read_dft
-from cadtorch.io.tables.adjacency import in_order, read_adjacency
+from cadtorch.io.containers.variables import opened
+from cadtorch.io.signals.dft import dft_in
 from cadtorch.io.tables.network import read_network
-from cadtorch.io.tables.sources import has_array, read_array
+from cadtorch.io.tables.sources import read_array
 from cadtorch.scenarios.measurements import link_channels
 from cadtorch.scenarios.pilots import PILOT_KINDS
 
@@ -38,22 +39,35 @@ def _read_channels(changes: Settings, notes: list[str]) -> None:
     )
     if isinstance(stated := changes.get("aps"), int) and stated != aps:
         raise InputError(f"scenario.aps is {stated}, but the file that you gave has {aps}.")
-    if changes.get("ap_positions") is None and "adjacency" not in changes and has_array(path, "ap_positions"):
-        changes["ap_positions"] = read_array(f"{path}:ap_positions")
-        notes.append(f"The APs stand at the ap_positions of {path.name}.")
+    if changes.get("ap_positions") is None and "adjacency" not in changes:
+        with opened(path, []) as finder:
+            if positions := finder.numbers("ap_positions"):
+                changes["ap_positions"] = positions.read()
+                notes.append(f"The APs stand at the ap_positions of {path.name}.")
 
 
-def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
-    """Read the files that the settings name, and put their arrays in their place."""
+def _read_pilots(file: str, notes: list[str]) -> Any:
+    """A matrix, or the rows of a DFT."""
+    path, name = split_name(file)
+    if not Path(file).suffix:
+        check_choice("scenario.pilots", file, PILOT_KINDS)
+    with opened(path, notes) as finder:
+        rows = None if name else dft_in(finder, int(finder.matlab))
+    return rows or read_array(file, "pilots", "codebook")
+
+
+def _read_tables(changes: Settings, notes: list[str]) -> None:
+    """Gains, AP positions and adjacency, all with the APs in one order."""
     files = {key: changes.pop(key) for key in FILE_KEYS if key in changes}
     if isinstance(changes.get("aps"), str):
         files["aps"] = changes.pop("aps")
-    notes: list[str] = []
     adjacency, ap_names = None, None
     if "adjacency" in changes:
+        from cadtorch.io.tables.matching import adjacency_for, read_adjacency  # it loads pandas
+
         adjacency = read_adjacency(changes["adjacency"], notes, files.get("encoding"), files.get("decimal"))
     if files.keys() & TABLE_KEYS:
-        files.setdefault("aps", changes.get("aps") or (adjacency and len(adjacency.values)))
+        files.setdefault("aps", changes.get("aps") or (None if adjacency is None else len(adjacency)))
     elif files.keys() - {"aps", "aps_unit", "encoding", "decimal"}:
         raise InputError(
             "scenario.missing, a transmit power and a noise power apply to a gain table. "
@@ -61,17 +75,21 @@ def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
         )
     if files:
         network = read_network(**files)
-        notes, ap_names = notes + network.notes, network.ap_names
+        notes += network.notes
+        ap_names = network.ap_names
         changes |= {"gains_db": network.gains_db, "ap_positions": network.ap_positions}
         if network.from_radio_map:
             changes.setdefault("devices", _RADIO_MAP_DEVICES)
-    if adjacency:
-        changes["adjacency"] = in_order(adjacency, ap_names, changes["adjacency"])
+    if adjacency is not None:
+        changes["adjacency"] = adjacency_for(adjacency, ap_names or [], changes["adjacency"])
+
+
+def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
+    """Read the files that the settings name, and put their arrays in their place."""
+    notes: list[str] = []
+    _read_tables(changes, notes)
     if "pilots" in changes and changes["pilots"] not in PILOT_KINDS:
-        if not Path(changes["pilots"]).suffix:
-            check_choice("scenario.pilots", changes["pilots"], PILOT_KINDS)
-        dft = None if split_name(changes["pilots"])[1] else read_dft(changes["pilots"], notes)
-        changes["pilots"] = dft or read_array(changes["pilots"], "pilots", "codebook")
+        changes["pilots"] = _read_pilots(changes["pilots"], notes)
     if "channels" in changes:
         _read_channels(changes, notes)
     if Path(changes.get("fading", "")).suffix:

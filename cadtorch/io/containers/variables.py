@@ -1,8 +1,8 @@
 """Finding a variable in a file under the name that its author gave it, and making one array of it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from cadtorch.core.errors import InputError
-from cadtorch.io.containers.archive import open_container
+from cadtorch.io.containers.archive import open_container, reading
 from cadtorch.io.containers.iq import PART_NAMES, joined, part_fields, zero_level
 from cadtorch.io.containers.stored import OnDisk, is_cell, opaque_in, whole
 
@@ -251,3 +251,10 @@ class Finder:
         value = self.raw(name)
         is_word = value is not None and value.size == 1 and isinstance(_first(value), str | bytes)
         return (self.texts(name) or [])[0] if is_word else None
+
+
+@contextmanager
+def opened(path: Path, notes: list[str]) -> Iterator[Finder]:
+    """The variables of a file, for as long as the block lasts."""
+    with ExitStack() as stack, reading(path):
+        yield Finder(path, stack, {}, notes)

@@ -1,8 +1,6 @@
 """Pilots that a file gives as the rows of a DFT, in place of their matrix."""
 
 import math
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,13 +39,6 @@ def dft_in(finder: Finder, index_base: int) -> DFTPilots | None:
         raise InputError(f"dft_rows, counted from {index_base}, dft_size or dft_columns: {error}") from None
     finder.notes.append(f"The pilots are exp(-2πj row device / {size}). For the other sign, negate dft_rows.")
     return pilots
-
-
-def read_dft(file: str | Path, notes: list[str]) -> DFTPilots | None:
-    """The same for a file that holds only pilots."""
-    with ExitStack() as stack:
-        finder = Finder(file, stack, {}, notes)
-        return dft_in(finder, int(finder.matlab))
 
 
 def pilot_arrays(observation: Observation, index_base: int) -> dict[str, Any]:

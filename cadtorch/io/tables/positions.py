@@ -1,16 +1,15 @@
 """A table of AP positions, in metres."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cadtorch.core.errors import InputError
 from cadtorch.io.tables.headings import key
-from cadtorch.io.tables.sheet import Sheet
-from cadtorch.io.tables.sources import open_table
-from cadtorch.io.tables.table import Table, table_of
+from cadtorch.io.tables.sheet import Sheet, open_table
+from cadtorch.io.tables.table import names_of, table_of
 
 _EARTH_RADIUS_M = 6_371_009
 _SMALLEST_NETWORK_M = 20
@@ -26,10 +25,10 @@ _COORDINATES = {
 Columns = dict[str, np.ndarray]
 
 
-def _named_columns(table: Table) -> tuple[Columns, dict[str, str | None]]:
+def _named_columns(table: pd.DataFrame) -> tuple[Columns, dict[str, str | None]]:
     """The coordinates that the header names, and the units that it gives them."""
     columns, units = {}, {}
-    for name, values in zip(table.column_names or [], table.values.T, strict=False):
+    for name, values in zip(names_of(table.columns), table.values.T, strict=False):
         words = re.findall(r"[a-z]+", key(name))
         for coordinate, pattern in _COORDINATES.items():
             if coordinate not in columns and any(re.fullmatch(pattern, word) for word in words):
@@ -53,16 +52,16 @@ def _project(latitude: np.ndarray, longitude: np.ndarray, name: str, notes: list
     return [_EARTH_RADIUS_M * (each - each.mean()) for each in (east, np.radians(latitude))]
 
 
-def _misnamed(columns: Columns) -> bool:
-    """Whether lengths can stand under these headings. A network's degrees differ by a fraction, far from 0."""
+def _could_be_lengths(columns: Columns) -> bool:
+    """Whether the columns headed lat and lon may hold lengths. Real degrees differ by a fraction, far from 0."""
     degrees = np.stack([columns["lat"], columns["lon"]])
     return not (_could_be_degrees(*degrees) and np.ptp(degrees, axis=1).max() < 1 < abs(degrees).max())
 
 
-def _in_metres(table: Table, unit: str | None, name: str, notes: list[str]) -> np.ndarray:
+def _in_metres(table: pd.DataFrame, unit: str | None, name: str, notes: list[str]) -> np.ndarray:
     columns, units = _named_columns(table)
     if not ({"x", "y"} <= columns.keys() or {"lat", "lon"} <= columns.keys()):
-        if table.values.shape[1] not in (2, 3):
+        if table.shape[1] not in (2, 3):
             raise InputError(
                 f"{name} needs a row per AP with 2 or 3 coordinates, or a header that names x and y, or lat and lon."
             )
@@ -71,7 +70,7 @@ def _in_metres(table: Table, unit: str | None, name: str, notes: list[str]) -> n
         columns |= {"lat": columns["y"], "lon": columns["x"]}
     stated = units.get("x") or units.get("y")
     planar = {"x", "y"} <= columns.keys()
-    if not planar and (units.get("lat") or (unit in _METRES and _misnamed(columns))):
+    if not planar and (units.get("lat") or (unit in _METRES and _could_be_lengths(columns))):
         columns, stated, planar = columns | {"x": columns["lon"], "y": columns["lat"]}, units.get("lat"), True
     if unit and (stated or (unit if planar else "latlon")) != unit:
         raise InputError(
@@ -94,7 +93,7 @@ def _in_metres(table: Table, unit: str | None, name: str, notes: list[str]) -> n
     return positions
 
 
-def _from_array(values: np.ndarray, name: str, notes: list[str]) -> Table:
+def _from_array(values: np.ndarray, name: str, notes: list[str]) -> pd.DataFrame:
     """MATLAB scripts also keep positions as x + jy, or with a column per AP."""
     if values.dtype.kind == "c" and values.size == max(values.shape, default=1):
         values = np.stack([values.real.ravel(), values.imag.ravel()], 1)
@@ -103,15 +102,13 @@ def _from_array(values: np.ndarray, name: str, notes: list[str]) -> Table:
     if len(values) in (2, 3) and values.shape[1] > 3:
         notes.append(f"{name} is read with a column per AP.")
         values = values.T
-    return Table(values.astype(float))
+    return pd.DataFrame(values, dtype=float)
 
 
 def read_positions(
     file: str | Path, unit: str | None, notes: list[str], encoding: str | None, decimal: str | None
-) -> Table:
+) -> pd.DataFrame:
     """[aps, 2 or 3], with the APs' names where the file has them."""
     source, _ = open_table(file, ("ap_positions", "aps"), notes, encoding, decimal)
-    table = (
-        table_of(source, notes, columns=(2, 3)) if isinstance(source, Sheet) else _from_array(source, str(file), notes)
-    )
-    return replace(table, values=_in_metres(table, unit, str(file), notes), column_names=None)
+    table = table_of(source, widths=(2, 3)) if isinstance(source, Sheet) else _from_array(source, str(file), notes)
+    return pd.DataFrame(_in_metres(table, unit, str(file), notes), table.index)

@@ -1,47 +1,40 @@
 """Text files and the numbers in them, as editors and spreadsheets around the world write them."""
 
-import codecs
+import json
 import re
 from pathlib import Path
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.limits import require_memory
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+NO_VALUE = re.compile(r"|-?nan|<?na>?|#?n/a|null|none", re.IGNORECASE)
+_NO_NUMBER = re.compile(r"-|#.*[!?]")
+"""A dash, or a spreadsheet's error such as #NAME?."""
 _NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|inf|infinity|∞)", re.IGNORECASE)
 _DATE = re.compile(r"\d\d?\.\d\d?\.\d{4}|\d{4}\.\d\d?\.\d\d?")
 _ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + ord(char): char for char in "0123456789+-.,"}
 """Typeset minus signs, and full-width forms."""
-_DRESSED = re.compile(
+_WITH_UNIT = re.compile(
     r"\([\d.,]+\)|[\d.,]+-|[-+]?[\d.,]+(e[-+]?\d+)? ?(dbm?|k?m|ft|m?w|deg|° ?[nsew]?|%)", re.IGNORECASE
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+")
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
+    """The file's text, with plain line ends."""
     require_memory(40 * path.stat().st_size, f"Reading {path.name} as text", "Save the table as .npy.")
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook, not text. Save it as CSV.")
-    head = data[:4096]
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and 4 * head.count(0) > len(head):
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    marked = json.detect_encoding(data)  # from a byte-order mark, or from the zero bytes of UTF-16
+    encoding = encoding if marked == "utf-8" else marked
     try:
-        text = data.decode(marked or encoding or "utf-8")
+        text = data.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"There is no encoding called '{encoding}'.") from None
     except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise InputError(
-                f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
-            ) from None
+        if encoding:
+            raise InputError(f"{path} is not valid {encoding}: {error.reason} at byte {error.start}.") from None
         notes.append(
             f"Warning: {path.name} is not UTF-8, so it is read as Windows-1252. "
             "If names look wrong, set scenario.encoding."
@@ -64,13 +57,20 @@ def looks_numeric(cell: str) -> bool:
     return _NUMBER.fullmatch(_plain(cell)) is not None and not _DATE.fullmatch(cell)
 
 
-def is_dressed_number(cell: str) -> bool:
+def is_text(cell: str) -> bool:
+    """Whether a cell holds words, and neither a number nor a sign that one is lacking."""
+    return not (looks_numeric(cell) or NO_VALUE.fullmatch(cell) or _NO_NUMBER.fullmatch(cell))
+
+
+def has_unit(cell: str) -> bool:
     """Whether a cell holds a number with a unit, or with an accountant's brackets or trailing minus."""
-    return _DRESSED.fullmatch(_plain(cell)) is not None
+    return _WITH_UNIT.fullmatch(_plain(cell)) is not None
 
 
-def decimal_mark(cells: list[str], separator: str, path: str, key: str) -> str:
-    """`.` or `,`, from the cells that can be read only one way."""
+def decimal_mark(cells: list[str], stated: str | None, separator: str, path: str) -> str:
+    """`.` or `,`: as `stated`, or else from the cells that can be read only one way, which 1,200 cannot."""
+    if stated:
+        return "," if stated == "comma" else "."
     votes, unsure = set(), ""
     for cell in map(_plain, cells):
         marks = [char for char in cell if char in ".,"]
@@ -83,7 +83,8 @@ def decimal_mark(cells: list[str], separator: str, path: str, key: str) -> str:
         raise InputError(f"{path} mixes decimal points and decimal commas.")
     if not votes and ("," in unsure or (unsure and separator == ";")):
         raise InputError(
-            f"In {path}, '{unsure}' may have a decimal mark or a thousands mark. Give {key}=point or {key}=comma."
+            f"In {path}, '{unsure}' may have a decimal mark or a thousands mark. "
+            "Give scenario.decimal=point or scenario.decimal=comma."
         )
     return votes.pop() if votes else "."
 
