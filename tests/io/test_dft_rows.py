@@ -7,7 +7,7 @@ import torch
 import cadtorch
 from cadtorch.core.dft import DFTPilots
 from cadtorch.io import read_scene, write_scene
-from cadtorch.io.signals import dft
+from cadtorch.io.writers import export
 
 from helpers import counts, small
 
@@ -53,7 +53,7 @@ def test_bad_rows_are_refused(tmp_path, changes, message):
 def test_only_large_pilots_are_exported_as_rows(tmp_path, name, monkeypatch):
     scene = small(pilots="dft").sample(2)
     for largest, kind in ((600, torch.Tensor), (599, DFTPilots)):
-        monkeypatch.setattr(dft, "_LARGEST_MATRIX", largest)
+        monkeypatch.setattr(export, "_LARGEST_MATRIX", largest)
         write_scene(tmp_path / name, scene)
         observation = read_scene(tmp_path / name).observation
         assert isinstance(observation.compact_pilots, kind)
@@ -62,7 +62,7 @@ def test_only_large_pilots_are_exported_as_rows(tmp_path, name, monkeypatch):
 
 def test_the_commands_take_rows_and_make_no_matrix(cli, monkeypatch):
     monkeypatch.delattr(DFTPilots, "matrix")
-    monkeypatch.setattr(dft, "_LARGEST_MATRIX", 0)
+    monkeypatch.setattr(export, "_LARGEST_MATRIX", 0)
     save(cli.folder / "rows.mat", dft_rows=ROWS + 1, dft_size=256)
     scenario = "scenario.pilots=rows.mat", "scenario.aps=3", "scenario.active=9", "scenario.radius_m=600", "scenes=2"
     simulated = cli.evaluate(*scenario, "detector=cad", "threshold=1")

@@ -8,7 +8,7 @@ from cadtorch.cli.config.schema import Settings
 from cadtorch.core.errors import InputError, check_choice
 from cadtorch.io.containers.archive import split_name
 from cadtorch.io.containers.variables import opened
-from cadtorch.io.signals.dft import dft_in
+from cadtorch.io.signals.settings import dft_in
 from cadtorch.io.tables.network import read_network
 from cadtorch.io.tables.sources import read_array
 from cadtorch.scenarios.measurements import link_channels

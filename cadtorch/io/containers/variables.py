@@ -237,6 +237,11 @@ class Finder:
             raise InputError(f"{name} must be one real number, but it holds {len(values):,} of type {values.dtype}.")
         return int(values[0]) if float(values[0]).is_integer() else float(values[0])
 
+    def whole_number(self, name: str) -> int | None:
+        if isinstance(value := self.number(name), float):
+            raise InputError(f"{name} must be one whole number, not {value}.")
+        return value
+
     def texts(self, name: str) -> list[str] | None:
         value = self.raw(name)
         if value is None:

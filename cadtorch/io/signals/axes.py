@@ -23,18 +23,21 @@ GRID = ("symbol", "subcarrier")
 """Two axes in place of `pilot`, which runs through one symbol's subcarriers and then the next symbol's."""
 _EXTRA_AXES = {"y": ("ap_antenna", "part", *GRID), "covariance": ("part",), "pilots": ("part", *GRID)}
 JOINED_BY_AP = (("ap", "scene", "pilot", "antenna"), ("antenna", "pilot", "scene", "ap"))
-"""The orders of y that have scenes in the middle."""
+"""The usual orders of y that have its scenes in the middle: those of arrays that were joined AP by AP."""
 _SQUARE_AXES = {"covariance": "pilot", "channel_covariance": "antenna"}
 """The axis that runs over both the rows and the columns of a matrix. The two stand side by side."""
 SIGNALS = ("y", "covariance")
 _SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "channel_covariance", "serving_ap")
 DOCUMENTED, REORDERED, RESHAPED = range(3)
+"""The ranks of readings, the likeliest first. A reshaped one leaves out an axis, or has stacked or joined APs."""
 
 Sizes = dict[str, int]
 Stated = Mapping[str, Sequence[str] | None]
 
 
 class Reading(NamedTuple):
+    """One way to name a variable's axes, and the sizes that follow from it."""
+
     axes: tuple[str | None, ...]
     """None for a spare axis of length 1."""
     sizes: Sizes
@@ -46,7 +49,7 @@ class Reading(NamedTuple):
 class Facts(NamedTuple):
     """What is certain before any axis is read."""
 
-    sizes: Sizes
+    aps: int | None
     matlab: bool
     unequal_antennas: bool
     max_delay: int
@@ -86,45 +89,49 @@ def _documented(name: str, shape: tuple[int, ...], matlab: bool) -> set[tuple[st
     return {tuple(axis if size > 1 else None for axis, size in zip(each, shape, strict=False)) for each in layouts}
 
 
-def _orders(name: str, variable: Variable, stacked: bool) -> Iterator[tuple[str | None, ...]]:
-    names = ["scene", "pilot", "ap_antenna"] if stacked else list(LAYOUTS[name])
-    names += ["part"] * ("part" in _EXTRA_AXES.get(name, ()) and variable.array.dtype.kind != "c")
+def _is_plausible(name: str, order: tuple[str, ...], variable: Variable, cells: tuple[str, ...]) -> bool:
+    """Whether anyone would store the axes in this order. `cells` are those that a cell array would span."""
+    inner, square = [axis for axis in order if axis != "part"], _SQUARE_AXES.get(name)
+    if "scene" in inner[1:-1] and "scene" not in cells and (name != "y" or order not in JOINED_BY_AP):
+        return False
+    if square in inner and inner[inner.index(square) :][:2] != [square, square]:
+        return False
+    if variable.columns is not None and order[-1] != "antenna":  # only antenna counts differ from cell to cell
+        return False
+    return "part" not in order[1:-1] and {"scene", "ap"}.issuperset(cells)
+
+
+def _orders(name: str, variable: Variable, names: Sequence[str]) -> Iterator[tuple[str | None, ...]]:
+    """The plausible ways to give these names to the axes that are longer than 1."""
+    if "part" in _EXTRA_AXES.get(name, ()) and not variable.is_complex:
+        names = [*names, "part"]
     long = [index for index, size in enumerate(variable.shape) if size > 1]
-    square = _SQUARE_AXES.get(name)
+    in_cells = sum(index < variable.cell_axes for index in long)
     for order in set(itertools.permutations(names, len(long))):
-        inner = [axis for axis in order if axis != "part"]
-        cells = [axis for axis, index in zip(order, long, strict=True) if index < variable.cell_axes]
-        if (
-            ("scene" in inner[1:-1] and "scene" not in cells and (name != "y" or order not in JOINED_BY_AP))
-            or "part" in order[1:-1]
-            or not {"scene", "ap"}.issuperset(cells)
-            or (stacked and "ap_antenna" not in order)
-            or (variable.columns is not None and order[-1] != "antenna")
-            or (square is not None and square in inner and inner[inner.index(square) :][:2] != [square, square])
-        ):
-            continue
-        placed = dict(zip(long, order, strict=True))
-        yield tuple(placed.get(index) for index in range(len(variable.shape)))
+        if _is_plausible(name, order, variable, order[:in_cells]):
+            yield tuple(map(dict(zip(long, order, strict=True)).get, range(len(variable.shape))))
 
 
-def _readings(name: str, variable: Variable, matlab: bool, ap_counts: set[int], unequal: bool) -> Iterator[Reading]:
+def _readings(name: str, variable: Variable, ap_counts: set[int], facts: Facts) -> Iterator[Reading]:
     shape = variable.shape
-    documented = set() if variable.cell_axes else _documented(name, shape, matlab)
-    maybe_parts = name in SIGNALS and variable.array.dtype.kind != "c" and 2 in (shape[:1] + shape[-1:])
-    for axes in _orders(name, variable, stacked=False):
+    maybe_parts = name in SIGNALS and not variable.is_complex and 2 in (shape[:1] + shape[-1:])
+    documented = set() if variable.cell_axes or maybe_parts else _documented(name, shape, facts.matlab)
+    for axes in _orders(name, variable, LAYOUTS[name]):
         if (sizes := _sizes(name, axes, shape, None)) is not None:
-            dropped = (name == "y" and "antenna" not in axes and 1 not in shape) or (
-                name == "pilots" and "pilot" not in axes
-            )
-            joined = tuple(filter(None, axes)) in JOINED_BY_AP
-            rank = RESHAPED if dropped or (joined and "scene" not in axes[: variable.cell_axes]) else REORDERED
-            yield Reading(axes, sizes, DOCUMENTED if axes in documented and not maybe_parts else rank)
-    for axes, aps in itertools.product(_orders(name, variable, stacked=True) if name == "y" else (), ap_counts):
-        if (unequal or shape[axes.index("ap_antenna")] % aps == 0) and (sizes := _sizes(name, axes, shape, aps)):
+            no_antennas = name == "y" and "antenna" not in axes and 1 not in shape
+            no_rows = name == "pilots" and "pilot" not in axes
+            joined = tuple(filter(None, axes)) in JOINED_BY_AP and "scene" not in axes[: variable.cell_axes]
+            rank = RESHAPED if no_antennas or no_rows or joined else REORDERED
+            yield Reading(axes, sizes, DOCUMENTED if axes in documented else rank)
+    stacked = _orders(name, variable, ("scene", "pilot", "ap_antenna")) if name == "y" else ()
+    for axes, aps in itertools.product(stacked, ap_counts):
+        splits = "ap_antenna" in axes and (facts.unequal_antennas or shape[axes.index("ap_antenna")] % aps == 0)
+        if splits and (sizes := _sizes(name, axes, shape, aps)):
             yield Reading(axes, sizes, RESHAPED)
 
 
 def _stated(name: str, variable: Variable, axes: Sequence[str], ap_counts: set[int]) -> Iterator[Reading]:
+    """The user's order, which may leave out the axes of length 1."""
     known = [*LAYOUTS[name], *_EXTRA_AXES.get(name, ())]
     for axis in axes:
         check_choice(f"An axis in axes.{name}", axis, set(known))
@@ -164,11 +171,7 @@ def readings_of(
     name: str, variable: Variable, axes: Sequence[str] | None, ap_counts: set[int], facts: Facts
 ) -> list[Reading]:
     """Every way to read one variable, or only that of its stated `axes`. `ap_counts` may split stacked APs."""
-    options = (
-        _stated(name, variable, axes, ap_counts)
-        if axes
-        else _readings(name, variable, facts.matlab, ap_counts, facts.unequal_antennas)
-    )
+    options = _stated(name, variable, axes, ap_counts) if axes else _readings(name, variable, ap_counts, facts)
     if name in SIGNALS:
         return [longer for each in options for longer in _with_longer_rows(name, each, facts)]
     return list(options)

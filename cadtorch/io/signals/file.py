@@ -4,15 +4,13 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 
-from cadtorch.core.assumptions import KEYS as ALLOWANCES
+from cadtorch.core.assumptions import KEYS
 from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.core.formats import check_format
 from cadtorch.core.limits import require_memory
@@ -21,32 +19,30 @@ from cadtorch.core.scene import Scene
 from cadtorch.decision.gain_check import gains_warning
 from cadtorch.io.containers.archive import reading
 from cadtorch.io.containers.variables import Finder, Variable
-from cadtorch.io.signals.allowances import allowances_of
 from cadtorch.io.signals.arrange import antenna_counts, arranged, split_aps
-from cadtorch.io.signals.axes import LAYOUTS, Facts, show
-from cadtorch.io.signals.coded import scheme_in
-from cadtorch.io.signals.dft import VARIABLES as DFT_VARIABLES
-from cadtorch.io.signals.dft import dft_in
+from cadtorch.io.signals.axes import LAYOUTS, Facts, Stated
 from cadtorch.io.signals.frames import resolve_frames
 from cadtorch.io.signals.noise import noise_of, noise_warning
-from cadtorch.io.signals.order import better_order
-from cadtorch.io.signals.resolve import fits
+from cadtorch.io.signals.order import check_order
+from cadtorch.io.signals.settings import DFT_VARIABLES, assumptions_in, dft_in, scheme_in
 from cadtorch.io.signals.truth import active_from_indices, is_mask
 from cadtorch.unsourced import CodedScheme
 
-FORMAT = 4
-"""Format 2 adds delays, offsets, tones, angular spread and `dft_rows`; format 3 the other assumptions, `prior` and
-`symbols`; and format 4 `max_doppler`. An earlier release would pass over those. A file is of the lowest format that
-holds it. `channel_covariance` needs none, since a release that passes it over has no detector that would use it."""
+_OF_FORMAT_2 = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones", "angular_spread_deg")
+FILE_FORMATS = dict.fromkeys(KEYS, 3) | dict.fromkeys(_OF_FORMAT_2, 2) | {"max_doppler": 4}
+FIRST_FORMATS = FILE_FORMATS | {"dft_rows": 2, "prior": 3, "symbols": 3}
+"""The format that brought each variable. A file is of the lowest that holds it, so that an earlier release refuses what
+it would misread. `channel_covariance` needs none, since such a release has no detector that would use it."""
+FORMAT = max(FIRST_FORMATS.values())
 VARIABLES = (
     *LAYOUTS,
     *("noise_power", "noise_power_dbm", "antennas", "adjacency", "wrap_m", "device_names", "ap_names"),
     *("parity_bits", "parity_checks", "code_seed", "messages", "prior", "symbols"),
-    *ALLOWANCES,
+    *KEYS,
     *DFT_VARIABLES,
 )
 _SAMPLES = ("y", "pilots")
-_CHECKED_SCENES, _ORDER_SCENES = 8, 32
+_CHECKED_SCENES = 8
 _CHECKED_BYTES = 2**26
 
 
@@ -62,8 +58,7 @@ class SignalFile:
         index_base: the first index in `serving_ap` and in lists of active devices; by default 1 in .mat, else 0.
         sub_slots: how many each frame has, for a file of unsourced frames without `parity_bits`.
         scheme: for a file of coded frames that does not hold its own. They need no pilots and no noise power.
-        allowances: `max_delay`, `max_cfo`, `tones` and the like, as in `Observation`. Each that is not None takes the
-            place of the file's.
+        allowances: what the receiver assumes, as in `Observation`. Each that is not None takes the place of the file's.
     """
 
     gains_warning: str | None
@@ -95,23 +90,28 @@ class SignalFile:
             self.finder = Finder(path, stack, variables or {}, self.notes)
             self.path = self.finder.path
             self._base = int(self.finder.matlab) if index_base is None else index_base
-            version = self.finder.vector("cadtorch_format")
+            version = self.finder.whole_number("cadtorch_format")
             if version is not None:
-                check_format(path, int(version[0]), FORMAT)
+                check_format(path, version, FORMAT)
             self._dft = dft_in(self.finder, self._base)
             self.scheme_in_file = scheme_in(self.finder)
             self._scheme = self.scheme_in_file or scheme
+            has_y = self.finder.sources("y") and not self.finder.mapping.get("covariance")
+            self._signal = "y" if has_y else "covariance"
             self._variables = self._arrays()
             self._noise = noise_of(self.finder, noise_power, noise_power_dbm, optional=bool(self._scheme))
-            prior = allowances.pop("prior", None)
-            self._prior = (
-                prior if prior is not None or not (own := self.finder.numbers("prior")) else own.read().squeeze()
-            )
-            self.allowances, self._longest_delay = allowances_of(self.finder, allowances)
-            self._find(dict(axes or {}), sub_slots, exported=version is not None)
+            self._prior = allowances.pop("prior", None)
+            if self._prior is None and (prior := self.finder.numbers("prior")):
+                self._prior = prior.read().squeeze()
+            self.allowances, self._longest_delay = assumptions_in(self.finder, allowances)
+            facts = self._facts(sub_slots)
+            stated = self._stated_axes(axes or {}, exported=version is not None)
+            self._find_axes(stated, facts)
             self._check_powers()
-            if version is None and not (axes or {}).get("y"):
-                self._check_order()
+            if self._signal == "y" and not (stated.get("y") or self._scheme):
+                padded = self._antennas is not None and len(set(self._antennas)) > 1
+                if self._readings["y"].sub_slots == 1 and not padded:
+                    check_order(self._variables, self._readings["y"], facts, self.notes)
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -130,31 +130,16 @@ class SignalFile:
         if self.gains_warning:
             self.notes.append(self.gains_warning)
 
-    def _check_order(self) -> None:
-        """Sizes alone cannot tell scenes, APs and antennas apart, unless other variables have some of them."""
-        if self._signal != "y" or self._scheme or self._readings["y"].sub_slots > 1 or self._antennas is not None:
-            return
-        axes, count = self._readings["y"].axes, max(2, min(_ORDER_SCENES, _CHECKED_BYTES // self.bytes_per_scene()))
-        y = self.read(0, count).observation.y
-        assert y is not None
-        order = better_order(y, axes)
-        if order is not None and fits(self._variables, {"y": order}, self._facts):
-            found = f"By what its signals share, {self._variables['y']} looks like {show(order)}, not {show(axes)}."
-            cure = f"State the order: axes.y={show(order)} or axes.y={show(axes)}."
-            if "antenna" in order and order.index("antenna") != [axis for axis in axes if axis].index("antenna"):
-                raise InputError(f"{found} {cure}")
-            self.notes.append(f"Warning: {found} Devices that stand still can look so too. {cure}")
-
     def _arrays(self) -> dict[str, Variable]:
-        finder = self.finder
+        """The variables whose axes must be told apart."""
+        finder, signal = self.finder, self._signal
         if not finder.sources("pilots") and finder.sources("codebook"):
             finder.mapping = {**finder.mapping, "pilots": "codebook"}
-        signal = "covariance" if finder.mapping.get("covariance") or not finder.sources("y") else "y"
         names = [name for name in LAYOUTS if name not in ("y", "covariance", "active") or name == signal]
         arrays = {name: variable for name in names if (variable := finder.numbers(name, name in _SAMPLES))}
-        if self._dft:  # its shape takes part in finding the axes
+        if self._dft:  # only its shape is needed, to find the other variables' axes
             arrays["pilots"] = Variable("The DFT's matrix", np.broadcast_to(0j, self._dft.shape))
-        if self._scheme:  # a stand-in, as in `CodedScheme.observe`, which tells the axis of the channel uses
+        if self._scheme:  # it has no pilots, but a stand-in of a frame's length shows which axis is time
             arrays["pilots"] = Variable("A coded frame", np.ones((self._scheme.channel_uses, 1), np.complex64))
         for name, shown in ((signal, "y"), ("pilots", "pilots")):
             if name not in arrays:
@@ -165,70 +150,72 @@ class SignalFile:
             del arrays["gains" if finder.mapping.get("gains_db") else "gains_db"]
         if is_mask(finder, arrays["pilots"].shape) and (active := finder.numbers("active")):
             arrays["active"] = active
-        for name, variable in arrays.items():
-            if scipy.sparse.issparse(variable.array):
-                arrays[name] = replace(variable, array=variable.array.toarray())
-            elif name == "ap_positions" and variable.array.dtype.kind == "c":
-                points = variable.read().reshape(-1)
-                arrays[name] = Variable(name, np.stack([points.real, points.imag], 1))
+        if "ap_positions" in arrays and arrays["ap_positions"].is_complex:
+            points = arrays["ap_positions"].read().reshape(-1)
+            arrays["ap_positions"] = Variable("ap_positions", np.stack([points.real, points.imag], 1))
         return arrays
 
-    def _find(self, axes: dict[str, Any], sub_slots: int | None, exported: bool) -> None:
+    def _facts(self, sub_slots: int | None) -> Facts:
+        """Read the small variables, some of which give the number of APs."""
         finder = self.finder
-        self._signal = "y" if "y" in self._variables else "covariance"
-        self._antennas = finder.vector("antennas")
-        adjacency, wrap = finder.numbers("adjacency"), finder.vector("wrap_m")
-        self._adjacency, self._wrap = adjacency and adjacency.read(), None if wrap is None else float(wrap[0])
+        self._antennas, self._wrap = finder.vector("antennas"), finder.number("wrap_m")
+        adjacency = finder.numbers("adjacency")
+        self._adjacency = adjacency and adjacency.read()
         self.device_names, self.ap_names = finder.texts("device_names"), finder.texts("ap_names")
         per_ap = (None if isinstance(self._noise, str) else self._noise, self._antennas, self.ap_names)
-        counts = [len(each) for each in per_ap if each is not None and len(each) > 1]
-        counts += adjacency.shape[:1] if adjacency else []
-        if len(set(counts)) > 1:
+        counts = {len(each) for each in per_ap if each is not None and len(each) > 1}
+        counts.update(adjacency.shape[:1] if adjacency else ())
+        if len(counts) > 1:
             raise InputError(
-                f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(set(counts))}."
+                f"noise_power, antennas, ap_names and adjacency disagree on the number of APs: {sorted(counts)}."
             )
-        if exported:
-            axes = {
-                name: axes.get(name) or LAYOUTS[name][name == "pilots" and len(each.shape) == 2 :]
-                for name, each in self._variables.items()
-            }
-        if self._dft or self._scheme:
-            axes["pilots"] = ("pilot", "device")
         parity = finder.vector("parity_bits")
-        self._facts = facts = Facts(
-            sizes={"ap": counts[0]} if counts else {},
+        return Facts(
+            aps=min(counts, default=None),
             matlab=finder.matlab,
             unequal_antennas=self._antennas is not None and len(self._antennas) > 1,
             max_delay=self._longest_delay,
             sub_slots=sub_slots if parity is None else len(parity),
             data_symbols=self.allowances.data_symbols,
         )
-        self._variables, self._readings, sizes = resolve_frames(self._variables, self._signal, axes, facts, self.notes)
+
+    def _stated_axes(self, axes: Stated, exported: bool) -> Stated:
+        """The user's orders. A file that cadtorch wrote is otherwise in the documented ones."""
+        stated = dict(axes)
+        if exported:
+            stated = {name: axes.get(name) or LAYOUTS[name] for name in self._variables}
+        is_matrix = exported and not axes.get("pilots") and len(self._variables["pilots"].shape) == 2
+        if is_matrix or self._dft or self._scheme:
+            stated["pilots"] = ("pilot", "device")
+        return stated
+
+    def _find_axes(self, stated: Stated, facts: Facts) -> None:
+        """Settle which axis is which, and read what depends on the sizes."""
+        self._variables, self._readings, sizes = resolve_frames(
+            self._variables, self._signal, stated, facts, self.notes
+        )
         self.scenes, self.aps, self.devices = sizes["scene"], sizes["ap"], sizes["device"]
-        for name, names, count in (
-            ("device_names", self.device_names, self.devices),
-            ("ap_names", self.ap_names, self.aps),
-        ):
-            if names is not None and len(names) != count:
-                raise InputError(f"{name} has {len(names)} names, but there are {count}.")
+        for axis, names in (("device", self.device_names), ("ap", self.ap_names)):
+            if names is not None and len(names) != sizes[axis]:
+                raise InputError(f"{axis}_names has {len(names)} names, but there are {sizes[axis]}.")
+        signal, signal_reading = self._variables[self._signal], self._readings[self._signal]
         if self._antennas is None:
-            self._antennas = antenna_counts(self._variables[self._signal], self._readings[self._signal], self.aps)
+            self._antennas = antenna_counts(signal, signal_reading, self.aps)
         self._listed = None
         if "active" not in self._variables:
-            self._listed = active_from_indices(
-                finder, self.scenes, self.devices, self._base, axes.get("active"), self.notes
-            )
-        if self._variables[self._signal].array.dtype.kind != "c" and "part" not in self._readings[self._signal].axes:
+            self._listed = active_from_indices(self.finder, self.scenes, self.devices, self._base, stated.get("active"))
+        if not signal.is_complex and "part" not in signal_reading.axes:
             self.notes.append(
                 f"Warning: {self._signal} is real. If its imaginary part is apart, "
                 f"give variables.{self._signal}=[REAL,IMAG]."
             )
 
     def _stored(self) -> dict[str, Variable]:
+        """The variables to read, which DFT pilots are not."""
         return {name: each for name, each in self._variables.items() if not (self._dft and name == "pilots")}
 
     def bytes_per_scene(self) -> int:
-        """While it is read and checked."""
+        """The memory that a scene takes while it is read and checked."""
         sizes = [
             math.prod(each.shape) // (self.scenes if "scene" in self._readings[name].axes else 1)
             for name, each in self._stored().items()
@@ -274,9 +261,8 @@ class SignalFile:
                 observation = observation.allowing(max_delay=self.allowances.max_delay)
         except InputError as error:
             raise InputError(f"{self.path.name}{f', from scene {start} on' if start else ''}: {error}") from error
-        return Scene(
-            observation, None if active is None else torch.from_numpy(active != 0), symbols=self._symbols(start, end)
-        )
+        truth = None if active is None else torch.from_numpy(active != 0)
+        return Scene(observation, truth, symbols=self._symbols(start, end))
 
     def _symbols(self, start: int, end: int) -> Any:
         """The data that were sent, if the file has them."""

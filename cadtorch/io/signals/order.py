@@ -1,41 +1,85 @@
-"""Which of y's axes are the antennas, the APs and the scenes, from what the signals along each have in common.
+"""Which of y's axes are the antennas, the APs and the scenes, where their sizes cannot tell.
 
 An AP's antennas hear the same devices at the same powers. APs hear the same devices at other powers. Scenes have other
-devices. So two columns of y lie closest together along the antennas, and furthest apart along the scenes.
+devices. So two columns of y are most alike along the antennas, and least alike along the scenes.
 """
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Mapping
 
-import torch
-from jaxtyping import Complex
-from torch import Tensor
-from torch.nn.functional import normalize
+import numpy as np
 
-_BY_CLOSENESS = {"scene": 0, "ap": 1, "antenna": 3}
-"""With each one's axis in y as it was read."""
+from cadtorch.core.errors import InputError
+from cadtorch.io.containers.variables import Variable
+from cadtorch.io.signals.arrange import arranged
+from cadtorch.io.signals.axes import DOCUMENTED, JOINED_BY_AP, LAYOUTS, Facts, Reading, Sizes, Stated, show
+from cadtorch.io.signals.resolve import fits, resolve
+
+_BY_LIKENESS = ("scene", "ap", "antenna")
+_SWAP = {"scene": "antenna", "antenna": "scene"}
 _MOST_ALONG_AN_AXIS = 32
-_DEVIATIONS, _LEAST_RATIO = 5, 1.02
+_SAMPLE_BYTES = 2**28
+_CLEAR, _DOUBTFUL, _BEYOND_DOUBT = 2, 4, 5
+"""In standard errors: to choose between two usual orders, to warn of the only usual one, and to refuse it."""
+_LEAST_RATIO = 1.02
 
 
-def _closeness(columns: Tensor, axis: int) -> tuple[float, float]:
-    """The mean of |uᴴ v|² over pairs of unit columns along this axis, and its standard error."""
-    lines = columns.movedim((axis, 2), (-2, -1)).flatten(0, 1)
-    first, second = torch.triu_indices(lines.shape[1], lines.shape[1], 1)
-    overlaps = (lines @ lines.mH)[:, first, second].abs().square()
-    return float(overlaps.mean()), float(overlaps.std(correction=0)) / overlaps.numel() ** 0.5
+def _likeness(y: Variable, reading: Reading) -> dict[str, tuple[float, float]]:
+    """Along each axis longer than 1, the mean squared cosine between two columns of y, and its standard error."""
+    most, scenes = _MOST_ALONG_AN_AXIS, reading.sizes["scene"]
+    affordable = _SAMPLE_BYTES * scenes // (np.dtype(complex).itemsize * math.prod(y.shape))
+    if min(scenes, 2) > affordable:
+        return {}
+    sample = arranged("y", y, reading, slice(0, min(most, affordable)))[:, :most, :, :most].astype(complex)
+    columns = sample / np.linalg.norm(sample, axis=2, keepdims=True).clip(np.finfo(float).tiny)
+    found = {}
+    for axis in filter(reading.axes.__contains__, _BY_LIKENESS):
+        lines = np.moveaxis(columns, (LAYOUTS["y"].index(axis), 2), (-2, -1))
+        first, second = np.triu_indices(lines.shape[-2], 1)
+        cosines = abs(lines @ lines.conj().mT)[..., first, second] ** 2
+        found[axis] = cosines.mean(), cosines.std() / math.sqrt(cosines.size)
+    return found
 
 
-def better_order(y: Complex[Tensor, "scenes aps rows antennas"], axes: Sequence[str | None]) -> list[str] | None:
-    """Another naming of the file's `axes`, if the signals clearly speak against this one."""
-    most = _MOST_ALONG_AN_AXIS
-    columns = normalize(y[:most, :most, :, :most], dim=2)
-    names = [name for name, axis in _BY_CLOSENESS.items() if name in axes and columns.shape[axis] > 1]
-    found = {name: _closeness(columns, _BY_CLOSENESS[name]) for name in names}
-    ranked = list(names)
-    for _ in names:  # a bubble sort that swaps only where the difference is clear
-        for place in range(len(ranked) - 1):
-            (lower, lower_error), (upper, upper_error) = found[ranked[place]], found[ranked[place + 1]]
-            if lower > _LEAST_RATIO * upper + _DEVIATIONS * (lower_error**2 + upper_error**2) ** 0.5:
-                ranked[place : place + 2] = ranked[place + 1], ranked[place]
-    renamed = dict(zip(ranked, names, strict=True))
-    return None if ranked == names else [renamed.get(axis, axis) for axis in axes if axis]
+def _lead(one: tuple[float, float], other: tuple[float, float], ratio: float = 1.0) -> float:
+    """By how many standard errors one likeness is above `ratio` times the other."""
+    return (one[0] - ratio * other[0]) / max(math.hypot(one[1], other[1]), np.finfo(float).eps)
+
+
+def resolve_by_signal(
+    variables: Mapping[str, Variable], stated: Stated, facts: Facts, notes: list[str]
+) -> tuple[dict[str, Reading], Sizes]:
+    """As `resolve`. But where y is not in the documented order, its signal must bear out which axis has the scenes."""
+    reading = resolve(variables, stated, facts, [])[0].get("y")
+    if reading and not stated.get("y") and reading.rank != DOCUMENTED and reading.sub_slots == 1:
+        order = [axis for axis in reading.axes if axis]
+        swapped = [_SWAP.get(axis, axis) for axis in order]
+        if _SWAP.keys() <= set(order) and fits(variables, {**stated, "y": swapped}, facts):
+            likeness = _likeness(variables["y"], reading)
+            lead = _lead(likeness["antenna"], likeness["scene"]) if likeness else 0.0
+            both_usual = tuple(swapped) in JOINED_BY_AP
+            if both_usual or lead < -_DOUBTFUL:
+                order = swapped if both_usual and lead <= 1 else order
+                stated, note = {**stated, "y": order}, f"{variables['y']} is read as {show(order)}"
+                doubt = "but its signal does not bear out which axis has the scenes. State it with axes.y."
+                notes.append(f"{note}." if both_usual and abs(lead) > _CLEAR else f"Warning: {note}, {doubt}")
+    return resolve(variables, stated, facts, notes)
+
+
+def check_order(variables: Mapping[str, Variable], reading: Reading, facts: Facts, notes: list[str]) -> None:
+    """Refuse a reading of y that its signal clearly speaks against. If only scenes and APs are in doubt, warn."""
+    likeness = _likeness(variables["y"], reading)
+    ranked = list(likeness)
+    for _, place in itertools.product(likeness, range(len(ranked) - 1)):  # sort, but swap only what clearly differs
+        if _lead(likeness[ranked[place]], likeness[ranked[place + 1]], _LEAST_RATIO) > _BEYOND_DOUBT:
+            ranked[place], ranked[place + 1] = ranked[place + 1], ranked[place]
+    renamed = dict(zip(ranked, likeness, strict=True))
+    order = [renamed.get(axis, axis) for axis in reading.axes if axis]
+    if ranked == list(likeness) or not fits(variables, {"y": order}, facts):
+        return
+    found = f"By what its signals share, {variables['y']} looks like {show(order)}, not {show(reading.axes)}."
+    cure = f"State the order: axes.y={show(order)} or axes.y={show(reading.axes)}."
+    if renamed.get("antenna", "antenna") != "antenna":
+        raise InputError(f"{found} {cure}")
+    notes.append(f"Warning: {found} Devices that stand still can look so too. {cure}")

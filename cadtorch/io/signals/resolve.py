@@ -19,9 +19,12 @@ from cadtorch.io.signals.axes import (
     show,
 )
 
+Joint = tuple[dict[str, Reading], Sizes]
+"""A reading of each variable, and the sizes that they give together."""
+
 
 class Misfit(InputError):
-    """No reading fits, as against several."""
+    """No reading fits. Where several do, the error is a plain `InputError`."""
 
 
 def _agree(first: Sizes, second: Sizes) -> bool:
@@ -35,7 +38,7 @@ def _tied(mine: Reading, other: Reading) -> bool:
 
 
 def _longer(options: list[Reading], sizes: Sizes) -> Reading | None:
-    """The likeliest reading that would fit if it had not more rows than the pilots."""
+    """The likeliest reading of a signal whose only fault is that it has more rows than the pilots."""
     longer = [
         each
         for each in options
@@ -62,32 +65,23 @@ def _rows_hint(variable: Variable, options: list[Reading], sizes: Sizes) -> str:
     return hint
 
 
-def _late_instead(options: list[Reading], sizes: Sizes, known: Sizes) -> str:
+def _late_instead(options: list[Reading], sizes: Sizes) -> str:
     """Another axis may have the pilots' length by chance, and hide that a signal in the documented order runs on."""
-    longer = _longer(options, known | {"pilot": sizes["pilot"], "ap": sizes["ap"]})
+    longer = _longer(options, {"pilot": sizes["pilot"], "ap": sizes["ap"]})
     extra = longer.sizes["pilot"] - sizes["pilot"] if longer and longer.rank == DOCUMENTED else math.inf
-    return f" If it is in the documented order and runs on, set max_delay={extra}." * (extra < sizes["pilot"])
+    return f" If it is in the documented order and runs on, set max_delay={extra}." if extra < sizes["pilot"] else ""
 
 
-def resolve(
-    variables: Mapping[str, Variable], stated: Stated, facts: Facts, notes: list[str]
-) -> tuple[dict[str, Reading], Sizes]:
-    """A reading of each variable, and the sizes that they agree on.
-
-    The documented order wins wherever it fits, unless two equal sizes make another order fit as well and the variable's
-    name does not show that the file follows the documentation.
-    """
-    known, matlab = facts.sizes, facts.matlab
+def _consistent(variables: Mapping[str, Variable], stated: Stated, facts: Facts) -> tuple[list[Joint], list[Reading]]:
+    """Every choice of readings in which all sizes agree; and all readings of the signal, whether they agree or not."""
     others = [variables[name].shape for name in ("gains", "gains_db", "ap_positions") if name in variables]
-    ap_counts = {known["ap"]} if "ap" in known else {size for shape in others for size in shape if size > 1}
-    names = [name for name in LAYOUTS if name in variables]
-    joint: list[tuple[dict[str, Reading], Sizes]] = [({}, known)]
+    ap_counts = {facts.aps} if facts.aps else {size for shape in others for size in shape if size > 1}
+    joint: list[Joint] = [({}, {"ap": facts.aps} if facts.aps else {})]
     signals: list[Reading] = []
-    for name in names:
-        variable, axes = variables[name], stated.get(name)
+    for name in filter(variables.__contains__, LAYOUTS):
+        variable, axes, before = variables[name], stated.get(name), joint
         options = readings_of(name, variable, axes, ap_counts, facts)
         signals = options if name in SIGNALS else signals
-        before = joint
         joint = [
             (chosen | {name: each}, sizes | each.sizes)
             for chosen, sizes in before
@@ -95,42 +89,46 @@ def resolve(
             if _agree(sizes, each.sizes)
         ]
         if not joint:
-            earlier = [
-                f"{variables[other].source} {list(variables[other].shape)}" for other in names[: names.index(name)]
-            ]
-            earlier += [f"{size} {axis}s" for axis, size in known.items()]
+            chosen, sizes = min(before, key=lambda each: sum(reading.rank for reading in each[0].values()))
+            earlier = [str(variables[other]) for other in chosen] + ([f"{facts.aps} aps"] if facts.aps else [])
             misfit = f"as {show(axes)} does not fit" if axes else "in no order fits"
-            likeliest = min(before, key=lambda each: sum(reading.rank for reading in each[0].values()))[1]
-            raise Misfit(
+            message = (
                 f"{variable.source} has shape {list(variable.shape)}, which {misfit} "
                 f"{', '.join(earlier) or 'its role'}. {name} is {show(LAYOUTS[name])}; "
                 f"axes.{name} states another order."
-                + f" With data_symbols={facts.data_symbols}, it needs that many more rows than the pilots."
-                * bool(facts.data_symbols and name == "y")
-                + (_rows_hint(variable, options, likeliest) if name in SIGNALS else "")
             )
-    for name in names:
-        variable = variables[name]
-        options = [chosen[name] for chosen, _ in joint]
+            if facts.data_symbols and name == "y":
+                message += f" With data_symbols={facts.data_symbols}, it needs that many more rows than the pilots."
+            raise Misfit(message + (_rows_hint(variable, options, sizes) if name in SIGNALS else ""))
+    return joint, signals
+
+
+def resolve(variables: Mapping[str, Variable], stated: Stated, facts: Facts, notes: list[str]) -> Joint:
+    """A reading of each variable, and the sizes that they agree on.
+
+    The documented order wins wherever it fits, unless two equal sizes make another order fit as well and the variable's
+    name does not show that the file follows the documentation.
+    """
+    joint, signals = _consistent(variables, stated, facts)
+    for name in joint[0][0]:
+        variable, options = variables[name], [chosen[name] for chosen, _ in joint]
         least = min(each.rank for each in options)
-        best = [each for each in options if each.rank == least]
-        rivals = best
+        rivals = best = [each for each in options if each.rank == least]
         if least == DOCUMENTED and not stated.get(name):
             tied = [each for each in options if _tied(best[0], each)]
-            if variable.source != name or (
-                matlab and name == "y" and any(each.sizes != best[0].sizes for each in tied)
-            ):
+            other_sizes = any(each.sizes != best[0].sizes for each in tied)
+            if variable.source != name or (facts.matlab and name == "y" and other_sizes):
                 rivals = best + tied
             elif tied:
-                notes.append(f"{name} {list(variable.shape)} is read in the documented order, {show(best[0].axes)}.")
+                notes.append(f"{variable} is read in the documented order, {show(best[0].axes)}.")
         if len(orders := sorted({show(each.axes) for each in rivals})) > 1:
             raise InputError(
                 f"{variable.source} has shape {list(variable.shape)}, and its sizes do not tell its axes apart. "
                 f"State the order: {' or '.join(f'axes.{name}={order}' for order in orders)}."
             )
         if least != DOCUMENTED:
-            late = _late_instead(signals, joint[0][1], known) if variable.source == name in SIGNALS else ""
-            notes.append(f"{variable.source} {list(variable.shape)} is read as {orders[0]}.{late}")
+            late = _late_instead(signals, joint[0][1]) if variable.source == name in SIGNALS else ""
+            notes.append(f"{variable} is read as {orders[0]}.{late}")
         if best[0].sub_slots > 1:
             notes.append(f"{variable.source} is read as frames whose {best[0].sub_slots} sub-slots follow each other.")
         joint = [(chosen, sizes) for chosen, sizes in joint if chosen[name] in best]

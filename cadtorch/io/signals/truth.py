@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
 
 from cadtorch.core.errors import InputError
 from cadtorch.io.containers.variables import Finder
@@ -16,7 +15,6 @@ def is_mask(finder: Finder, pilots_shape: tuple[int, ...]) -> bool:
     value = finder.raw("active")
     if value is None or 0 in value.shape:
         return False
-    value = value.toarray() if scipy.sparse.issparse(value) else value
     cells = list(value.flat) if value.dtype == object else [value]
     return all(
         np.isin(cell, (0, 1)).all() and (cell.size > 2 or cell.dtype == bool or cell.size == max(pilots_shape))
@@ -25,7 +23,7 @@ def is_mask(finder: Finder, pilots_shape: tuple[int, ...]) -> bool:
 
 
 def active_from_indices(
-    finder: Finder, scenes: int, devices: int, base: int, axes: Sequence[str] | None, notes: list[str]
+    finder: Finder, scenes: int, devices: int, base: int, axes: Sequence[str] | None
 ) -> list[np.ndarray] | None:
     """Each scene's active devices, from 0."""
     value = finder.raw("active")
@@ -56,7 +54,7 @@ def active_from_indices(
                 f"active must be 0/1 for each device, or list distinct devices from {base} to {devices - 1 + base}. "
                 "index_base=0 or index_base=1 says where indices start."
             )
-    notes.append(f"active is read as indices of devices, counted from {base}.")
+    finder.notes.append(f"active is read as indices of devices, counted from {base}.")
     return [each.astype(int) - base for each in lists]
 
 
@@ -65,22 +63,22 @@ def code_in(finder: Finder, codewords: int) -> TreeCode | None:
     parity = finder.vector("parity_bits")
     if parity is None:
         return None
-    checks, seed, block_bits = finder.numbers("parity_checks"), finder.vector("code_seed"), codewords.bit_length() - 1
+    checks, seed, block_bits = (
+        finder.numbers("parity_checks"),
+        finder.whole_number("code_seed"),
+        codewords.bit_length() - 1,
+    )
     if checks is None and seed is None:
         raise InputError("The file has parity_bits, but neither parity_checks nor code_seed.")
     if codewords != 2**block_bits or (parity % 1).any():
         raise InputError(f"The codebook needs a power of 2 of columns, not {codewords}, and parity_bits whole numbers.")
     bits = [int(each) for each in parity]
-    return TreeCode(
-        block_bits * len(bits) - sum(bits),
-        block_bits,
-        bits,
-        0 if seed is None else int(seed[0]),
-        checks and checks.read(),
-    )
+    message_bits = block_bits * len(bits) - sum(bits)
+    return TreeCode(message_bits, block_bits, bits, seed or 0, checks and checks.read())
 
 
 def messages_in(finder: Finder, code: TreeCode | CodedScheme, frames: int) -> list[list[bytes]] | None:
+    """What was sent in each frame, if the file has it."""
     variable = finder.numbers("messages")
     if variable is None:
         return None
