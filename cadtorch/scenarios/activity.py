@@ -85,8 +85,8 @@ class Activity(Block):
         check_count("scenario.devices", self.devices)
         if is_vector(self.activity):
             self._set(activity=self._checked_rates())
-        elif self.activity is not None:
-            check_number("scenario.activity", self.activity, 0, 1)
+        else:
+            self._check("activity", 0, 1)
         if self.active is not None:
             check_count("scenario.active", self.active, 0)
             if self.active > self.devices:
@@ -134,7 +134,7 @@ class Activity(Block):
         return self.active is not None and self.stay is None
 
     def _most_active(self) -> int:
-        """The length of the list of transmitters."""
+        """The length of each scene's list of transmitters. Shapes call it `most`; some on the list may be silent."""
         mean = self.activity_rate * self.devices
         if self._count_is_fixed:
             return round(mean)

@@ -1,10 +1,13 @@
 """What the parts of a scenario share."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+from cadtorch.core.errors import check_number
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -14,7 +17,13 @@ class Block:
     def __post_init__(self) -> None:
         """Each block checks its keys here, after calling `super()`."""
 
+    def _check(self, name: str, low: float, high: float = math.inf, *, above: bool = False) -> None:
+        """As `check_number`, for a key. One whose default is None may be None."""
+        if (value := getattr(self, name)) is not None or getattr(type(self), name, 0) is not None:
+            check_number(f"scenario.{name}", value, low, high, above=above)
+
     def _set(self, **fields: Any) -> None:
+        """Change keys while they are checked, although a block is frozen."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 

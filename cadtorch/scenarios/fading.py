@@ -11,7 +11,7 @@ from jaxtyping import Complex, Int
 from torch import Tensor
 
 from cadtorch.core.draws import Draws, derive_seed
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.linear_array import LinearArray
 from cadtorch.scenarios.measurements import LinkChannels, measured_fading
@@ -55,14 +55,11 @@ class Fading(Block):
             self._set(fading=measured_fading(self.fading))
             self._set(antennas=self.fading.shape[-1])
         check_count("scenario.antennas", self.antennas)
-        if self.rician_k_db is not None:
-            check_number("scenario.rician_k_db", self.rician_k_db, -100, 100)
-        if self.angular_spread_deg is not None:
-            check_number("scenario.angular_spread_deg", self.angular_spread_deg, 0, 180)
-        if self.wavelength_m is not None:
-            check_number("scenario.wavelength_m", self.wavelength_m, 0, above=True)
-            if self.rician_k_db is None:
-                raise InputError("scenario.wavelength_m shapes the line of sight, so it needs scenario.rician_k_db.")
+        self._check("rician_k_db", -100, 100)
+        self._check("angular_spread_deg", 0, 180)
+        self._check("wavelength_m", 0, above=True)
+        if self.wavelength_m is not None and self.rician_k_db is None:
+            raise InputError("scenario.wavelength_m shapes the line of sight, so it needs scenario.rician_k_db.")
 
     @cached_property
     def _array(self) -> LinearArray:
@@ -72,16 +69,18 @@ class Fading(Block):
 
     @cached_property
     def _links(self) -> LinkChannels | None:
-        """Where each link has its own measured channel."""
+        """Each link's own measured channel, if `fading` holds those."""
         return LinkChannels(self.fading) if isinstance(self.fading, Tensor) and self.fading.ndim == 4 else None
 
     def _drawn_vectors(self, links: torch.Size, draws: Draws) -> Complex[Tensor, "scenes aps most antennas"]:
+        """For each link, one of the measured vectors with a random phase."""
         rows = (draws.words("vectors", *links) >> 1) % len(self.fading)
         return self.fading.to(draws.device)[rows] * phasor(draws.uniform("phase", *links, 1))
 
     def _own_fading(
         self, layouts: Iterable[Geometry], transmitters: Int[Tensor, "scenes most"], draws: Draws, **links: int
     ) -> Complex[Tensor, "scenes aps most antennas"]:
+        """From the user's function, which gives every device's channel in one scene."""
         channels = []
         for layout, senders, seed in zip(layouts, transmitters, scene_seeds(draws, "fading"), strict=True):
             every = call_own(self.fading, layout, seed, "fading", **links, antennas=self.antennas)
@@ -91,7 +90,7 @@ class Fading(Block):
         return torch.stack(channels)
 
     def _check_power(self, first: Tensor, layout: Geometry, seed: int, links: dict[str, int]) -> None:
-        """Any other power than 1 would shift the stated SNR, and make the gains that detectors are told wrong."""
+        """Refuse a mean power other than 1. It would shift the stated SNR, and the gains that detectors are told."""
         powers = [float(first.abs().square().mean())]
         for call in range(1, 1 if _is_near_one(powers[0]) else _POWER_CALLS):
             own = call_own(self.fading, layout, derive_seed(seed, call), "fading", **links, antennas=self.antennas)

@@ -11,7 +11,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import check_count, check_number
+from cadtorch.core.errors import check_count
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.pilots import phasor
 
@@ -67,11 +67,9 @@ class FrontEnd(Block):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("scenario.noise_error_db", self.noise_error_db, -100, 100)
-        if self.noise_tail is not None:
-            check_number("scenario.noise_tail", self.noise_tail, 2, above=True)
-        if self.tone_db is not None:
-            check_number("scenario.tone_db", self.tone_db, -100, 100)
+        self._check("noise_error_db", -100, 100)
+        self._check("noise_tail", 2, above=True)
+        self._check("tone_db", -100, 100)
         if self.adc_bits is not None:
             check_count("scenario.adc_bits", self.adc_bits, 1, 16)
 

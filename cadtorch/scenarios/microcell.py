@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_number
+from cadtorch.core.errors import InputError
 from cadtorch.scenarios.own import scene_seeds, seeded_globals
 from cadtorch.scenarios.propagation import Placement
 from cadtorch.scenarios.scenario import Path, Scenario
@@ -78,7 +78,7 @@ class UMiScenario(Scenario):
                 raise InputError(f"scenario.{name} does not apply to umi, whose channel is that of 3GPP TR 38.901.")
         if self.subcarrier_spacing_hz is None:
             raise InputError("The pilot of umi lies on subcarriers, so it needs scenario.subcarrier_spacing_hz.")
-        check_number("scenario.carrier_hz", self.carrier_hz, 0.5e9, 100e9)
+        self._check("carrier_hz", 0.5e9, 100e9)
         super().__post_init__()
 
     def _warnings(self, seed: int) -> Iterator[str]:
@@ -95,7 +95,7 @@ class UMiScenario(Scenario):
             )
 
     def bytes_per_scene(self) -> int:
-        """The peak while drawing, but for Sionna's rays, of which it holds a few devices' at a time."""
+        """The most memory that drawing one scene takes. Sionna's rays, held for a few devices at a time, are extra."""
         return super().bytes_per_scene() + 24 * _PATHS * self.aps * self._most_active() * self.antennas
 
     def place_devices(self, devices: int, snr_db: float, draws: Draws) -> Placement:

@@ -25,12 +25,6 @@ class Geometry(NamedTuple):
     """In the plane, and at least `min_distance_m`."""
 
 
-def check_function(name: str, value: Any) -> None:
-    """Require a function or None."""
-    if value is not None and not callable(value):
-        raise InputError(f"scenario.{name} must be a Python function, not {type(value).__name__}.")
-
-
 _one_thread = threading.RLock()
 """All threads share the global generators, so they take turns with them."""
 

@@ -12,6 +12,7 @@ from cadtorch.scenarios.scenario import Scenario
 
 
 def _scenario(changes: dict[str, Any], kind: type[Scenario] = Scenario, /, **preset: Any) -> Scenario:
+    """A preset with the user's changes. An `activity` among them replaces the preset's count of active devices."""
     if changes.get("activity") is not None:
         if changes.get("active") is not None:
             raise InputError("Give either scenario.active or scenario.activity, not both.")
@@ -67,14 +68,7 @@ def measured(gains_db: Any = None, *, channels: Any = None, **changes: Any) -> S
 
 def wraparound(**changes: Any) -> Scenario:
     """Random APs on a 2 km torus, after Ganesan, Björnson and Larsson."""
-    sizes = {
-        "devices": 400,
-        "active": None,
-        "activity": 0.1,
-        "pilot_length": 40,
-        "antennas": 2,
-        "snr_db": 6.0,
-    }
+    sizes = {"devices": 400, "active": None, "activity": 0.1, "pilot_length": 40, "antennas": 2, "snr_db": 6.0}
     loss = {"path_loss_exponent": 3.67, "shadowing_db": 4.0, "min_distance_m": 1.0}
     return _scenario(changes, layout="random", wrap_m=2000.0, **sizes, **loss)
 

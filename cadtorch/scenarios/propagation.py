@@ -12,13 +12,13 @@ from torch import Tensor
 
 from cadtorch.core.arrays import as_array, on_host
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch.core.errors import InputError, check_choice, check_count
 from cadtorch.network.geometry import distances, hexagonal_lattice, scatter
 from cadtorch.scenarios.block import Block
-from cadtorch.scenarios.own import Geometry, call_own, check_function, scene_seeds
+from cadtorch.scenarios.own import Geometry, call_own, scene_seeds
 
 _MOST_RELATIVE_LOSS_DB = 60
-"""If even the best link of a scene loses more, a user's path loss cannot be relative to the stated SNR."""
+"""A user's path loss is relative to the stated SNR. If even a scene's best link loses more, it must be absolute."""
 
 
 class Placement(NamedTuple):
@@ -56,7 +56,7 @@ class Propagation(Block):
         ap_positions: [aps, 2 or 3], in metres, in place of `layout`.
         adjacency: [aps, aps]; row b marks the APs that b hears from.
         gain_law: `path_loss`; `equal`, the same SNR on every link; or `uniform` in dB over `spread_db` below it.
-        path_loss_exponent: loss grows by 10 times this many dB per decade. Its constant cancels against the SNR.
+        path_loss_exponent: loss grows by 10 times this many dB per decade. The SNR sets its level.
         min_distance_m: shorter distances count as this one.
         shadowing_db: the standard deviation, independent from link to link.
         power_control: the share of its loss to the serving AP that a device makes up: 1 is full, 0 is none.
@@ -90,10 +90,10 @@ class Propagation(Block):
         super().__post_init__()
         check_choice("scenario.layout", self.layout, ("hexagonal", "random"))
         check_choice("scenario.gain_law", self.gain_law, ("path_loss", "equal", "uniform"))
-        for name in ["spacing_m", "radius_m", "min_distance_m", "reference_m"] + ["wrap_m"] * (self.wrap_m is not None):
-            check_number(f"scenario.{name}", getattr(self, name), 0, above=True)
+        for name in ("spacing_m", "radius_m", "min_distance_m", "reference_m", "wrap_m"):
+            self._check(name, 0, above=True)
         for name, high in (("path_loss_exponent", 10), ("shadowing_db", 30), ("power_control", 1), ("spread_db", 200)):
-            check_number(f"scenario.{name}", getattr(self, name), 0, high)
+            self._check(name, 0, high)
         if self.ap_positions is not None:
             _check_no_file("ap_positions", self.ap_positions)
             positions = on_host("ap_positions", self.ap_positions)
@@ -107,13 +107,15 @@ class Propagation(Block):
             self._set(gains_db=table, aps=table.shape[1])
         check_count("scenario.aps", self.aps)
         for name in ("device_positions", "path_loss"):
-            check_function(name, getattr(self, name))
-            if getattr(self, name) is not None and self.gains_db is not None:
+            if (function := getattr(self, name)) is not None and not callable(function):
+                raise InputError(f"scenario.{name} must be a Python function, not {type(function).__name__}.")
+            if function is not None and self.gains_db is not None:
                 raise InputError(f"The gain table takes the place of scenario.{name}. Give one of them.")
         if self.path_loss is not None and self.gain_law != "path_loss":
             raise InputError(f"scenario.path_loss needs scenario.gain_law=path_loss, not {self.gain_law}.")
 
     def place_aps(self, seed: int) -> np.ndarray | None:
+        """The APs' positions, in metres. A gain table may come without any."""
         if self.ap_positions is not None or self.gains_db is not None:
             return self.ap_positions
         if self.layout == "hexagonal":
@@ -122,6 +124,7 @@ class Propagation(Block):
         return scatter(uniform, self.radius_m, self.wrap_m).double().numpy()
 
     def place_devices(self, devices: int, snr_db: float, draws: Draws) -> Placement:
+        """Each scene's devices: their gains, their serving APs and their positions."""
         if self.gains_db is not None:
             return self._from_table(devices, snr_db, draws)
         positions = self._positions(devices, draws)

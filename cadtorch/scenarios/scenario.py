@@ -9,10 +9,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from cadtorch.core.assumptions import KEYS as ASSUMPTIONS
 from cadtorch.core.correlation import Correlation
 from cadtorch.core.dft import DFTPilots, columns_of
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
@@ -24,7 +25,6 @@ from cadtorch.scenarios.activity import Activity, is_vector
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
 from cadtorch.scenarios.measurements import measured_fading
-from cadtorch.scenarios.payload import Payload
 from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
 from cadtorch.scenarios.propagation import Placement, Propagation, gain_table
 from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
@@ -41,36 +41,20 @@ class Path(NamedTuple):
     """In cycles over the pilot."""
 
 
-_STATED_AS_THEY_ARE = (
-    "max_delay",
-    "max_cfo",
-    "max_doppler",
-    "subcarrier_spacing_hz",
-    "max_delay_s",
-    "rolloff",
-    "adc_bits",
-    "data_symbols",
-    "modulation",
-    "stay",
-)
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
+class Scenario(FrontEnd, Timing, Fading, Activity, Propagation):
     """Y_b = S diag(γ_b)^½ H_b + W_b, by default with Rayleigh fading and noise of power 1.
 
-    It takes the keys of its blocks too: `Propagation`, `Activity`, `Fading`, `Payload`, `Timing` and `FrontEnd`. With
+    It takes the keys of its blocks too: `Propagation`, `Activity`, `Fading`, `Timing` and `FrontEnd`. With
     `gains_db`, `devices=None` takes every row, and a single `activity` is the exact share that is active.
 
     Args:
-        pilot_length: L.
         snr_db: per symbol and antenna, at the serving AP under full power control.
         pilots: `gaussian`, `qpsk`, `unit_modulus`, `dft`, `hadamard`, `zadoff_chu`, `gold`, or your own
             [pilot_length, devices], of any scale. An `nn.Parameter` is read anew by every `sample`, and gets gradients.
         static: devices keep their places and gains in all scenes and streams of a seed.
     """
 
-    pilot_length: int = 16
     snr_db: float = 10.0
     pilots: Any = "gaussian"
     static: bool = False
@@ -84,17 +68,13 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         if not isinstance(self.fading, str) and not callable(self.fading):
             self._fit_to(measured_fading(self.fading))
         super().__post_init__()
-        check_count("scenario.pilot_length", self.pilot_length)
-        check_number("scenario.max_doppler, in cycles over the pilot,", self.max_doppler, 0, self.pilot_length / 2)
         if self.wavelength_m is not None and self.gains_db is not None:
             raise InputError("scenario.wavelength_m needs the devices' positions, and a gain table has none.")
         if self._links is not None:
             self._check_links(*self.fading.shape[1:3])
-        check_number("scenario.snr_db", self.snr_db, -100, 100)
+        self._check("snr_db", -100, 100)
         if not isinstance(self.static, bool):
             raise InputError(f"scenario.static must be true or false, not {self.static!r}.")
-        if self.data_symbols and self.subcarrier_spacing_hz is not None:
-            raise InputError("scenario.data_symbols needs a pilot that runs in time, and not one on subcarriers.")
         least = self.bytes_per_scene() / world_size()  # ranks may share its APs
         require_memory(least, "One scene", "Use fewer devices, APs or antennas, or shorter pilots.")
 
@@ -124,15 +104,10 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
     def _warnings(self, seed: int) -> Iterator[str]:
         yield from super()._warnings(seed)
         yield from repeat_warnings(self.pilots, self.pilot_length, self.devices, seed)
-        if 2 * self.max_cfo > self.pilot_length:
-            yield (
-                f"scenario.max_cfo is {self.max_cfo:g} cycles over the pilot, but offsets that differ by "
-                f"{self.pilot_length}, the pilot's length, give the same samples. Is it in hertz?"
-            )
 
     def bytes_per_scene(self) -> int:
-        """The peak while drawing, temporaries included."""
-        most, rows = self._most_active(), self.pilot_length + self.data_symbols + self.max_delay
+        """The most memory that drawing one scene takes."""
+        most, rows = self._most_active(), self._received_rows
         fading = self.aps * self.antennas * (most + rows)
         arrivals = self.aps * rows * most if self.max_delay or self.max_delay_s or self.max_doppler else 0
         arrivals *= 1 if self.rolloff is None else 2
@@ -165,7 +140,11 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         placement = self._place(draws)
         gains = (placement.gains_db * (math.log(10) / 10)).exp()
         transmitters, sends = self._transmitters(draws.common())
-        arrived, truth = self._send(columns_of(pilots, transmitters), transmitters, sends, gains.shape[1], draws)
+        arrived, truth = self._send(columns_of(pilots, transmitters), sends, gains.shape[1], draws)
+        truth["active"] = sends.new_zeros(scenes, self.devices).scatter(1, transmitters, sends)
+        if (symbols := truth.get("symbols")) is not None:
+            silent = symbols.new_zeros(scenes, self.devices, self.data_symbols)
+            truth["symbols"] = silent.scatter(1, transmitters[..., None].expand_as(symbols), symbols)
 
         amplitude = (_of(gains, transmitters) * sends[:, None]).sqrt()[..., None]
         y = arrived.new_zeros(())
@@ -183,24 +162,9 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         observation = observation.replace(correlation=self._correlation(placement, draws))
         return Scene(observation, device_positions=placement.positions, transmitters=transmitters, **truth)
 
-    def _send(
-        self, sent: Complex[Tensor, "scenes pilot_length most"], listed: Tensor, sends: Tensor, aps: int, draws: Draws
-    ) -> tuple[Complex[Tensor, "scenes #aps rows most"], dict[str, Any]]:
-        """The listed devices' pilots and data with their offsets and delays in time, and the fields of `Scene`."""
-        scenes, most = listed.shape
-        truth: dict[str, Any] = {"active": sends.new_zeros(scenes, self.devices).scatter(1, listed, sends)}
-        if self.data_symbols:
-            symbols = self._symbols(most, draws.common()) * sends[..., None]
-            silent = symbols.new_zeros(scenes, self.devices, self.data_symbols)
-            truth["symbols"] = silent.scatter(1, listed[..., None].expand_as(symbols), symbols)
-            sent = torch.cat([sent, symbols.mT], 1)
-        cfo, delay = self._offsets(most, draws), self._delays(aps, most, draws)
-        sent = (sent if cfo is None else detuned(sent, cfo, self.pilot_length))[:, None]
-        return sent if delay is None else self._late(sent, delay), truth | {"cfo": cfo, "delay": delay}
-
     def _stated(self) -> dict[str, Any]:
-        """What the receiver is told of the signal, as arguments of `Observation`."""
-        stated = {key: getattr(self, key) for key in _STATED_AS_THEY_ARE}
+        """What the receiver is told of the signal, as arguments of `Observation`: each key that is an assumption."""
+        stated = {key: getattr(self, key) for key in ASSUMPTIONS if hasattr(self, key)}
         spread = 0 if self.angular_spread_deg is None else max(self.angular_spread_deg, 1)  # to a receiver, 0 is off
         stated["prior"] = self.activity if is_vector(self.activity) else None
         return stated | {"tones": self.tone_db is not None, "angular_spread_deg": spread}
@@ -233,7 +197,7 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         )
 
     def _rows(self, devices: int, rows: int, draws: Draws) -> Int[Tensor, "#scenes devices"]:
-        """No two devices share a measured channel."""
+        """As for a gain table, but no two devices may share a measured channel."""
         if self._links is None or devices == rows:
             return super()._rows(devices, rows, draws)
         return draws.choose("rows", rows, devices)
@@ -255,7 +219,7 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         return [bearings(*layout)] if self.wavelength_m is None else [bearings(*layout), distances(*layout)]
 
     def _correlation(self, placement: Placement, draws: Draws) -> Correlation | None:
-        """None for independent antennas, and for a user's function, whose statistics are not known."""
+        """The links' spatial covariances. None for independent antennas, and for a user's function."""
         if self._links is not None:
             return self._links.correlation(self._measured_rows(draws))
         if isinstance(self.fading, Tensor):
@@ -266,31 +230,31 @@ class Scenario(FrontEnd, Timing, Payload, Fading, Activity, Propagation):
         scenes = slice(1 if self.static else None)
         return Correlation(tuple(each[scenes] for each in self._bearings(placement, draws)), self._array)
 
-    def _scattered(self, placement: Placement, transmitters: Tensor, angles: Tensor, draws: Draws) -> Tensor:
-        """The transmitters' fading without a line of sight, [scenes, aps, most, antennas], at a mean power of 1."""
-        if callable(self.fading):
-            layouts = self._layouts(placement.positions, draws)
-            return self._own_fading(layouts, transmitters, draws, aps=self.aps, devices=self.devices)
-        if isinstance(self.fading, Tensor):
-            return self._drawn_vectors(angles.shape[1:], draws)
-        return self._array.scattered(angles, draws)
-
     def _paths(self, placement: Placement, transmitters: Int[Tensor, "scenes most"], draws: Draws) -> Iterator[Path]:
         """The paths of the transmitters' links, whose mean powers add up to 1."""
         angles, *distance = (_of(each, transmitters) for each in self._bearings(placement, draws))
         delays, factor = self._path_delays(angles.shape[1], angles.shape[2], draws), self._array.rician_factor
+
+        def scattered(own: Draws) -> Complex[Tensor, "scenes aps most antennas"]:
+            """One path's fading without a line of sight, at a mean power of 1."""
+            if callable(self.fading):
+                layouts = self._layouts(placement.positions, own)
+                return self._own_fading(layouts, transmitters, own, aps=self.aps, devices=self.devices)
+            if self._links is not None:
+                return self._links.drawn(self._measured_rows(draws), transmitters, own)
+            if isinstance(self.fading, Tensor):
+                return self._drawn_vectors(angles.shape[1:], own)
+            return self._array.scattered(angles, own)
+
         shares, shifts = self._path_shares(), None
         if self.max_doppler:  # each ray of Jakes' model is a path
-            span = (self.pilot_length + self.data_symbols + self.max_delay) / self.pilot_length
-            shifts = angles.new_tensor(doppler_shifts(self.max_doppler, span))[:, None]
+            shifts = angles.new_tensor(doppler_shifts(self.max_doppler, self._received_rows / self.pilot_length))[
+                :, None
+            ]
             shares = [1 / len(shifts)] * len(shifts)
         for path, share in enumerate(shares):
             own = replace(draws, stream=f"{draws.stream}/path {path}") if path else draws
-            if self._links is None:
-                fading = self._scattered(placement, transmitters, angles, own)
-            else:
-                fading = self._links.drawn(self._measured_rows(draws), transmitters, own)
-            fading = math.sqrt(share / (factor + 1)) * fading
+            fading = math.sqrt(share / (factor + 1)) * scattered(own)
             if factor and not path and shifts is None:
                 fading = fading + self._array.direct(draws, angles, *distance)
             yield Path(fading, None if delays is None else delays[path], None if shifts is None else shifts[path])

@@ -1,16 +1,18 @@
-"""How a pilot arrives: late, off frequency, fading, or over several paths."""
+"""What a device sends, a pilot and any data, and how it arrives: late, off frequency, or over several paths."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.errors import InputError, check_choice, check_count, check_number
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.pilots import phasor
+from cadtorch.signal.modulation import MODULATIONS
 from cadtorch.signal.pulse import raised_cosine
 
 _PATHS = 3
@@ -49,6 +51,9 @@ class Timing(Block):
     """The pilot runs in time, unless `subcarrier_spacing_hz` lays it on adjacent subcarriers of one OFDM symbol.
 
     Args:
+        pilot_length: L.
+        data_symbols: this many random symbols follow the pilot, at its mean power, and y has that many more rows.
+        modulation: of the data: `qpsk`, `bpsk` or `16qam`.
         max_delay: each link is 0 to this many whole symbols late, and y has that many more rows.
         rolloff: symbols are raised cosines with this roll-off, from 0 to 1, and each delay is any real number up to
             `max_delay`. What their tails carry outside y is lost.
@@ -60,6 +65,9 @@ class Timing(Block):
         paths: of each link, with `max_delay_s`. They fade independently, and each is 3 dB below the one before.
     """
 
+    pilot_length: int = 16
+    data_symbols: int = 0
+    modulation: str = "qpsk"
     max_delay: int = 0
     rolloff: float | None = None
     max_cfo: float = 0.0
@@ -70,11 +78,13 @@ class Timing(Block):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_count("scenario.pilot_length", self.pilot_length)
+        check_count("scenario.data_symbols", self.data_symbols, 0)
+        check_choice("scenario.modulation", self.modulation, MODULATIONS)
         check_count("scenario.max_delay", self.max_delay, 0)
-        if self.rolloff is not None:
-            check_number("scenario.rolloff", self.rolloff, 0, 1)
-        check_number("scenario.max_cfo", self.max_cfo, 0)
-        check_number("scenario.max_doppler", self.max_doppler, 0)
+        self._check("rolloff", 0, 1)
+        self._check("max_cfo", 0)
+        check_number("scenario.max_doppler, in cycles over the pilot,", self.max_doppler, 0, self.pilot_length / 2)
         check_count("scenario.paths", self.paths, 1, 64)
         if self.subcarrier_spacing_hz is None:
             if self.max_delay_s or self.paths != _PATHS:
@@ -83,18 +93,29 @@ class Timing(Block):
                     "For a pilot that runs in time, use scenario.max_delay."
                 )
             return
-        check_number("scenario.subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
-        check_number("scenario.max_delay_s", self.max_delay_s, 0, 1 / self.subcarrier_spacing_hz)
+        self._check("subcarrier_spacing_hz", 0, above=True)
+        self._check("max_delay_s", 0, 1 / self.subcarrier_spacing_hz)
         if self.max_delay or self.max_cfo or self.max_doppler or self.rolloff is not None:
             raise InputError(
                 "scenario.max_delay, rolloff, max_cfo and max_doppler are for a pilot that runs in time, but "
                 "scenario.subcarrier_spacing_hz lays it on subcarriers. There, scenario.max_delay_s sets the delays."
             )
+        if self.data_symbols:
+            raise InputError("scenario.data_symbols needs a pilot that runs in time, and not one on subcarriers.")
 
     def _warnings(self, seed: int) -> Iterator[str]:
         yield from super()._warnings(seed)
         if self.rolloff is not None and not self.max_delay:
             yield "scenario.rolloff has no effect while scenario.max_delay is 0, since no device is late."
+        if 2 * self.max_cfo > self.pilot_length:
+            yield (
+                f"scenario.max_cfo is {self.max_cfo:g} cycles over the pilot, but offsets that differ by "
+                f"{self.pilot_length}, the pilot's length, give the same samples. Is it in hertz?"
+            )
+
+    @property
+    def _received_rows(self) -> int:
+        return self.pilot_length + self.data_symbols + self.max_delay
 
     def _path_shares(self) -> list[float]:
         """Each path's share of the scattered power."""
@@ -107,20 +128,25 @@ class Timing(Block):
             return None
         return self.max_delay_s * draws.uniform("path delays", aps, most, self.paths).sort().values.movedim(-1, 0)
 
-    def _offsets(self, most: int, draws: Draws) -> Float[Tensor, "scenes most"] | None:
-        """In cycles over the pilot."""
-        return self.max_cfo * (2 * draws.common().uniform("offsets", most) - 1) if self.max_cfo else None
+    def _send(self, sent: Sent, sends: Tensor, aps: int, draws: Draws) -> tuple[Tensor, dict[str, Any]]:
+        """The transmitters' pilots and data as they reach each AP, [scenes, aps or 1, rows, most], and the truth.
 
-    def _delays(self, aps: int, most: int, draws: Draws) -> Float[Tensor, "scenes aps most"] | None:
-        """In symbols."""
-        if not self.max_delay:
-            return None
-        if self.rolloff is not None:
-            return self.max_delay * draws.uniform("delays", aps, most)
-        return ((draws.words("delays", aps, most) >> 1) % (self.max_delay + 1)).float()
-
-    def _late(self, sent: Sent, delay: Float[Tensor, "scenes aps most"]) -> Complex[Tensor, "scenes aps rows most"]:
-        rows = sent.shape[-2] + self.max_delay
-        if self.rolloff is None or not delay.numel():
-            return delayed(sent, delay, rows)
-        return pulse_shaped(sent, delay, rows, self.rolloff)
+        `sent` is their pilots, and `sends` says which of them are active.
+        """
+        most, truth = sent.shape[-1], {}
+        if self.data_symbols:
+            modulation = MODULATIONS[self.modulation]
+            ones = draws.common().words("data", most, self.data_symbols * modulation.bits_per_symbol) < 0
+            truth["symbols"] = modulation.symbols(1 - 2 * ones.float()) * sends[..., None]
+            sent = torch.cat([sent, truth["symbols"].mT], 1)
+        if self.max_cfo:
+            truth["cfo"] = self.max_cfo * (2 * draws.common().uniform("offsets", most) - 1)
+            sent = detuned(sent, truth["cfo"], self.pilot_length)
+        sent = sent[:, None]
+        if self.max_delay and self.rolloff is not None and most:
+            truth["delay"] = self.max_delay * draws.uniform("delays", aps, most)
+            sent = pulse_shaped(sent, truth["delay"], self._received_rows, self.rolloff)
+        elif self.max_delay:
+            truth["delay"] = ((draws.words("delays", aps, most) >> 1) % (self.max_delay + 1)).float()
+            sent = delayed(sent, truth["delay"], self._received_rows)
+        return sent, truth

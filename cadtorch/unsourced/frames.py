@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.limits import require_memory
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
@@ -43,7 +43,7 @@ class FrameScenario(Propagation, ABC):
         super().__post_init__()
         check_count("scenario.active", self.active, 0)
         check_count("scenario.antennas", self.antennas)
-        check_number("scenario.ebn0_db", self.ebn0_db, -100, 100)
+        self._check("ebn0_db", -100, 100)
 
     @abstractmethod
     def bytes_per_scene(self) -> int:

@@ -1,8 +1,6 @@
 """From settings to detectors."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -19,20 +17,16 @@ from cadtorch.detectors.saving import restore
 from cadtorch.detectors.weights import read_weights
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.runtime.wrappers import double
+from cadtorch.scenarios.own import seeded_globals
 
-_GLOBAL_GENERATOR = threading.RLock()
 
-
-@contextmanager
-def seeded(seed: int, *names: Any) -> Iterator[None]:
-    """PyTorch's global generator, from which a user's layers draw their first weights, follows the run's seed."""
-    with _GLOBAL_GENERATOR, torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(derive_seed(seed, *names))
-        yield
+def seeded(seed: int, *names: Any) -> AbstractContextManager[None]:
+    """Within it, the global generators, from which a user's layers draw their first weights, follow the run's seed."""
+    return seeded_globals(derive_seed(seed, *names))
 
 
 def _is_ours(kind: type[Detector], checkpoint: str) -> bool:
-    """A class may have an argument `checkpoint` for files of its own kind."""
+    """Whether cadtorch restores this checkpoint. A user's class may have its own argument of that name."""
     if kind.weight_sources or "checkpoint" not in parameters_of(kind):
         return True
     try:
@@ -48,7 +42,7 @@ def build_detector(settings: Settings, config: Settings, offered: Settings, *, p
     own = checked(own, config_keys(kind), "detector.")
     faults = {"seed": config["seed"]} | config["fronthaul"] | own.get("fronthaul", {})
     own = {key: config[key] for key in RUN_KEYS} | own | {"fronthaul": built(Fronthaul, faults, "fronthaul.")}
-    for key, parameter in own_parameters(Detector).items():  # a class may fix these, unless the run asks for others
+    for key, parameter in own_parameters(Detector).items():  # at their defaults, these yield to the class's own
         if key in RUN_KEYS and key not in settings and own[key] == default_of(Detector, parameter):
             offered = offered | {key: own.pop(key)}
     with seeded(config["seed"], "weights"):

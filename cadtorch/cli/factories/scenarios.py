@@ -14,19 +14,7 @@ from cadtorch.unsourced.coded import scenario as coded
 from cadtorch.unsourced.tree import scenario as unsourced
 
 SOURCED: dict[str, Callable[..., scenarios.Scenario]] = {
-    name: getattr(scenarios, name)
-    for name in (
-        "urban",
-        "paper",
-        "flat",
-        "near_far",
-        "measured",
-        "wraparound",
-        "single_cell",
-        "transformer_cell",
-        "umi",
-        "prach",
-    )
+    name: getattr(scenarios, name) for name in scenarios.__all__ if name.islower()
 }
 UNSOURCED: dict[str, Callable[..., UnsourcedScenario | CodedScenario]] = {
     name: getattr(unsourced, name) for name in ("unsourced", "unsourced_paper", "unsourced_single_cell")

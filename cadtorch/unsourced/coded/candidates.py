@@ -18,7 +18,7 @@ def distinct(signatures: Int[Tensor, "processors n"]) -> Int[Tensor, "processors
 
 
 class Candidates(NamedTuple):
-    """A table with a slot for each candidate. It is open until its message is known; then its symbols are exact.
+    """A table with a slot for each candidate. A candidate is open until it is decoded; then its symbols are exact.
 
     A processor has at most one open candidate with a signature. A second device with that signature is found once the
     first is decoded.
@@ -53,14 +53,11 @@ class Candidates(NamedTuple):
 
     def joined(self, other: Self, slots: int) -> Self:
         """Both tables in `slots` slots, the open candidates first. If they are too many, the last open ones go."""
-        signature, decoded = (
-            torch.cat([self.signature, other.signature], 1),
-            torch.cat([self.decoded, other.decoded], 1),
-        )
-        empty = signature == NONE
+        both = type(self)(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
+        empty, decoded = both.signature == NONE, both.decoded
         kept = (2 * empty - decoded.long()).argsort(stable=True)[:, :slots]
         order = take(kept, take(2 * empty + decoded, kept).argsort(stable=True))
-        return type(self)(*(take(torch.cat(pair, 1), order) for pair in zip(self, other, strict=True)))
+        return type(self)(*(take(each, order) for each in both))
 
     def settled(self, which: Bool[Tensor, "processors slots"], symbols: Tensor) -> Self:
         """With these candidates decoded, as these symbols."""

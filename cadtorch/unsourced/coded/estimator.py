@@ -21,11 +21,11 @@ _STEPS = 6
 _DAMPING = 0.6
 """The share of the way to its new value that an estimate moves in a step."""
 _LOG_ODDS = -5.0
-"""That a signature is in use, before its signal is seen."""
+"""The prior log-odds that a signature is in use."""
 _MISFIT = 3.0
 """A candidate is false if its pilot makes the signal less likely by more than this, in the log."""
 _NOISE_FLOOR = 1e-8
-"""Over the received power. It keeps a signal without noise finite."""
+"""The least noise power, over the received power. It keeps the estimates finite for a signal without noise."""
 
 
 def _energy(values: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class Estimator:
         return _Residual(pilot.conj_physical_(), data.conj_physical_(), pilot_weight, data_weight, spread_channels)
 
     def _channels(self, table: Candidates, waves: _Waves, left: _Residual, log_odds: Tensor) -> _Channels:
-        """From a filter matched to each candidate's waveform, with the candidate's own part put back."""
+        """Estimate the channels with a filter matched to each candidate's waveform, its own part being put back."""
         old, pilot_precision = table.channels, self.scheme.pilot_length * left.pilot_weight
         precision = pilot_precision + self.scheme.spreading * _energy(table.symbols)[..., None] * left.data_weight
         on_pilot = (waves.pilots @ left.pilot).view_as(old)
@@ -151,7 +151,7 @@ class Estimator:
         energy = _energy(output)
         posterior = self.gain_law.posterior(energy, precision)
 
-        # A false candidate can live on a loud device's data by copying its symbols, but not on its pilot.
+        # A false candidate can fit a loud device's data by copying its symbols. It cannot fit that device's pilot.
         pilot_fit = (2 * (on_pilot * old).real.sum(-1) + pilot_precision * _energy(old)).sum(-1)
         evidence = torch.where(pilot_fit < -_MISFIT, pilot_fit, posterior.evidence)
         presence = (evidence + log_odds).sigmoid()
@@ -162,13 +162,13 @@ class Estimator:
         return _Channels(shrinkage[..., None] * output, shrinkage + doubt * energy / old.shape[-1], evidence)
 
     def _llrs(self, table: Candidates, left: _Residual, front: slice) -> Tensor:
-        """Likewise, from a filter matched to each open candidate's sequence and channel."""
+        """Estimate the code bits with a filter matched to each open candidate's sequence and channel."""
         strength = self.scheme.spreading * (_energy(table.channels[:, front]) * left.data_weight).sum(-1, keepdim=True)
         output = (left.spread_channels[:, front] @ left.data.mT).conj() + strength * table.symbols[:, front]
         return self.scheme.modulation.llrs(output.sub_(table.symbol_echo[:, front]), strength)
 
     def _step(self, table: Candidates, waves: _Waves, log_odds: Tensor, advice: Tensor) -> tuple[Candidates, Beliefs]:
-        """The table's symbols and their echoes are changed in place."""
+        """One step of message passing. The table's symbols and their Onsager terms are changed in place."""
         symbols, front, spreading = table.symbols, slice(advice.shape[1]), self.scheme.spreading
         antennas, length, is_open = table.channels.shape[-1], symbols.shape[-1], table.is_open[:, front, None]
         left = self._subtract(table, waves)
@@ -178,7 +178,7 @@ class Estimator:
         symbol_variance = torch.zeros_like(symbol_energy)
         symbol_variance[:, front] = is_open * (length - _energy(means)[..., None]).clamp_min(0)
 
-        # The echoes come from the old estimates and the new variances.
+        # The Onsager terms (echoes) come from the old estimates and the new variances.
         unsure = symbol_energy * channels.variance + symbol_variance * _energy(table.channels) / antennas
         self.pilot.renew_echo(channels.variance.sum(1, keepdim=True) * left.pilot_weight)
         self.data.renew_echo(unsure.sum(1, keepdim=True) * left.data_weight / length)

@@ -7,11 +7,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 _GRID_DB = torch.arange(2.0, -90.0, -2.0)
-"""Gains, over the power that the processor's loudest AP receives."""
+"""The gains on the grid, over the power that the processor's loudest AP receives."""
 _NEGLIGIBLE = 30.0
 """Log-weights stop this far below the best, since subnormal numbers are slow."""
 _PRIOR_LINKS = 2.0
-"""The weight, in links, of the flat law that the learned one is mixed with."""
+"""The learned law is mixed with a flat one, which counts as this many links."""
 
 
 class Posterior(NamedTuple):

@@ -25,7 +25,7 @@ class Ledger(NamedTuple):
     payload: Bool[Tensor, "processors entries payload_bits"]
     fingerprint: Int[Tensor, "processors entries"]
     unused: Bool[Tensor, "processors entries"]
-    """Whether it has yet to settle a candidate."""
+    """Whether the message has yet to be given to an open candidate, whose signal can then be subtracted exactly."""
     unsent: Bool[Tensor, "processors entries"]
     """Whether the neighbours have yet to be told."""
 
@@ -37,7 +37,7 @@ class Ledger(NamedTuple):
 
     @property
     def sizes(self) -> Int[Tensor, " processors"]:
-        """The messages that each processor has."""
+        """How many messages each processor has."""
         return (self.signature != NONE).sum(1)
 
     def extended(self, messages: Split) -> Self:
@@ -48,7 +48,7 @@ class Ledger(NamedTuple):
         return both._replace(signature=signature, unused=both.unused & first, unsent=both.unsent & first)
 
     def packed(self, entries: int) -> Self:
-        """In this many entries, which must be enough."""
+        """With its messages first, and cut to this many entries, which must hold them all."""
         order = (self.signature == NONE).byte().argsort(stable=True)[:, : max(1, entries)]
         return type(self)(*(take(each, order) for each in self))
 

@@ -1,7 +1,6 @@
 """The coded scheme's receiver: cooperating APs, each AP alone, or a central unit."""
 
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -48,14 +47,6 @@ class CodedResult:
     def union(self) -> list[list[bytes]]:
         """[frame]: what any AP decoded."""
         return [sorted(set().union(*frame)) for frame in self.messages]
-
-
-class _Frame(NamedTuple):
-    messages: list[list[bytes]]
-    alive: np.ndarray
-    overloaded: bool
-    rounds: int
-    fronthaul_bytes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +96,15 @@ class CodedReceiver:
                 raise InputError(f"fronthaul.{key} applies between neighbours, and the mode '{self.mode}' has none.")
 
     def _fronthaul_keys(self) -> list[str]:
-        """Those that are set, and that bear on the links."""
+        """The fronthaul's keys that are set, and that bear on the links."""
         changed = [each.name for each in fields(Fronthaul) if getattr(self.fronthaul, each.name) != each.default]
         return [key for key in changed if key not in _COMMON_KEYS]
 
     def graph(self, observation: Observation) -> Graph:
         """Who hears from whom."""
-        return (
-            neighbor_graph(observation, self.neighbors, self.neighbor_radius_m)
-            if self.mode == "cooperative"
-            else Graph.isolated(observation.aps)
-        )
+        if self.mode != "cooperative":
+            return Graph.isolated(observation.aps)
+        return neighbor_graph(observation, self.neighbors, self.neighbor_radius_m)
 
     def check(self, observation: Observation) -> None:
         """Raise if these frames cannot be decoded."""
@@ -142,7 +131,7 @@ class CodedReceiver:
     @torch.no_grad()
     @full_precision
     def __call__(self, observation: Observation) -> CodedResult:
-        """Frames take turns: each is a large batch of candidates, and ends after its own number of rounds."""
+        """Decode the frames one after another. Each is a large batch by itself, and has its own number of rounds."""
         self.check(observation)
         graph = self.graph(observation)
         frames = [self._frame(observation[index : index + 1], graph) for index in range(observation.scenes)]
@@ -162,10 +151,11 @@ class CodedReceiver:
         outcome = Rounds(estimator, exchange).run(Schedule(self.list_sizes, patience), self.max_rounds)
         if exchange is not None:
             return outcome, exchange.sent_bytes
-        uploads = self.mode == "central" and frame.aps > 1
+        uploads = self.mode == "central" and frame.aps > 1  # every AP that is up sends its whole signal
         return outcome, uploads * alive.sum() * y[0, 0].numel() * y.element_size()
 
-    def _frame(self, frame: Observation, graph: Graph) -> _Frame:
+    def _frame(self, frame: Observation, graph: Graph) -> tuple[list[list[bytes]], np.ndarray, bool, int, int]:
+        """One frame's entry in each field of `CodedResult`."""
         (ledger, undecoded, rounds, cut_short), sent_bytes = self._run(frame, graph)
         signature, payload = ledger.signature.cpu(), ledger.payload.cpu()
         messages = [
@@ -176,4 +166,4 @@ class CodedReceiver:
         missed = len(np.setdiff1d(undecoded.cpu().numpy(), [NONE, *signature.unique().tolist()]))
         drowned = found == 0 and bool(frame.received_snr().mean() > _LOUD) and not frame.allowances.unknown_noise
         alive = np.ones(1, bool) if self.mode == "central" else self.fronthaul.alive(frame)[0].cpu().numpy()
-        return _Frame(messages, alive, cut_short or drowned or missed > found, rounds, int(sent_bytes))
+        return messages, alive, cut_short or drowned or missed > found, rounds, int(sent_bytes)

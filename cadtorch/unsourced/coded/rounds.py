@@ -1,7 +1,8 @@
 """The receiver's loop over one frame: estimate, trade soft bits, search, decode, and trade messages.
 
-All processors advance together, as one batch. Each round reads the device once, for the counts that size the next
-tensors and decide when to stop.
+A processor is an AP, or the one central unit. A word is the soft bits of a candidate that is still open, that is, not
+yet decoded. All processors advance together, as one batch. Each round reads the device once, for the counts that size
+the next tensors and decide when to stop.
 """
 
 import math
@@ -18,39 +19,39 @@ from cadtorch.unsourced.coded.estimator import Estimator
 from cadtorch.unsourced.coded.exchange import Exchange
 from cadtorch.unsourced.coded.ledger import Ledger
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
-from cadtorch.unsourced.coded.search import find_pilots
+from cadtorch.unsourced.coded.signatures import find_pilots
 
 _CREDIBLE = 3.0
-"""The evidence above which a candidate's soft bits are used."""
-_WORTH_DECODING = 0.7
-"""The information that a word needs, over its payload."""
+"""A candidate's soft bits are used once the log-likelihood ratio that it is there, its evidence, is above this."""
+# A word's information, in units of its payload, decides what is done with it.
 _WORTH_SENDING = 0.02
-"""The same, for a word to be sent to the neighbours."""
+"""It is sent to the neighbours."""
 _WORTH_ADOPTING = 0.2
-"""The same, for an AP to look for a device that only its neighbours hear."""
+"""A neighbour that had not found its device looks for it."""
 _WORTH_REPEATING = 0.6
-"""The same, with the neighbours' help, for a word to be sent again once they have had time to answer."""
+"""It is sent again after the neighbours have had time to answer. Their answers count towards this."""
+_WORTH_DECODING = 0.7
 _LEAST_LOG_ODDS = 1.5
-"""That a decoded word is right. Many processors ask for more, since each gives a wrong word another chance."""
+"""The log-odds that a decoded word needs. With many processors it needs more, as each may accept a wrong one."""
 _SLOW = 0.1
 """If no more than this share of the words tried is decoded, the lists grow."""
 _SETTLED = 1.03
 """The estimates have settled once a round raises the open words' information by less than this factor."""
 _SURE = 5.0
-"""Evidence, past the log of the number of signatures searched, which noise reaches in under 1 % of frames."""
+"""A device is surely there if its evidence tops ln(signatures searched) by this. Noise does in under 1 % of frames."""
 _USES_PER_SLOT = 2
 """A processor holds at most one candidate for this many channel uses."""
 
 
 def information(llrs: Float[Tensor, "*words code_length"]) -> Float[Tensor, "*words"]:
-    """The bits that these LLRs carry, if they are honest."""
+    """The mutual information in bits between each word and its LLRs, if those are calibrated."""
     size = llrs.abs().clamp_max(30)
     odds = (-size).exp()
     return llrs.shape[-1] - ((1 + odds).log() + size * odds / (1 + odds)).sum(-1) / math.log(2)
 
 
 class Counts(NamedTuple):
-    """All that the host learns of a round."""
+    """The few numbers of a round that are copied from the device to the host."""
 
     slots: int
     """The most that a processor needs for the next round."""
@@ -128,21 +129,21 @@ class Rounds:
         nobody = torch.full((len(y), 1), NONE, device=y.device)
         self.table = Candidates.new(nobody, scheme, y)
         self.front = slice(1)
-        """The slots that may be open."""
+        """Open candidates stand first in the table, within these slots."""
         self.heard = Lists(nobody, y.real.new_zeros(len(y), 1, scheme.code_length), y.real.new_zeros(len(y), 1))
         self.ledger = Ledger.of(Split(nobody, y.real.new_zeros(len(y), 1, scheme.payload_bits)))
         self.decoded = nobody.new_zeros(())
         self.most_slots = max(1, scheme.channel_uses // _USES_PER_SLOT)
 
     def _listen(self) -> tuple[Tensor, Tensor]:
-        """Every candidate's evidence, and the front's LLRs: its own and the neighbours', or 0 if it is not credible."""
+        """Refine the estimates and trade soft bits. Returns every candidate's evidence, and the front's summed LLRs."""
         signature, vouched = self.table.open_signature[:, self.front], self.heard.mention(self.table.signature)
         advice = self.heard.about(signature)
         self.table, (evidence, llrs) = self.estimator.refine(self.table, advice, vouched)
         credible = self.table.is_open & (vouched | (evidence > _CREDIBLE))
         llrs = llrs * credible[:, self.front, None]
         if self.exchange is not None:
-            # A word is first tried alone, and a neighbour may decode it meanwhile: most are then never sent.
+            # A new word waits a round before it is sent. Most are decoded by then, here or at a neighbour.
             age = self.table.age[:, self.front]
             promising = information(llrs + advice) > _WORTH_REPEATING * self.scheme.payload_bits
             ripe = ((age > 0) | vouched[:, self.front]) & ((age <= self.exchange.reply_rounds) | promising)
@@ -191,7 +192,7 @@ class Rounds:
         self.ledger, self.table = self.ledger.settle(table, self.scheme)
 
     def run(self, schedule: Schedule, max_rounds: int) -> Outcome:
-        """Until the schedule is over. A round before the first finds only pilots."""
+        """Run rounds until the schedule is over. Round 0 has no candidates yet, so it only searches for pilots."""
         sure = math.log(len(self.estimator.y) * self.scheme.signatures.count) + _SURE
         for round_ in range(max_rounds + 1):
             evidence, llrs = self._listen()

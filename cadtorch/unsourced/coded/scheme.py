@@ -30,9 +30,9 @@ SIZE_NAMES = (
 _LIST_BITS = 2**21
 """Code bits, over all words and paths, that are decoded at a time."""
 _LEAK_LOG_ODDS = -3.0
-"""That a candidate's soft bits are another signature's word, which then fails the check."""
+"""The prior log-odds that a candidate's soft bits are another signature's word, which then fails the check."""
 _SCORE_MARGIN = 5.0
-"""How far below the log of the number of payloads a word's score may be."""
+"""A word is accepted only if its score is no further than this below the log of the number of payloads."""
 
 
 class Split(NamedTuple):

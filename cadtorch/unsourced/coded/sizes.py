@@ -1,7 +1,6 @@
 """How a message and a frame are split. Sizes that are not given are derived, and those that do not add up refused."""
 
 import math
-from typing import NamedTuple
 
 from cadtorch.core.errors import InputError, check_count
 
@@ -11,15 +10,6 @@ _SIGNATURES_PER_USE = 20
 """A frame bears about one device for every four channel uses, and then about 1 % of them share a signature."""
 _PILOT_SHARE, _LEAST_PILOT_SHARE = 0.28, 0.18
 _CODE_RATE = 0.2
-
-
-class Sizes(NamedTuple):
-    """channel_uses = pilot_length + spreading · code_length / 2. See `CodedScheme`."""
-
-    signature_bits: int
-    code_length: int
-    pilot_length: int
-    spreading: int
 
 
 def _code_length(carried: int, data_uses: float) -> int:
@@ -37,8 +27,8 @@ def derive_sizes(
     code_length: int | None,
     pilot_length: int | None,
     spreading: int | None,
-) -> Sizes:
-    """Fill in the sizes that are None."""
+) -> tuple[int, int, int, int]:
+    """The last four, with those that are None filled in: channel_uses = pilot_length + spreading · code_length / 2."""
     check_count("message_bits", message_bits, 2)
     check_count("channel_uses", channel_uses, 2)
     check_count("check_bits", check_bits, 0, 64)
@@ -80,4 +70,4 @@ def derive_sizes(
             f"The sizes do not add up: {data} of {channel_uses} channel uses, which leaves {left} for the pilot, "
             f"but pilot_length is {pilot_length}."
         )
-    return Sizes(signature_bits, code_length, left, spreading)
+    return signature_bits, code_length, left, spreading

@@ -1,5 +1,6 @@
 """The outer code: a message becomes one codeword index per sub-slot, tied together by random parity checks."""
 
+import bisect
 from collections.abc import Sequence
 from typing import Any
 
@@ -110,9 +111,9 @@ class TreeCode:
 
     def longest_list(self) -> int:
         """The longest list for which a message brings at most 8 wrong paths on the way, and 0.005 at the end."""
-        low, high = 1, 2**self.block_bits
-        while low < high:
-            middle = (low + high + 1) // 2
-            wrong = self.wrong_paths(middle)
-            low, high = (middle, high) if max(wrong) <= 8 and wrong[-1] <= 0.005 else (low, middle - 1)
-        return low
+
+        def too_long(size: int) -> bool:
+            wrong = self.wrong_paths(size)
+            return max(wrong) > 8 or wrong[-1] > 0.005
+
+        return max(1, bisect.bisect_left(range(1, 2**self.block_bits + 1), True, key=too_long))

@@ -20,11 +20,14 @@ from cadtorch.unsourced.tree.code import TreeCode
 from cadtorch.unsourced.tree.stitching import Entries, Stitcher
 
 _RANKED_LIST = 1.5
-"""Ranking bears lists this much longer."""
+"""With `rank_paths`, lists may be this much longer than the parity alone could bear."""
 
 
 def _entries(scores: Float[Tensor, "lists codewords"], listed: Bool[Tensor, "lists codewords"], usual: int) -> Entries:
-    """Like a log-probability, merit rises with the score up to where the listed codewords split in two, then levels."""
+    """The listed codewords, each with a merit that acts as its log-probability. Those past `usual` are spare.
+
+    The merit rises with the score, up to where the listed scores split into two clusters, and then levels off.
+    """
     values, index = torch.where(listed, scores, -torch.inf).topk(max(1, int(listed.sum(1).max())))
     listed = listed.gather(1, index)
     above = (values - scores.median(1, keepdim=True).values).clamp_min(0)

@@ -24,7 +24,7 @@ class Entries(NamedTuple):
     merit: np.ndarray
     """Roughly the log-probability that it was sent. Paths with a higher sum are kept first."""
     spare: np.ndarray
-    """Listed only on the strength of ranking: the parity alone could not bear these."""
+    """Whether it lies past the longest list that the parity alone could bear. Only ranked lists are that long."""
 
 
 def _runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,6 +52,7 @@ class Stitcher:
         return np.tile(wanted, 2 ** (self.code.block_bits - bits))
 
     def extend(self, entries: Entries) -> None:
+        """Continue each path with every codeword of the next sub-slot that has the parity which the path needs."""
         slot = len(self._steps)
         bits = self.code.parity_bits[slot]
         keys = entries.owner << bits | entries.codeword & (2**bits - 1)
