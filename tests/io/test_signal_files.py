@@ -303,3 +303,18 @@ def test_exported_scenes_read_back_with_the_same_result(cli, suffix, scenario):
     common = ["detector=cad", "threshold=0.5", "neighbors=2", "fronthaul.link_loss=0.3"]
     simulated = cli.evaluate(*common, *SMALL, *scenario, "scenes=4", f"export=my scenes (1).{suffix}")
     assert counts(cli.evaluate(*common, f"data=my scenes (1).{suffix}")) == counts(simulated)
+
+
+COVARIANCES = {
+    "matrices first, as in MATLAB": lambda matrices: matrices.transpose(2, 3, 1, 0),
+    "a cell for each link": lambda matrices: cells(list(matrices.reshape(-1, 6, 6))).reshape(5, 60),
+    "parts as an axis": lambda matrices: np.stack([matrices.real, matrices.imag], -1),
+}
+
+
+@pytest.mark.parametrize("layout", COVARIANCES)
+def test_layouts_of_channel_covariances(tmp_path, layout):
+    expected = small(static=True, angular_spread_deg=10).sample(1).observation.channel_covariance[0].numpy()
+    arrays = without(clean(), "gains") | {"channel_covariance": COVARIANCES[layout](expected)}
+    found = read_scene(save(tmp_path, "v7", arrays)).observation.channel_covariance
+    np.testing.assert_allclose(found[0], expected, rtol=1e-4, atol=1e-6 * abs(expected).max())

@@ -42,7 +42,7 @@ def existing(file: str | Path) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """The libraries behind these formats raise many types for a damaged file."""
+    """Report a damaged file as an `InputError`, whichever of their many errors the libraries raise for it."""
     try:
         yield
     except (InputError, MemoryError):

@@ -17,7 +17,7 @@ from cadtorch.io.containers.matlab import load_objects
 from cadtorch.io.containers.stored import Loaders, OnDisk, Opaque, cells, flatten, is_cell, whole
 
 _MAX_DEPTH = 16
-"""Groups and references may form a loop."""
+"""Groups and references may form a loop, so they are followed only this far."""
 
 
 def _is_object(node: Any) -> bool:
@@ -38,7 +38,7 @@ def _targets(node: h5py.Dataset) -> np.ndarray:
 
 
 def _leads_to_struct(node: Any) -> bool:
-    """Judged by the first cell, so that a long cell array of numbers is not walked."""
+    """Whether a cell array holds structs. Only its first cell is looked at, so that a long one is not walked."""
     for _ in range(_MAX_DEPTH):
         if not _is_references(node) or not node.size or not (first := node[(0,) * node.ndim]):
             break
@@ -59,7 +59,7 @@ def _tree(node: Any, above: tuple[Any, ...] = ()) -> Any:
 
 
 def _child(group: h5py.Group, key: str, above: tuple[Any, ...]) -> Any:
-    """The link itself, if it leads nowhere."""
+    """A group's member as a tree; or the link itself, if it leads nowhere."""
     try:
         node = group[key]
     except (KeyError, RuntimeError):
@@ -96,7 +96,7 @@ def _read(node: h5py.Dataset, slices: tuple[slice, ...]) -> np.ndarray:
 
 
 def _on_disk(node: h5py.Dataset, matlab: bool) -> OnDisk:
-    """Elements that are pairs of numbers become records of a real and an imaginary part."""
+    """MATLAB's axes are stored in reverse. Elements that are pairs become records of a real and an imaginary part."""
     base, inner = node.dtype.subdtype or (node.dtype, ())
     if inner == (2,):
         pair = np.dtype([("real", base), ("imag", base)])

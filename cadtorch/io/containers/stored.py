@@ -50,11 +50,6 @@ def is_cell(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def is_struct(value: Any) -> bool:
-    """Whether `value` is an array of MATLAB structs, as against records of numbers."""
-    return isinstance(value, np.ndarray) and bool(value.dtype.names) and value.dtype.hasobject
-
-
 def opaque_in(value: Any) -> Opaque | None:
     """The first object in `value`, through any depth of cells."""
     if is_cell(value):
@@ -71,11 +66,9 @@ def cells(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _fields(value: Any) -> Mapping[str, Any] | None:
-    """None unless `value` is a struct. An array or a cell array of structs has a cell array for each shared field."""
+    """None unless `value` is a struct. A cell array of structs has a cell array for each field that they share."""
     if isinstance(value, dict):
         return value
-    if is_struct(value):
-        return {key: value[key].item() if value.size == 1 else value[key] for key in value.dtype.names}
     if not is_cell(value) or not value.size:
         return None
     structs = []

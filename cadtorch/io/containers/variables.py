@@ -52,7 +52,7 @@ class Variable:
         return f"{self.source} {list(self.shape)}"
 
     def probe(self) -> np.ndarray:
-        """Some of its values: a corner, which is as long as the array on its short axes."""
+        """A sample of its values: one corner, cut short along the longest axes."""
         kept = list(self.shape)
         while math.prod(kept) > _PROBED_VALUES:
             kept[int(np.argmax(kept))] //= 2
@@ -103,15 +103,16 @@ class Finder:
 
     def listing(self) -> str:
         """A sentence that names what the file holds."""
-        more = ", ..." * (len(self.names) > _LISTED_NAMES)
+        more = ", ..." if len(self.names) > _LISTED_NAMES else ""
         return f"{self.path.name} holds: {', '.join(self.names[:_LISTED_NAMES]) or 'nothing'}{more}."
 
     def note(self, line: str) -> None:
+        """Add a line to the notes, once."""
         if line not in self.notes:
             self.notes.append(line)
 
     def matches(self, wanted: str, taken: Sequence[Any] = ()) -> list[str]:
-        """The exact name, or else the same in another letter case, or else inside a struct or group."""
+        """The file's names that fit: the exact one, or else one in another letter case, or else one inside a struct."""
         wanted = wanted.strip("/").replace("/", ".")
         names = [each for each in self._values if each not in taken]
         found = (
@@ -128,7 +129,7 @@ class Finder:
         return found[0] if found else None
 
     def sources(self, name: str) -> list[str]:
-        """One name in the file, two for real and imaginary parts, or none."""
+        """The file's names for one of our variables: one, two for its real and imaginary parts, or none."""
         stated = self.mapping.get(name)
         if isinstance(stated, str) or stated is None:
             wanted = stated or name
@@ -149,7 +150,7 @@ class Finder:
         """The name after `FILE:`; or else the file's only variable, or its only one with a usual name."""
         found = self.names
         if stated:
-            found = self.matches(stated) or [stated] * bool(self.sources(stated))
+            found = self.matches(stated) or ([stated] if self.sources(stated) else [])
         elif len(found) > 1:
             found = [name for name in self.names if name.lower().split(".")[-1] in usual]
             found = found or [name for name in usual if len(self.sources(name)) == 2]
@@ -223,6 +224,7 @@ class Finder:
         return variable
 
     def vector(self, name: str) -> np.ndarray | None:
+        """A number or a vector, flattened. Like the readers below, it gives None if the file lacks the variable."""
         variable = self.numbers(name)
         if variable is not None and sum(size > 1 for size in variable.shape) > 1:
             raise InputError(f"{variable} must be a number or a vector.")

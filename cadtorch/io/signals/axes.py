@@ -21,10 +21,15 @@ LAYOUTS = {
 """As documented. `ap_antenna` is one axis with each AP's antennas together; `part` is real then imaginary."""
 GRID = ("symbol", "subcarrier")
 """Two axes in place of `pilot`, which runs through one symbol's subcarriers and then the next symbol's."""
-_EXTRA_AXES = {"y": ("ap_antenna", "part", *GRID), "covariance": ("part",), "pilots": ("part", *GRID)}
+_EXTRA_AXES = {
+    "y": ("ap_antenna", "part", *GRID),
+    "pilots": ("part", *GRID),
+    "covariance": ("part",),
+    "channel_covariance": ("part",),
+}
 JOINED_BY_AP = (("ap", "scene", "pilot", "antenna"), ("antenna", "pilot", "scene", "ap"))
 """The usual orders of y that have its scenes in the middle: those of arrays that were joined AP by AP."""
-_SQUARE_AXES = {"covariance": "pilot", "channel_covariance": "antenna"}
+SQUARE_AXES = {"covariance": "pilot", "channel_covariance": "antenna"}
 """The axis that runs over both the rows and the columns of a matrix. The two stand side by side."""
 SIGNALS = ("y", "covariance")
 _SHARED_BY_SCENES = ("pilots", "gains", "gains_db", "channel_covariance", "serving_ap")
@@ -91,14 +96,15 @@ def _documented(name: str, shape: tuple[int, ...], matlab: bool) -> set[tuple[st
 
 def _is_plausible(name: str, order: tuple[str, ...], variable: Variable, cells: tuple[str, ...]) -> bool:
     """Whether anyone would store the axes in this order. `cells` are those that a cell array would span."""
-    inner, square = [axis for axis in order if axis != "part"], _SQUARE_AXES.get(name)
+    inner, square = [axis for axis in order if axis != "part"], SQUARE_AXES.get(name)
     if "scene" in inner[1:-1] and "scene" not in cells and (name != "y" or order not in JOINED_BY_AP):
         return False
     if square in inner and inner[inner.index(square) :][:2] != [square, square]:
         return False
     if variable.columns is not None and order[-1] != "antenna":  # only antenna counts differ from cell to cell
         return False
-    return "part" not in order[1:-1] and {"scene", "ap"}.issuperset(cells)
+    may_be_cells = {"scene", "ap", "device"} if name == "channel_covariance" else {"scene", "ap"}
+    return "part" not in order[1:-1] and may_be_cells.issuperset(cells)
 
 
 def _orders(name: str, variable: Variable, names: Sequence[str]) -> Iterator[tuple[str | None, ...]]:

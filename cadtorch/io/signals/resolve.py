@@ -11,6 +11,7 @@ from cadtorch.io.signals.axes import (
     LAYOUTS,
     RESHAPED,
     SIGNALS,
+    SQUARE_AXES,
     Facts,
     Reading,
     Sizes,
@@ -128,7 +129,8 @@ def resolve(variables: Mapping[str, Variable], stated: Stated, facts: Facts, not
             )
         if least != DOCUMENTED:
             late = _late_instead(signals, joint[0][1]) if variable.source == name in SIGNALS else ""
-            notes.append(f"{variable} is read as {orders[0]}.{late}")
+            rows = " Rows come before columns; a transposed covariance would be its conjugate."
+            notes.append(f"{variable} is read as {orders[0]}.{late}{rows if name in SQUARE_AXES else ''}")
         if best[0].sub_slots > 1:
             notes.append(f"{variable.source} is read as frames whose {best[0].sub_slots} sub-slots follow each other.")
         joint = [(chosen, sizes) for chosen, sizes in joint if chosen[name] in best]
