@@ -22,6 +22,7 @@ def _keys_of(group: str, option: str) -> list[str]:
 
 
 def _unknown_key(key: str, command: str, arguments: list[str]) -> str:
+    """Suggests the same key in another group, or else the nearest one in its own."""
     usual, group = _usual_options(command), key.partition(".")[0]
     top = [each for each in flattened(defaults_of(command)) if not each.startswith("hydra")]
     known, owner = [*top, *GROUPS, "experiment"], ""
@@ -37,7 +38,7 @@ def _unknown_key(key: str, command: str, arguments: list[str]) -> str:
 
 
 def explain(error: Exception, command: str, arguments: list[str]) -> str:
-    """In place of Hydra's own advice, to write +key, which would let a typo pass."""
+    """One of Hydra's errors in plain words. Its own advice, to write +key, would let a typo pass."""
     message = str(error).strip()
     if isinstance(error, MissingConfigException) and "/" in (error.missing_cfg_file or ""):
         group, _, option = (error.missing_cfg_file or "").rpartition("/")

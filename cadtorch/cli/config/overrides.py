@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -12,6 +12,8 @@ from omegaconf.errors import OmegaConfBaseException
 from cadtorch.cli.config.detector_keys import offer_detector
 from cadtorch.cli.config.schema import defaults_of, flattened, options_of
 from cadtorch.core.errors import InputError
+from cadtorch.io.containers.archive import existing
+from cadtorch.io.tables.text import read_text
 
 GROUPS = ("detector", "scenario")
 _PATH_KEYS = re.compile(
@@ -22,29 +24,20 @@ _MULTIRUN, _SHOWING = {"-m", "--multirun"}, {"-h", "--help"}
 _YAML = re.compile(r"\.ya?ml$", re.IGNORECASE)
 
 
-class Prepared(NamedTuple):
-    arguments: list[str]
-    file_keys: frozenset[str]
-    """The keys that the user's experiment file sets."""
-
-
 def _is_own(name: Any) -> bool:
     """Whether this names a user's class."""
     return isinstance(name, str) and "." in name and not _YAML.search(name)
 
 
 def _read_experiment(file: str) -> dict[str, Any]:
-    from cadtorch.io.containers.archive import existing
-    from cadtorch.io.tables.text import read_text
-
+    """A user's YAML file. Tabs and no-break spaces, which editors and web pages leave, count as spaces."""
     text = read_text(existing(file), "utf-8", []).replace("\xa0", " ")
     text = re.sub(r"(?m)^\t+|[ \t]+$", lambda tabs: tabs[0].replace("\t", "  "), text)
     try:
         content: Any = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
-        raise InputError(
-            f"{file} is not valid YAML: {' '.join(str(error).replace('<unicode string>', file).split())}"
-        ) from error
+        cause = " ".join(str(error).replace("<unicode string>", file).split())
+        raise InputError(f"{file} is not valid YAML: {cause}") from error
     if not isinstance(content, dict) or not content:
         raise InputError(f"{file} must hold keys and values, such as `detectors: [cad, ml_local]`.")
     return content
@@ -67,12 +60,11 @@ def _store_experiment(content: dict[str, Any]) -> dict[str, Any]:
     defaults, chosen = content.pop("defaults", []), {}
     for group in GROUPS:
         settings = content.get(group)
+        name = settings.get("name") if isinstance(settings, dict) else None
         if isinstance(settings, str):
             chosen[group] = content.pop(group)
-        elif isinstance(settings, dict) and (
-            settings.get("name") in options_of(group) or _is_own(settings.get("name"))
-        ):
-            chosen[group] = settings.pop("name")
+        elif name in options_of(group) or _is_own(name):
+            chosen[group] = content[group].pop("name")
     defaults = ([] if "_self_" in defaults else ["_self_"]) + defaults
     defaults += [{f"override /{group}": option} for group, option in chosen.items()]
     ConfigStore.instance().store("file", content | {"defaults": defaults}, group="experiment", package="_global_")
@@ -80,7 +72,7 @@ def _store_experiment(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _quoted(path: str) -> str:
-    """Within quotes, a backslash is special only before a quote, the closing one included, and before ${."""
+    """In Hydra's quotes, a backslash is special only before a quote, the closing one included, and before ${."""
     if os.name == "nt":  # there "my folder\" reaches us as: my folder"
         path = path.removesuffix('"')
     path = re.sub(r"(\\*)(?='|\$\{|\Z)", r"\1\1", path)
@@ -100,8 +92,8 @@ def _path_value(key: str, value: str, multirun: bool) -> str:
     return f"[{paths}]" if is_list else paths
 
 
-def prepared(arguments: list[str]) -> Prepared:
-    """Hydra's arguments for these."""
+def prepared(arguments: list[str]) -> tuple[list[str], frozenset[str]]:
+    """The user's arguments as Hydra needs them, and the keys that the user's experiment file sets."""
     multirun, showing = (bool(flags & set(arguments)) for flags in (_MULTIRUN, _SHOWING))
     parts = [argument.partition("=") for argument in arguments if argument not in _MULTIRUN | _SHOWING]
     values = {key.lstrip("+"): value for key, _, value in parts}
@@ -109,8 +101,9 @@ def prepared(arguments: list[str]) -> Prepared:
     chosen = _store_experiment(experiment) if is_file else {}
     names = [name.strip("'\" ") for name in values.get("detector", "").split(",")] + [chosen.get("detector")]
     for name in filter(_is_own, names):
-        offer_detector(str(name), showing)  # a run holds the name alone, so that a checkpoint brings what is not given
-    # No config lists the keys of a user's class, or those of all listed detectors. They are checked later.
+        # Only --help lists the defaults. In a run they would override the settings in a checkpoint.
+        offer_detector(str(name), with_defaults=showing)
+    # Hydra does not know the keys of a user's class or of a list of detectors, so ++ lets any pass. We check later.
     open_keys = any(map(_is_own, names)) or "detectors" in values or "detectors" in experiment
 
     def rewritten(key: str, equals: str, value: str) -> str:
@@ -120,5 +113,6 @@ def prepared(arguments: list[str]) -> Prepared:
         value = _path_value(bare, value, multirun) if _PATH_KEYS.fullmatch(bare) else value
         return f"{'++' + bare if open_keys and bare.startswith('detector.') else key}{equals}{value}"
 
-    flags = ["--multirun"] * multirun + ["--help"] * showing  # in front, since Hydra takes no flag between two keys
-    return Prepared(flags + [rewritten(*each) for each in parts], frozenset(flattened(experiment) if is_file else ()))
+    flags = [flag for flag, is_given in (("--multirun", multirun), ("--help", showing)) if is_given]
+    overrides = [rewritten(*each) for each in parts]  # after the flags, since Hydra takes no flag between two keys
+    return flags + overrides, frozenset(flattened(experiment) if is_file else ())

@@ -1,4 +1,7 @@
-"""The defaults and the types of the keys. Hydra alone would accept `+typo=1` and `scenes=abc`."""
+"""The defaults and the types of the keys. Hydra alone would accept `+typo=1` and `scenes=abc`.
+
+Its structured configs do not serve: they cannot declare a key that takes a number or a list, and take 3 for true.
+"""
 
 import dataclasses
 import types
@@ -36,6 +39,7 @@ def _yaml(path: Path) -> Any:
 
 
 def options_of(group: str) -> list[str]:
+    """The built-in choices for `detector`, `scenario` or `experiment`."""
     if group == "detector":
         return sorted(DETECTORS)
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
@@ -56,10 +60,12 @@ def defaults_of(name: str) -> Settings:
 
 
 def named_defaults(group: str, name: Any) -> Settings:
+    """A built-in option's defaults. A user's own class has only its name."""
     return defaults_of(f"{group}/{name}") if name in options_of(group) else {"name": name}
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Settings:
+    """With dotted keys in place of nested ones."""
     flat: Settings = {}
     for key, value in settings.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
@@ -116,6 +122,7 @@ def checked(settings: Any, hints: Mapping[str, Any], prefix: str = "") -> Settin
 
 
 def built(kind: Any, settings: Any, prefix: str) -> Any:
+    """A dataclass, from settings that are first checked against its fields."""
     return kind(**checked(settings, hints_of(kind), prefix))
 
 

@@ -9,22 +9,12 @@ from cadtorch.cli.config.schema import EVALUATE, Settings, checked, flattened, n
 from cadtorch.core.errors import InputError, suggest
 from cadtorch.evaluation.sweep import grid
 
-_NOT_SWEPT = (
-    "sweep",
-    "quick",
-    "out",
-    "data",
-    "variables",
-    "axes",
-    "index_base",
-    "export",
-    "plot",
-    "figure",
-    "detectors",
-)
+_OF_THE_WHOLE_RUN = ("sweep", "quick", "quick_form", "out", "export", "plot", "figure", "detectors")
+_OF_A_FILE = ("data", "variables", "axes", "index_base")
 
 
 def assign(config: Settings, key: str, value: Any) -> None:
+    """Set a dotted key, such as `scenario.snr_db`."""
     *parents, last = key.split(".")
     for parent in parents:
         config = config[parent]
@@ -42,6 +32,7 @@ def changes_in(config: Settings, group: str, typed: frozenset[str]) -> Settings:
 
 
 def _axes(sweep: Settings) -> dict[str, Any]:
+    """Each swept key with its values."""
     key, values = sweep["key"], sweep["values"]
     if key is None and values is None:
         return {}
@@ -65,14 +56,16 @@ def without_keys(sweep: Settings, keys: frozenset[str]) -> Settings:
 
 
 def _check_key(config: Settings, key: str) -> None:
-    known = {each for each in flattened(config) if not each.startswith(_NOT_SWEPT) and not each.endswith(".name")}
+    """Refuse a key that is unknown, or that cannot differ from point to point."""
+    fixed = _OF_THE_WHOLE_RUN + _OF_A_FILE
+    known = {each for each in flattened(config) if each.partition(".")[0] not in fixed and not each.endswith(".name")}
     known |= {f"detector.{each}" for each in config_keys(detector_class(config["detector"].get("name")))} | {"scenario"}
     if key not in known and not (config["detectors"] and key.startswith("detector.")):
         raise InputError(f"sweep.key cannot be '{key}'. {suggest(key, known).partition('Known')[0]}".strip())
 
 
 def _settings(key: str, value: Any) -> tuple[Any, Settings]:
-    """What a swept value is called, and the keys that it sets. A set of keys has a label, and its column any name."""
+    """A swept value's label, and the keys that it sets. A value may be a whole set of keys, with a `label`."""
     if not isinstance(value, dict):
         return value, {key: value}
     if not isinstance(value.get("label"), str):

@@ -2,7 +2,8 @@
 
 import json
 
-from cadtorch.cli.config.schema import Settings, built, defaults_of, flattened, named_defaults
+from cadtorch.cli.config.schema import Settings, defaults_of, flattened, named_defaults
+from cadtorch.cli.factories.detectors import fronthaul_of
 from cadtorch.core.errors import InputError
 from cadtorch.evaluation.coded import CodedTrial
 from cadtorch.evaluation.trials import Trial
@@ -33,7 +34,7 @@ def _applies(key: str) -> bool:
 
 
 def stated_keys(config: Settings, typed: frozenset[str]) -> frozenset[str]:
-    """Those that were typed, or that an experiment moved from their defaults. What is switched off asks for nothing."""
+    """The keys that were typed, or that an experiment changed. One that is set to false does not count."""
     usual, values = flattened(_usual()), flattened(config)
     changed = {key for key, value in values.items() if value != usual.get(key)}
     stated = typed | {"detector" if key.startswith("detector.") else key for key in changed}
@@ -59,7 +60,7 @@ def for_scheme(config: Settings, typed: frozenset[str], scheme: str) -> tuple[Se
 
 
 def refuse_detector_keys(keys: frozenset[str]) -> None:
-    """For a run in which no detector takes part."""
+    """Refuse stated keys that the coded scheme would ignore."""
     if stray := [key for key in keys if not _applies(key)]:
         raise InputError(
             f"{min(stray)} does not apply to the coded scheme, which has a receiver of its own. Its keys are "
@@ -68,7 +69,7 @@ def refuse_detector_keys(keys: frozenset[str]) -> None:
 
 
 def coded_trials(config: Settings, typed: frozenset[str], code: CodedScheme) -> list[Trial]:
-    """One for each of `receiver.modes`. Beside cooperation, the references take only the fronthaul's dead APs."""
+    """One for each of `receiver.modes`. Beside `cooperative`, the other modes share only the fronthaul's dead APs."""
     refuse_detector_keys(stated_keys(config, typed))
     settings = {key: config["receiver"][key] for key in CODED_KEYS}
     named = settings.pop("modes")
@@ -77,7 +78,7 @@ def coded_trials(config: Settings, typed: frozenset[str], code: CodedScheme) -> 
         raise InputError("receiver.modes must name each of its modes once, such as [cooperative,alone,central].")
     if "cooperative" not in modes and (stray := typed.intersection(_NEIGHBOUR_KEYS)):
         raise InputError(f"{min(stray)} applies to cooperation, which is not among receiver.modes.")
-    fronthaul = built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"], "fronthaul.")
+    fronthaul = fronthaul_of(config)
     trials: list[Trial] = []
     for mode in modes:
         links: Settings = {"fronthaul": fronthaul}

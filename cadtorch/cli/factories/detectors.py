@@ -25,6 +25,11 @@ def seeded(seed: int, *names: Any) -> AbstractContextManager[None]:
     return seeded_globals(derive_seed(seed, *names))
 
 
+def fronthaul_of(config: Settings, changes: Settings | None = None) -> Fronthaul:
+    """Its faults follow the run's seed, unless it has its own."""
+    return built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"] | (changes or {}), "fronthaul.")
+
+
 def _is_ours(kind: type[Detector], checkpoint: str) -> bool:
     """Whether cadtorch restores this checkpoint. A user's class may have its own argument of that name."""
     if kind.weight_sources or "checkpoint" not in parameters_of(kind):
@@ -40,8 +45,7 @@ def build_detector(settings: Settings, config: Settings, offered: Settings, *, p
     own = dict(settings)
     kind = detector_class(own.pop("name", None))
     own = checked(own, config_keys(kind), "detector.")
-    faults = {"seed": config["seed"]} | config["fronthaul"] | own.get("fronthaul", {})
-    own = {key: config[key] for key in RUN_KEYS} | own | {"fronthaul": built(Fronthaul, faults, "fronthaul.")}
+    own = {key: config[key] for key in RUN_KEYS} | own | {"fronthaul": fronthaul_of(config, own.get("fronthaul"))}
     for key, parameter in own_parameters(Detector).items():  # at their defaults, these yield to the class's own
         if key in RUN_KEYS and key not in settings and own[key] == default_of(Detector, parameter):
             offered = offered | {key: own.pop(key)}

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from cadtorch.cli.config.schema import Settings, built
+from cadtorch.cli.config.schema import Settings
+from cadtorch.cli.factories.detectors import fronthaul_of
 from cadtorch.cli.factories.signal_file import allowances_of
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.observation import Observation
@@ -13,7 +14,6 @@ from cadtorch.detectors.gains.learner import GainLearner, blocks_of
 from cadtorch.evaluation.messages import MessageTrial
 from cadtorch.evaluation.montecarlo import Point
 from cadtorch.evaluation.trials import Trial
-from cadtorch.network.fronthaul import Fronthaul
 
 _SIMULATED_SLOTS = 100
 
@@ -45,14 +45,15 @@ def learned_gains(
         None if source is True else source,
         neighbors=config["neighbors"],
         neighbor_radius_m=config["neighbor_radius_m"],
-        fronthaul=built(Fronthaul, {"seed": config["seed"]} | config["fronthaul"], "fronthaul."),
+        fronthaul=fronthaul_of(config),
     )
     first = 0 if available else learner.slots  # a simulation goes on with slots that it has not seen
     for start, count in blocks_of(slots, config["batch_size"] or learner.block_slots):
         learner.add(read(first + start, count).allowing(**allowances_of(config)))
-    warnings = [f"Warning: {each}" for each in learner.warnings]
-    cost = f" That sent {learner.fronthaul_bytes / 1e6:,.0f} MB between the APs, which no row counts." * (slots > 0)
-    notes += [f"{'Covariances' if is_spatial else 'Gains'} are learned from {learner.slots:,} slots.{cost}", *warnings]
+    summary = f"{'Covariances' if is_spatial else 'Gains'} are learned from {learner.slots:,} slots."
+    if slots:
+        summary += f" That sent {learner.fronthaul_bytes / 1e6:,.0f} MB between the APs, which no row counts."
+    notes += [summary, *(f"Warning: {each}" for each in learner.warnings)]
     if learner.stay is not None:
         notes.append(f"Active devices stay so with a probability of {learner.stay:.2f}, which is used as stay.")
     return learner

@@ -30,6 +30,7 @@ def _reader(file: SignalFile) -> Callable[[int, int], Scene]:
 
 
 def _held_out(file: SignalFile, wanted: int, insists: bool) -> int:
+    """How many scenes validate. `insists` says that the user stated the count."""
     count = wanted if insists else max(1, min(wanted, int(_MOST_HELD_OUT * file.scenes)))
     if count >= file.scenes:
         cure = "Lower trainer.validation_scenes." if file.scenes > 1 else "Training needs at least 2."
