@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
-from cadtorch.decision.decoys import decoy_count, with_decoys
+from cadtorch.decision.decoys import NoDecoysError, decoy_count, run_with_decoys
 from cadtorch.decision.evidence import STRICT, STRICT_FALSE_ALARM
 from cadtorch.decision.rule import Decisions, check_rate
 
@@ -42,6 +43,13 @@ def spread_over(available: int, wanted: int, size: int = 1) -> Iterator[tuple[in
     return ((start, min(size, end - start)) for start, end in itertools.pairwise(edges))
 
 
+def sampled(detect: Detect, read: Read, scenes: int, wanted: int) -> Iterator[tuple[Observation, Result]]:
+    """About `wanted` of the scenes in groups, each with its result."""
+    for span in spread_over(scenes, wanted, min(wanted, _LARGEST_GROUP)):
+        observation = read(*span)
+        yield observation, detect(observation)
+
+
 def _by_rank(values: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Move values from their places among sorted `old` ones to the same places among sorted `new` ones."""
     between = np.interp(values, old, new) + values - values.clip(old[0], old[-1])
@@ -67,7 +75,7 @@ def silent_scores(detect: Detect, observation: Observation, plain: Result, index
     Decoys take a little power from the devices. So each decoy's score is carried over to `plain` by its rank among
     the devices' scores.
     """
-    devices, result = observation.devices, detect(with_decoys(observation, decoy_count(observation.devices), index))
+    devices, result = observation.devices, run_with_decoys(detect, observation, decoy_count(observation.devices), index)
     scores = result.scores.double().cpu().numpy()
     beside, alone = np.sort(scores[:, :devices]), np.sort(plain.scores.double().cpu().numpy())
     carried = np.stack([_by_rank(*scene) for scene in zip(scores[:, devices:], beside, alone, strict=True)])
@@ -77,20 +85,17 @@ def silent_scores(detect: Detect, observation: Observation, plain: Result, index
     )
 
 
-def _insignificant(results: list[Result], rate: float) -> np.ndarray | None:
+def _evidence_suffices(results: list[Result], rate: float) -> bool:
     """Under a light load, the devices that show no evidence are the silent ones, and no decoys are needed."""
-    if rate < _LEAST_RATE_FROM_EVIDENCE or not all(
-        each.is_light is not None and each.is_light.all() for each in results
-    ):
-        return None
-    scores = torch.cat([each.scores[each.evidence <= STRICT] for each in results if each.evidence is not None])
-    near = sum(
-        int(((each.evidence > STRICT) & (each.evidence < 2 * STRICT)).sum())
-        for each in results
-        if each.evidence is not None
-    )
-    hides_few = near < rate * len(scores) / 4 + 1  # else weak devices lie among them
-    return scores.double().cpu().numpy() if hides_few and rate * len(scores) >= 2 else None
+    evidence = [each.evidence for each in results if each.is_light is not None and each.is_light.all()]
+    if rate < _LEAST_RATE_FROM_EVIDENCE or len(evidence) < len(results):
+        return False
+    found = torch.cat([each for each in evidence if each is not None])
+    alarms = rate * int((found <= STRICT).sum())
+    hides_few = (
+        int(((found > STRICT) & (found < 2 * STRICT)).sum()) < alarms / 4 + 1
+    )  # else weak devices lie among them
+    return hides_few and alarms >= 2
 
 
 def runs_needed(rate: float, devices: int) -> int:
@@ -109,11 +114,21 @@ class Cut(NamedTuple):
     threshold: float
     rate: float
     """The share of the silent sample that passes it. Ties, as at a score of 0, make it less than was asked for."""
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, silent: np.ndarray, rate: float) -> "Cut":
         threshold = float(np.quantile(silent, 1 - rate, method="higher"))
         return cls(threshold, float((silent > threshold).mean()))
+
+
+def _from_evidence(results: list[Result], rate: float) -> Cut:
+    """Take the devices that show no significant evidence for the silent ones, but for those that pass by chance."""
+    silent = [each.scores[~each.detected if each.evidence is None else each.evidence <= STRICT] for each in results]
+    if not (scores := torch.cat(silent).double().cpu().numpy()).size:
+        raise InputError("false_alarm cannot be set: there are no decoys, and no device looks silent. Set a threshold.")
+    cut = Cut.of(scores, max(rate - STRICT_FALSE_ALARM / 2, 0))
+    return cut._replace(rate=cut.rate + STRICT_FALSE_ALARM / 2)
 
 
 @torch.no_grad()
@@ -123,14 +138,17 @@ def decoy_threshold(detect: Detect, read: Read, scenes: int, rate: float) -> Cut
     used = min(scenes, max(runs, _LEAST_SCENES))
     spans = list(spread_over(scenes, used, min(math.ceil(used / _GROUPS), _LARGEST_GROUP)))
     plain = [detect(read(*span)) for span in spans]
-    if (own := _insignificant(plain, rate)) is not None:
-        cut = Cut.of(own, rate - STRICT_FALSE_ALARM / 2)
-        return cut._replace(rate=cut.rate + STRICT_FALSE_ALARM / 2)
+    if _evidence_suffices(plain, rate):
+        return _from_evidence(plain, rate)
     samples: list[np.ndarray] = []
-    for span, result in zip(spans, plain, strict=True):
-        observation = read(*span)
-        for _ in range(math.ceil(runs / used)):
-            samples.append(silent_scores(detect, observation, result, len(samples)).scores.ravel())
+    try:
+        for span, result in zip(spans, plain, strict=True):
+            observation = read(*span)
+            for _ in range(math.ceil(runs / used)):
+                samples.append(silent_scores(detect, observation, result, len(samples)).scores.ravel())
+    except NoDecoysError as error:
+        warning = f"{error} So false_alarm is set on the devices that show no evidence, and the true rate may differ."
+        return _from_evidence(plain, rate)._replace(warnings=(warning,))
     return Cut.of(np.concatenate(samples), rate)
 
 
@@ -142,4 +160,7 @@ def false_alarm_threshold(detector: Detect, observation: Observation, rate: floa
     check_rate(rate)
     if getattr(detector, "knows", None) == "truth":
         raise InputError(f"false_alarm does not apply to {type(detector).__name__}, which is told the truth.")
-    return decoy_threshold(detector, reader_of(observation), observation.scenes, rate).threshold
+    cut = decoy_threshold(detector, reader_of(observation), observation.scenes, rate)
+    for warning in cut.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return cut.threshold

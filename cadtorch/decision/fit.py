@@ -64,6 +64,8 @@ class Fit:
     """The estimated false-alarm rate of the detector, if one was given."""
     model: Model = field(default_factory=dict)
     """What fits clearly better, as arguments of `Observation.allowing`."""
+    false_share: float | None = None
+    """The estimated share of the detector's detections that is false, if it has any."""
 
 
 class _Finding(NamedTuple):
@@ -99,7 +101,7 @@ class _Search:
     def __init__(self, detect: Detect, sample: Observation, sets: int, budget: float, fixed: Collection[str]) -> None:
         self.detect, self.devices, self.left, self.fixed = detect, sample.devices, budget, fixed
         count = max(decoy_count(self.devices), min(self.devices, _FEWEST_DECOYS), 2)
-        self.sample, self._decoyed = sample, [with_decoys(sample, count, index) for index in range(sets)]
+        self.sample, self._decoyed = sample, [with_decoys(sample, count, index, roughly=True) for index in range(sets)]
         self.tried: dict[frozenset[tuple[str, object]], _Finding | None] = {}
 
     def measure(self, model: Model) -> _Finding | None:

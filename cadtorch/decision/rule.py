@@ -10,6 +10,8 @@ from torch import Tensor
 from cadtorch.core.errors import InputError, check_count, check_number
 from cadtorch.core.result import Result
 
+_WORDS = ("auto", "per_scene")
+
 
 class Decisions(NamedTuple):
     detected: Bool[Tensor, "scenes devices"]
@@ -30,7 +32,9 @@ def _top(scores: Tensor, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Decision:
-    """`threshold` is a number, `auto`, or None until it is calibrated.
+    """`threshold` is a number, `auto`, `per_scene`, or None until it is calibrated.
+
+    `auto` decides each scene alone, as `per_scene` does, until decoys have found a threshold to take its place.
 
     In its place, `top_k` keeps that many devices, and `false_alarm` is a rate for which decoys are to find a threshold.
     """
@@ -40,9 +44,9 @@ class Decision:
     false_alarm: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.threshold, str) and self.threshold != "auto":
-            raise InputError(f"threshold must be a number or auto, not '{self.threshold}'.")
-        if self.threshold not in (None, "auto"):
+        if isinstance(self.threshold, str) and self.threshold not in _WORDS:
+            raise InputError(f"threshold must be a number, auto or per_scene, not '{self.threshold}'.")
+        if self.threshold not in (None, *_WORDS):
             check_number("threshold", self.threshold)
         if self.top_k is not None:
             check_count("top_k", self.top_k)
@@ -59,7 +63,14 @@ class Decision:
             return "top_k"
         if self.false_alarm is not None:
             return "false_alarm"
-        return {None: "calibrated", "auto": "auto"}.get(self.threshold, "fixed")  # type: ignore[arg-type]
+        if isinstance(self.threshold, str):
+            return self.threshold
+        return "calibrated" if self.threshold is None else "fixed"
+
+    @property
+    def is_per_scene(self) -> bool:
+        """Whether calling it gives the result's own `detected`."""
+        return self.threshold in _WORDS
 
     def __call__(self, result: Result) -> Decisions:
         assert self.false_alarm is None, "A false-alarm rate decides through the threshold that was found for it."

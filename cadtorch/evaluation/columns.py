@@ -112,7 +112,11 @@ def row_of(tally: Tally, decision: Decision) -> dict[str, Any]:
         rate, (low, high) = sum_of_rates(sums["bit totals"], sums["bit products"], tally.units, [(0, 1)])
         row |= {"ber": rate, "ber_interval": [low, high]}
     row |= _roc_columns(tally) | _blind_auto_columns(tally)
-    if decision.rule not in ("auto", "top_k"):  # one threshold, which the histogram's grid may have passed over
+    if decision.rule not in (
+        "auto",
+        "per_scene",
+        "top_k",
+    ):  # one threshold, which the histogram's grid may have passed over
         row["aer_best"] = min(row["aer_best"], row["aer"])
     row |= {"misses": misses, "active_devices": active, "false_alarms": false_alarms, "silent_devices": silent}
     if sums.get("channel_power"):

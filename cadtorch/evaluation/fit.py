@@ -1,29 +1,25 @@
 """The check of fit, with the detector that it runs, and what decoys show of a detector's false alarms."""
 
-import math
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from cadtorch.core.observation import Observation
 from cadtorch.core.scene import Scene
-from cadtorch.decision.decoys import NoDecoysError, decoy_count
-from cadtorch.decision.false_alarm import Read, reader_of, silent_scores, spread_over
+from cadtorch.decision.best_threshold import sample_size
+from cadtorch.decision.decoys import NoDecoysError
+from cadtorch.decision.false_alarm import Read, reader_of, sampled
 from cadtorch.decision.fit import BUDGET, Fit, fit_of
 from cadtorch.decision.gain_check import gains_warning
 from cadtorch.decision.models import work
 from cadtorch.decision.rule import Decision
+from cadtorch.decision.verdict import Verdict, verdict_of
 from cadtorch.detectors import Detector, MLLocal
 from cadtorch.evaluation.rows import WARNING
+from cadtorch.evaluation.trials import Trial
 
-_WANTED_DECOYS, _MOST_RUNS, _MOST_REPEATS, _GROUPS = 2000, 32, 4, 4
-_SHARE_OF_BUDGET = 0.15
-_LIKE_DECOYS, _FAR_ABOVE = 0.7, 10.0
-"""Detections are no better than guesses if decoys pass this often beside devices. Those devices still count whose score
-is so many times any decoy's."""
+_SHARE_OF_BUDGET, _SHARE_OF_RUN, _MOST_PASSES = 0.3, 0.125, 6
 _STAY_SLOTS, _FEWEST_PAIRS, _SHARE_OF_STAY = 16, 30, 0.25
 
 
@@ -50,40 +46,16 @@ def model_fit(read: Read, scenes: int, fixed: Collection[str] = ()) -> Fit:
     return replace(fit, warnings=fit.warnings + _stay_warnings(read, scenes))
 
 
-class FalseAlarms(NamedTuple):
-    rate: float
-    better_threshold: float | None = None
-    """If most detections are no better than decoys, but some stand far above them: a threshold between the two."""
-
-
-@torch.no_grad()
-def estimated_false_alarm(detector: Detector, decision: Decision, read: Read, scenes: int) -> FalseAlarms | None:
-    """From the share of decoys that pass, on a few scenes. None if there are none, or it costs too much."""
-    first = read(0, 1)
-    cost = work(first) * first.aps
-    if detector.knows == "truth" or 2 * cost > BUDGET:
-        return None
-    wanted = min(_MOST_RUNS, _MOST_REPEATS * scenes, math.ceil(_WANTED_DECOYS / decoy_count(first.devices)))
-    runs = max(1, min(wanted, int(_SHARE_OF_BUDGET * BUDGET / cost)))
-    used = min(runs, scenes)
-    passed: list[np.ndarray] = []
-    detected, silent, scores = [], [], []
-    for span in spread_over(scenes, used, math.ceil(used / _GROUPS)):
-        plain = detector(observation := read(*span))
-        decisions = decision(plain)
-        detected.append(decisions.detected.cpu().numpy().ravel())
-        scores.append(plain.scores.cpu().numpy().ravel())
-        for _ in range(runs // used):
-            try:
-                sample = silent_scores(detector, observation, plain, len(passed))
-            except NoDecoysError:
-                return None
-            silent.append(sample.scores.ravel())
-            passed.append(sample.passes(decisions, decision.rule == "auto").ravel())
-    rate, share = float(np.concatenate(passed).mean()), float(np.concatenate(detected).mean())
-    top, every = float(np.concatenate(silent).max()), np.concatenate(scores)
-    stand_out = top > 0 and 0 < (every > _FAR_ABOVE * top).mean() < (1 - _LIKE_DECOYS) * share
-    return FalseAlarms(rate, math.sqrt(_FAR_ABOVE) * top if stand_out and rate > _LIKE_DECOYS * share else None)
+def verdict_on(trial: Trial, read: Read, scenes: int) -> Verdict:
+    """On as many scenes as a share of the budget, or of the run, pays for. `trial.found` holds its threshold."""
+    first = trial.seen(read(0, 1))
+    runs = max(int(_SHARE_OF_BUDGET * BUDGET / (work(first) * first.aps)), int(_SHARE_OF_RUN * scenes))
+    if not runs and 2 * work(first) * first.aps > BUDGET:
+        raise NoDecoysError("Decoys would cost more than the run itself.")
+    used = max(1, min(runs, sample_size(scenes, first.devices)))
+    parts = list(sampled(trial.detect_seen, lambda *span: trial.seen(read(*span)), scenes, used))
+    decision = trial.deciding(trial.found and trial.found.threshold)
+    return verdict_of(trial.detect_seen, decision, parts, max(1, min(runs // used, _MOST_PASSES)))
 
 
 def check_fit(observation: Observation, detector: Detector | None = None, threshold: float | str = "auto") -> Fit:
@@ -91,12 +63,21 @@ def check_fit(observation: Observation, detector: Detector | None = None, thresh
 
     It tries delays, offsets, Doppler, subcarrier delays, tones and a conjugated y. It also tests the noise power, the
     gains and `stay`, and looks for a coarse quantiser. `observation.allowing(**fit.model)` uses what it found. With a
-    `detector`, it also estimates that detector's false-alarm rate at `threshold`.
+    `detector`, it also estimates the false-alarm rate at `threshold`, and the share of the detections that is false.
+    `auto` is the decision of `decide`.
     """
     read = reader_of(observation)
     observation.shard.refuse("check_fit", "needs every AP")
     fit = model_fit(read, observation.scenes)
     if observation.gains is not None and (warning := gains_warning(Scene(observation))):
         fit = replace(fit, warnings=(*fit.warnings, warning.removeprefix(WARNING)))
-    alarms = detector and estimated_false_alarm(detector, Decision(threshold), read, observation.scenes)
-    return replace(fit, false_alarm=alarms.rate) if alarms else fit
+    if detector is None or detector.knows == "truth":
+        return fit
+    trial = Trial(name="", label="", detector=detector, decision=Decision(threshold))
+    try:
+        verdict = verdict_on(
+            replace(trial, found=trial.decoy_threshold(read, observation.scenes)), read, observation.scenes
+        )
+    except NoDecoysError as error:
+        return replace(fit, notes=(*fit.notes, f"The false share is not known. {error}"))
+    return replace(fit, false_alarm=verdict.false_alarm, false_share=verdict.false_share)

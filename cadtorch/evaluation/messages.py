@@ -96,6 +96,10 @@ class MessageTrial(Trial):
     def needs_calibration(self) -> bool:
         return False
 
+    @property
+    def needs_decoys(self) -> bool:
+        return False
+
     def check(self, observation: Observation) -> None:
         if self.decision.false_alarm is not None:
             raise InputError("false_alarm does not apply to unsourced access, where parity checks reject false words.")

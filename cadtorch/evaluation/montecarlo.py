@@ -147,7 +147,7 @@ class MonteCarlo:
 
     def _calibrated(self, point: Point) -> Progress:
         """The start of a point."""
-        empty, trials = [Tally()] * len(point.trials), point.trials
+        trials = point.trials
 
         def work(start: int, count: int) -> list[Tally]:
             scene, key = point.draw("calibration", start, count), ("calibration", start, count)
@@ -157,13 +157,17 @@ class MonteCarlo:
             return point.draw("calibration", start, count).observation
 
         if not any(trial.needs_calibration for trial in trials):
-            thresholds = [trial.decoy_threshold(read, point.calibration_scenes or point.stop.most) for trial in trials]
-            return Progress(thresholds, empty, point.calibration_scenes * any(each is not None for each in thresholds))
+            found = [trial.decoy_threshold(read, point.calibration_scenes or point.stop.most) for trial in trials]
+            return Progress(
+                [each.threshold for each in found],
+                [Tally(warnings=each.warnings) for each in found],
+                point.calibration_scenes * any(trial.needs_decoys for trial in trials),
+            )
         tallies = reduce(_sum, self._blocks(point, 0, point.calibration_scenes, work))
         thresholds = [
             each.histograms["final"].roc().calibrated_threshold() if each.histograms else None for each in tallies
         ]
-        return Progress(thresholds, empty, point.calibration_scenes)
+        return Progress(thresholds, [Tally()] * len(trials), point.calibration_scenes)
 
     def _start(self, point: Point, saved: Progress | None) -> Progress:
         """A longer run may calibrate on more scenes. The run so far was then a few blocks at most, and starts again."""

@@ -11,6 +11,7 @@ from cadtorch.core.batches import free_memory
 from cadtorch.core.errors import InputError, check_count
 from cadtorch.core.limits import memory_limit
 from cadtorch.core.scene import Scene
+from cadtorch.decision.best_threshold import sample_size
 from cadtorch.evaluation.montecarlo import Point, Stop
 from cadtorch.evaluation.trials import Trial
 from cadtorch.runtime.combinations import SHARED, UNSOURCED, check_combination
@@ -88,6 +89,8 @@ def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **de
     most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
     stop = Stop(sampling.scenes, sampling.errors, most)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
+    if isinstance(scenario, Scenario) and any(trial.decision.rule == "auto" for trial in trials):
+        calibration = sample_size(stop.most, scenario.devices)
     # A run that stops on its errors does so at the end of a block, and must stop at the same scene on every device.
     block = _block(scenario, "cpu" if stop.scenes is None else sampling.device)
     point = Point(

@@ -1,13 +1,13 @@
-"""What is settled on a sample of a file before it is run: the model, the threshold and the false-alarm rate."""
+"""What is settled on a sample of a file before it is run: the model, the threshold and the verdict."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from cadtorch.core.errors import InputError
-from cadtorch.decision.false_alarm import Read, decoy_threshold
+from cadtorch.decision.decoys import NoDecoysError
+from cadtorch.decision.false_alarm import Read
 from cadtorch.decision.models import Model, as_keys
-from cadtorch.decision.rule import Decision
-from cadtorch.evaluation.fit import estimated_false_alarm, model_fit
+from cadtorch.evaluation.fit import model_fit, verdict_on
 from cadtorch.evaluation.rows import WARNING
 from cadtorch.evaluation.trials import Trial
 
@@ -21,7 +21,7 @@ class Review:
         scenes: how many the file has.
         notes: what is said of the file. The review adds to them.
         fixed: the assumptions that the user has set.
-        adapts: whether a better model or threshold is used, and not only named.
+        adapts: whether a better model is used, and not only named.
     """
 
     read: Read
@@ -36,7 +36,7 @@ class Review:
                 f"This run uses that model. To repeat it, add {as_keys(model)}. adapt=false keeps the stated one."
             )
             trials = [self._under(trial, model) for trial in trials]
-        return [self._with_false_alarms(trial) for trial in trials]
+        return [self._with_verdict(trial) for trial in trials]
 
     def _warn(self, sentence: str) -> None:
         self.notes.append(WARNING + sentence)
@@ -61,23 +61,17 @@ class Review:
             return trial
         return adapted
 
-    def _with_false_alarms(self, trial: Trial) -> Trial:
-        """With its estimated rate; or with a higher threshold, if the automatic one is mostly no better than decoys."""
-        if trial.decision.false_alarm is not None:
-            threshold, rate = decoy_threshold(trial.detect, self.read, self.scenes, trial.decision.false_alarm)
-            return self._estimated(replace(trial, threshold=threshold), rate)
-        alarms = estimated_false_alarm(trial.detector, trial.decision, self._seen_by(trial), self.scenes)
-        if alarms is None:
+    def _with_verdict(self, trial: Trial) -> Trial:
+        """With its threshold, and with what other decoys say of its detections."""
+        found = trial.decoy_threshold(self.read, self.scenes)
+        trial = replace(trial, found=found)
+        if trial.detector.knows == "truth":
             return trial
-        if not (self.adapts and trial.decision.rule == "auto") or alarms.better_threshold is None:
-            return self._estimated(trial, alarms.rate)
-        threshold = float(f"{alarms.better_threshold:.3g}")
-        self._warn(
-            f"Most devices that {trial.label} would declare score no higher than decoy pilots. This run declares only "
-            f"those far above all decoys. To repeat it, add threshold={threshold:g}."
-        )
-        return replace(trial, decision=Decision(threshold))
-
-    def _estimated(self, trial: Trial, rate: float) -> Trial:
-        self.notes.append(f"Decoy pilots put the false-alarm rate of {trial.label} at about {rate:.4f}.")
-        return replace(trial, details=trial.details | {"estimated_false_alarm": rate})
+        if found.threshold is not None:
+            self.notes.append(f"The threshold of {trial.label} is {found.threshold:.4g}, found with no labels.")
+        try:
+            rate, share = verdict_on(trial, self.read, self.scenes)
+        except NoDecoysError as error:
+            self.notes.append(f"Note: how many detections of {trial.label} are false is not known. {error}")
+            return trial
+        return replace(trial, details=trial.details | {"estimated_false_alarm": rate, "estimated_false_share": share})

@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cadtorch.decision.verdict import UNTRUSTWORTHY
 from cadtorch.evaluation.halves import difference_interval
 from cadtorch.evaluation.tally import Tally
 from cadtorch.evaluation.trials import Trial
 
 Row = dict[str, Any]
 WARNING = "Warning: "
+_LEAST_STATED = 0.02
+"""Decoys do not resolve a smaller false share."""
 
 
 def flat(row: Row) -> Row:
@@ -37,11 +40,32 @@ def subject(row: Row, swept: Sequence[str]) -> str:
     return row["label"] + (" at " if swept else "") + ", ".join(f"{key}={row[key]}" for key in swept)
 
 
+def verdict_in(row: Row) -> str | None:
+    """Whether to trust the detections, where only decoys can tell."""
+    if "estimated_false_share" not in row or "aer" in row:
+        return None
+    label, share = row["label"], row["estimated_false_share"]
+    if not row["detections"]:
+        return f"Verdict: {label} lists no device. Nobody is active, or too faint to be told from noise."
+    if share is None:
+        return f"Verdict: {label} lists too few devices to tell how many of them are false."
+    false = f"about {100 * share:.0f} %" if share >= _LEAST_STATED else f"under {100 * _LEAST_STATED:.0f} %"
+    found = f"{false} of the {row['detections']:,} detections of {label} are false, as decoy pilots show."
+    if share <= UNTRUSTWORTHY:
+        return f"Verdict: {found} The list can be trusted."
+    return (
+        f"{WARNING}Do not trust the list: {found} The load may be too heavy, the signals too faint, or some "
+        f"transmitters unknown. For a cleaner list, set false_alarm well below {row['estimated_false_alarm']:.2g}."
+    )
+
+
 def warnings_in(row: Row, swept: Sequence[str]) -> Iterator[str]:
     """What a row's own columns give cause to warn of."""
     who = WARNING + subject(row, swept)
     if row["diverged_scenes"]:
         yield f"{who} diverged in {row['diverged_scenes']} of {row['scenes']} scenes."
+    if (verdict := verdict_in(row)) and verdict.startswith(WARNING):
+        yield verdict
     if row.get("capped_lists"):
         yield (
             f"{who}: {row['capped_lists']} message lists came from more paths than receiver.max_paths = "

@@ -1,14 +1,16 @@
 """One detector on one kind of scene: how it is calibrated, measured and summed up."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Result
 from cadtorch.core.scene import Scene
+from cadtorch.decision.best_threshold import best_threshold, sample_size, takes_decoys, without_decoys
 from cadtorch.decision.channels import estimate_channels
-from cadtorch.decision.false_alarm import Read, decoy_threshold, runs_needed
+from cadtorch.decision.decoys import NoDecoysError
+from cadtorch.decision.false_alarm import Read, decoy_threshold, runs_needed, sampled
 from cadtorch.decision.rule import Decision, Decisions
 from cadtorch.detectors import Detector
 from cadtorch.evaluation.columns import curves_of, row_of
@@ -21,6 +23,13 @@ from cadtorch.runtime.preparation import features_of
 
 _KEPT = ("scores", "probabilities", "ap_scores", "ap", "delay", "delay_s", "cfo", "symbols", "soft_bits")
 """The fields of a `Result` that count among its findings."""
+
+
+class Found(NamedTuple):
+    """A threshold that was found with no labels; None if the decision stands as it is."""
+
+    threshold: float | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(kw_only=True)
@@ -36,7 +45,7 @@ class Trial:
         allow: what the receiver allows for, in place of what the scenes say: arguments of `Observation.allowing`.
         channels: also estimate the detected devices' channels.
         details: further columns of its row.
-        threshold: for `false_alarm`, if it has been found already.
+        found: what decoys gave, if they have been run already.
         keeps_findings: its tallies also hold what it found in each scene.
     """
 
@@ -50,12 +59,16 @@ class Trial:
     allow: dict[str, Any] = field(default_factory=dict)
     channels: bool = False
     details: dict[str, Any] = field(default_factory=dict)
-    threshold: float | None = None
+    found: Found | None = None
     keeps_findings: bool = False
 
     @property
     def needs_calibration(self) -> bool:
         return self.decision.rule == "calibrated"
+
+    @property
+    def needs_decoys(self) -> bool:
+        return self.decision.rule in ("auto", "false_alarm")
 
     def uncalibrated(self) -> Self:
         """For scenes that have no others beside them to calibrate on."""
@@ -68,9 +81,9 @@ class Trial:
         """The detector's result, and the seconds that it took."""
         return timed(self.detector, replace(scene, observation=self.seen(scene.observation)), history)
 
-    def detect(self, observation: Observation) -> Result:
-        """With no truth beside it."""
-        return self.run(Scene(observation))[0]
+    def detect_seen(self, observation: Observation) -> Result:
+        """On what `seen` gave, with no truth beside it."""
+        return timed(self.detector, Scene(observation))[0]
 
     def check(self, observation: Observation) -> None:
         """Raise now what running would raise later."""
@@ -91,15 +104,31 @@ class Trial:
     def calibrate(self, scene: Any) -> Tally:
         return Tally(histograms={"final": Histogram.of(self.run(scene)[0].scores, scene.active)})
 
-    def decoy_threshold(self, read: Read, scenes: int) -> float | None:
-        """The threshold for `false_alarm` over these scenes; None under any other rule."""
-        if self.decision.false_alarm is None or self.threshold is not None:
-            return self.threshold
-        return decoy_threshold(self.detect, read, scenes, self.decision.false_alarm).threshold
+    def decoy_threshold(self, read: Read, scenes: int) -> Found:
+        """The threshold for `auto` or `false_alarm` over these scenes."""
+        if self.found is not None or not self.needs_decoys:
+            return self.found or Found()
+
+        def seen(start: int, count: int) -> Observation:  # decoys must suit what the receiver allows for
+            return self.seen(read(start, count))
+
+        if self.decision.false_alarm is not None:
+            cut = decoy_threshold(self.detect_seen, seen, scenes, self.decision.false_alarm)
+            return Found(cut.threshold, cut.warnings)
+        if not takes_decoys(self.detector, scenes):
+            return Found()
+        parts = sampled(self.detect_seen, seen, scenes, sample_size(scenes, read(0, 1).devices))
+        try:
+            return Found(best_threshold(self.detect_seen, parts))
+        except NoDecoysError as error:
+            return Found(warnings=(without_decoys(error),))
+
+    def deciding(self, threshold: float | None) -> Decision:
+        """At the threshold that was found beforehand, if any."""
+        return self.decision if threshold is None else Decision(threshold)
 
     def decide(self, result: Result, threshold: float | None) -> Decisions:
-        """At the threshold that was found beforehand, if any."""
-        return (self.decision if threshold is None else Decision(threshold))(result)
+        return self.deciding(threshold)(result)
 
     def measure(self, scene: Any, threshold: float | None) -> Tally:
         result, seconds = self.run(scene, self.history and scene.active is not None)

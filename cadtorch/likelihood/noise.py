@@ -97,12 +97,24 @@ def _without(root: Root, standing: Int[Tensor, "scenes columns"], observation: O
     return root - basis[:, None] @ (basis.mH[:, None] @ root), samples - is_used.sum(1, keepdim=True)
 
 
+def _excess_spread(gram: Tensor, samples: Tensor | int, antennas: Tensor) -> Float[Tensor, "scenes aps"]:
+    """John's test of sphericity, which is near N(0, 1) in white noise of any power. `gram` is Y Yᴴ or Yᴴ Y."""
+    spread = power(gram).sum((-1, -2)) / gram.diagonal(0, -1, -2).real.sum(-1).square()
+    return (spread - (samples + antennas) / (samples * antennas + 1)) * samples * antennas / math.sqrt(2)
+
+
+def colour(observation: Observation) -> Float[Tensor, "scenes aps"]:
+    """By how many standard deviations each signal's eigenvalues spread more than white noise's; NaN if it is zero."""
+    signal = observation.covariance if observation.y is None else observation.y
+    assert signal is not None
+    signal = signal.to(torch.complex128)
+    gram = signal if observation.y is None else signal.mH @ signal
+    return _excess_spread(gram, signal.shape[2], observation.antennas)
+
+
 def _is_white(root: Root, samples: Tensor, observation: Observation) -> Bool[Tensor, " scenes"]:
-    """John's test of sphericity, at the median AP. It does not depend on their powers."""
-    antennas = observation.antennas
-    spread = power(root.mH @ root).sum((-1, -2)) / power(root).sum((-1, -2)).square()
-    excess = (spread - (samples + antennas) / (samples * antennas + 1)) * samples * antennas / math.sqrt(2)
-    excess = _across_aps(excess, observation)
+    """At the median AP."""
+    excess = _across_aps(_excess_spread(root.mH @ root, samples, observation.antennas), observation)
     return excess.nanmedian(1).values <= _NOT_WHITE * excess.isfinite().sum(1).rsqrt()
 
 

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from cadtorch.core.observation import KNOWLEDGE
 from cadtorch.evaluation.columns import LEAST_FALSE_ALARMS
-from cadtorch.evaluation.rows import Row, flat, knowledge_used
+from cadtorch.evaluation.rows import Row, flat, knowledge_used, verdict_in
 
 WIDTH = 100
 _UNDEFINED = "–"
@@ -135,8 +135,9 @@ def table_lines(rows: Sequence[Row], swept: Sequence[str], width: int = WIDTH, m
 
 
 def remarks(rows: Sequence[Row]) -> Iterator[str]:
-    """Every warning once, and which miss rates have no number."""
-    yield from dict.fromkeys(warning for row in rows for warning in row.get("warnings", ()))
+    """Every warning and verdict once, and which miss rates have no number."""
+    warnings = [warning for row in rows for warning in row.get("warnings", ())]
+    yield from dict.fromkeys([*warnings, *filter(None, map(verdict_in, rows))])
     unresolved = [
         float(rate)
         for row in rows

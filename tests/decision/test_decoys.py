@@ -6,13 +6,20 @@ import torch
 import cadtorch
 from cadtorch import InputError
 from cadtorch.core.draws import Draws
-from cadtorch.decision.decoys import decoy_pilots
+from cadtorch.decision.decoys import with_decoys
 from cadtorch.decision.false_alarm import false_alarm_threshold, spread_over
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
 
 from helpers import run, small
 
 DRAWS = Draws(0, "test")
+
+
+def decoys_for(pilots, count, **assumptions):
+    observation = cadtorch.Observation(
+        torch.ones(1, 1, len(pilots) + assumptions.get("max_delay", 0), 1) + 0j, pilots, 1.0, **assumptions
+    )
+    return with_decoys(observation, count, 0).pilots[:, -count:]
 
 
 def coherence(first, second):
@@ -23,7 +30,7 @@ def coherence(first, second):
 @pytest.mark.parametrize("kind", PILOT_KINDS)
 def test_decoys_are_new_and_real_pilots_get_real_ones(kind):
     pilots = make_pilots(kind, 16, 128, DRAWS)
-    decoys = decoy_pilots(pilots, 25, DRAWS)
+    decoys = decoys_for(pilots, 25)
     assert coherence(pilots, decoys).max() < 0.99
     assert coherence(decoys, decoys).triu(1).max() < 0.99
     assert (decoys.imag.abs().max() < 1e-5) == (kind in ("hadamard", "gold"))
@@ -40,13 +47,24 @@ def test_decoys_are_new_and_real_pilots_get_real_ones(kind):
 )
 def test_a_structured_family_gives_its_unused_members(family):
     used = torch.tensor(family[:, np.random.default_rng(0).permutation(family.shape[1])[:100]], dtype=torch.complex64)
-    members = coherence(family, decoy_pilots(used, 20, DRAWS)).amax(0) > 0.999
+    members = coherence(family, decoys_for(used, 20)).amax(0) > 0.999
     assert members.sum() >= 18
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "zadoff_chu", "dft"])
+def test_at_no_delay_is_a_decoy_closer_to_a_pilot_than_pilots_are_to_each_other(kind):
+    def closeness(first, second):
+        late = [[torch.nn.functional.pad(each, (0, 0, d, 2 - d)) for d in range(3)] for each in (first, second)]
+        return torch.stack([coherence(one, other) for one in late[0] for other in late[1]]).amax(0)
+
+    pilots = make_pilots(kind, 31, 40, DRAWS)
+    decoys = decoys_for(pilots, 10, max_delay=2)
+    assert closeness(pilots, decoys).max() <= closeness(pilots, pilots).triu(1).max() + 1e-3
 
 
 def test_pilots_that_leave_no_room_are_refused():
     with pytest.raises(InputError, match="No decoys"):
-        decoy_pilots(torch.eye(8, dtype=torch.complex64), 2, DRAWS)
+        decoys_for(torch.eye(8, dtype=torch.complex64), 2)
 
 
 @pytest.mark.parametrize(

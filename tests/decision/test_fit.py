@@ -67,7 +67,9 @@ def test_the_cure_is_named_when_the_noise_is_unknown():
 def test_a_conjugated_covariance_is_named_with_the_cause_that_it_hides():
     y, pilots, _ = capture(slope=4.5)
     keys = {"covariance": y.conj() @ y.swapaxes(-1, -2) / 8, "antennas": 8, "subcarrier_spacing_hz": 15e3}
-    assert warning_for(None, pilots, **keys).endswith("set max_delay_s=2.1e-05 conjugate=true.")
+    assert warning_for(None, pilots, **keys).endswith(
+        ("set max_delay_s=2.1e-05 conjugate=true.", "set conjugate=true max_delay_s=2.1e-05.")
+    )
 
 
 def test_a_model_that_fits_is_not_warned_of_and_its_false_alarms_are_estimated():

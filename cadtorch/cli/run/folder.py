@@ -46,6 +46,8 @@ _WORK = (
     "detections.*",
     "messages.*",
     "arrivals.csv",
+    "conformance.csv",
+    "cooperation.csv",
     "training/*/time.json",
 )
 _RECORDS = ("config.yaml", "run.json")

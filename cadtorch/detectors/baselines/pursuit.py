@@ -32,7 +32,8 @@ class Testing(Detector):
     With neighbours, each AP adds their surprises to its own once, by Fisher's method.
 
     Args:
-        false_alarm: the chance that the automatic threshold declares a silent device.
+        false_alarm: the chance that the automatic threshold declares a silent device. Unless it is set, a run of many
+            scenes takes the threshold that decoys find best.
     """
 
     false_alarm: float = 5e-4
@@ -43,6 +44,10 @@ class Testing(Detector):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("detector.false_alarm", self.false_alarm, 0, 1, above=True)
+
+    @property
+    def keeps_own_threshold(self) -> bool:
+        return self.false_alarm != Testing.false_alarm
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         model = SignalModel.of(observation)
