@@ -248,9 +248,8 @@ class Scenario(FrontEnd, Timing, Fading, Activity, Propagation):
 
         shares, shifts = self._path_shares(), None
         if self.max_doppler:  # each ray of Jakes' model is a path
-            shifts = angles.new_tensor(doppler_shifts(self.max_doppler, self._received_rows / self.pilot_length))[
-                :, None
-            ]
+            span = self._received_rows / self.pilot_length
+            shifts = angles.new_tensor(doppler_shifts(self.max_doppler, span))[:, None]
             shares = [1 / len(shifts)] * len(shifts)
         for path, share in enumerate(shares):
             own = replace(draws, stream=f"{draws.stream}/path {path}") if path else draws

@@ -65,7 +65,6 @@ def test_the_commands_take_rows_and_make_no_matrix(cli, monkeypatch):
     monkeypatch.setattr(export, "_LARGEST_MATRIX", 0)
     save(cli.folder / "rows.mat", dft_rows=ROWS + 1, dft_size=256)
     scenario = "scenario.pilots=rows.mat", "scenario.aps=3", "scenario.active=9", "scenario.radius_m=600", "scenes=2"
-    simulated = cli.evaluate(*scenario, "detector=cad", "threshold=1")
+    simulated = cli.evaluate(*scenario, "detector=cad", "threshold=1", "export=scenes.npz")
     assert "exp(-2πj row device / 256)" in cli.printed
-    cli.evaluate(*scenario, "export=scenes.npz")
     assert counts(cli.evaluate("data=scenes.npz", "detector=cad", "threshold=1")) == counts(simulated)

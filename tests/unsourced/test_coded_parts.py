@@ -34,7 +34,8 @@ def all_words(code, carried):
 
 def scores_of(words, llrs):
     """ln of each word's likelihood over that of random bits, [rows of llrs, words]."""
-    return (math.log(2) + torch.nn.functional.logsigmoid(llrs[:, None] * (1 - 2 * words))).sum(-1)
+    if_zero, if_one = (math.log(2) + torch.nn.functional.logsigmoid(sign * llrs) for sign in (1, -1))
+    return if_zero @ (1 - words.to(llrs)).T + if_one @ words.to(llrs).T
 
 
 @pytest.mark.parametrize(("bits", "length", "antennas"), [(7, 20, 2), (7, 20, 9), (3, 20, 2)])
