@@ -4,7 +4,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c co
 SUPPORTED = -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 VERSION = -c 'import sys; print(sys.version_info[:2])'
 
-.PHONY: install demo test lint bench benchmark figures gallery site wheel always
+.PHONY: install demo test test-all gpu-check lint bench benchmark figures gallery site wheel always
 
 install: .venv/.installed
 
@@ -28,7 +28,14 @@ demo: install
 	$(BIN)/python evaluate.py experiment=demo
 
 test: install
+	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+test-all: install
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+# Installs nothing: it takes .venv if there is one, and otherwise PYTHON as it is.
+gpu-check:
+	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu_check $(device)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """python -m benchmarks [device=cuda] [only=PART,PART] [against=OTHER_CHECKOUT] [page=docs/results/benchmark.txt]"""
 
+import importlib
 import os
 import sys
 import time
@@ -7,43 +8,23 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import torch
-
 from benchmarks import page
-from benchmarks.against import speed_ups
-from benchmarks.coded import coded
-from benchmarks.evaluation import evaluation
-from benchmarks.fourier import fourier
-from benchmarks.growth import growth
-from benchmarks.iteration import iteration
+from benchmarks.against import AGAINST, shares
 from benchmarks.measure import Figure
-from benchmarks.race import race
-from benchmarks.recordings import recordings
-from benchmarks.sharing import sharing
-from benchmarks.signatures import signatures
-from benchmarks.spatial import spatial
-from benchmarks.training import training
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.run.launch import keep_freed_memory
 from cadtorch.core import fusion
 from cadtorch.core.errors import InputError, check_choice
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        iteration,
-        training,
-        evaluation,
-        race,
-        growth,
-        fourier,
-        signatures,
-        spatial,
-        recordings,
-        coded,
-        sharing,
-    )
-}
+PARTS = (
+    *("iteration", "compiled", "training", "compiled_training", "evaluation", "race", "growth", "fourier"),
+    *("signatures", "spatial", "recordings", "coded", "sharing"),
+)
+"""Each is a module with a function of its name. It is imported only to be run, since `race` needs Numba."""
+
+
+def _figures(part: str, device: torch.device) -> Iterator[Figure]:
+    yield from getattr(importlib.import_module(f"benchmarks.{part}"), part)(device)
 
 
 def _line(figure: Figure) -> str:
@@ -52,23 +33,19 @@ def _line(figure: Figure) -> str:
     return f"{page.row(figure)} {bound} |"
 
 
-def _against(other: Path, device: torch.device) -> Iterator[Figure]:
-    for name, here, there in speed_ups(other):
-        yield Figure(f"Speed-up, {name}", there / here, "x", detail=f"{here:.3g} s against {there:.3g}")
-
-
 def main() -> None:
     options = dict(argument.partition("=")[::2] for argument in sys.argv[1:])
     for key in options:
         check_choice("An option", key, ("device", "only", "against", "page"))
-    known = PARTS | ({"against": partial(_against, Path(options["against"]))} if "against" in options else {})
+    known = {part: partial(_figures, part) for part in PARTS}
+    known |= {"against": partial(shares, Path(options["against"]))} if "against" in options else {}
     device, parts = device_of(options.get("device", "cpu")), options.get("only", ",".join(known)).split(",")
     for part in parts:
         check_choice("only", part, known)
     if "page" in options and not page.has_table(Path(options["page"])):
         raise InputError(f"{options['page']} has no table of figures, as docs/results/benchmark.txt has.")
     keep_freed_memory()
-    os.environ.pop(fusion.VARIABLE, None)  # only the row that names it is compiled
+    os.environ.pop(fusion.VARIABLE, None)  # only the rows that say so are compiled
     print(f"{page.machine(device)}\n\n| Measure | Result | Detail | Target |\n|---|---|---|---|")
     figures, durations = [], []
     for part in parts:
@@ -79,7 +56,8 @@ def main() -> None:
         durations.append(f"{part} {time.perf_counter() - start:.0f}")
     print(f"\nSeconds taken: {', '.join(durations)}")
     if "page" in options:
-        page.write(Path(options["page"]), figures, device, keep_others="only" in options)
+        kept = [each for each in figures if not each.what.startswith(AGAINST)]  # the manual has today's figures alone
+        page.write(Path(options["page"]), kept, device, keep_others="only" in options)
 
 
 if __name__ == "__main__":

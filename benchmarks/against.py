@@ -17,31 +17,39 @@ import torch
 
 _ROOT = Path(__file__).parent.parent
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
+AGAINST = "Share of the other checkout's time"
 _CALLS = {
-    "cad on urban, 64 scenes": ("cad", 64, 8),
-    "cad on urban, one scene": ("cad", 1, 60),
-    "unrolled_net on urban, 32 scenes": ("network", 32, 6),
-    "unrolled_net on urban, one scene": ("network", 1, 30),
-    "a training step of unrolled_net, one scene": ("training", 1, 16),
-    "a training step of unrolled_net, 4 scenes": ("training", 4, 8),
+    "cad, 64 scenes": ("cad", 64, False, 8),
+    "compiled cad, 64 scenes": ("cad", 64, True, 8),
+    "compiled cad, one scene": ("cad", 1, True, 60),
+    "unrolled_net, 64 scenes": ("network", 64, False, 3),
+    "compiled unrolled_net, 64 scenes": ("network", 64, True, 3),
+    "a training step": ("training", 1, False, 16),
+    "a compiled training step": ("training", 1, True, 16),
 }
-"""Each has its kind, its scenes, and how often it is timed."""
-_COMMANDS = ("evaluate.py detector=cad scenes=500", "train.py trainer.max_steps=200")
-_COMMAND_ROUNDS = 2
+"""On `urban`. Each has its kind, its scenes, whether it is compiled here, and how often it is timed."""
+_COMMANDS = ("evaluate.py detector=cad", "evaluate.py detector=cad scenes=8000", "train.py")
+_EAGER = "eager "
+"""Before a name, it asks for no compiling. The other checkout always runs so."""
 
 
 def _serve() -> None:
     import cadtorch
 
-    scenes, learner = cadtorch.scenarios.urban().sample(64), cadtorch.UnrolledNet(pretrained=False)
-    detectors = {"cad": cadtorch.CAD(), "network": cadtorch.UnrolledNet()}
-    for line in sys.stdin:
-        kind, count, _ = _CALLS[line.strip()]
+    scenes = cadtorch.scenarios.urban().sample(64)
+    kinds = {"cad": cadtorch.CAD, "network": cadtorch.UnrolledNet, "training": cadtorch.UnrolledNet}
+    detectors = {}
+    for line in map(str.strip, sys.stdin):
+        kind, count, compiles, _ = _CALLS[line.removeprefix(_EAGER)]
+        if line not in detectors:
+            detectors[line] = kinds[kind](**{"pretrained": False} if kind == "training" else {})
+            if compiles and not line.startswith(_EAGER):
+                detectors[line].compile()
         if kind == "training":
-            cadtorch.detection_loss(learner, scenes[:count]).backward()
+            cadtorch.detection_loss(detectors[line], scenes[:count]).backward()
         else:
             with torch.no_grad():
-                detectors[kind](scenes.observation[:count])
+                detectors[line](scenes.observation[:count])
         print(flush=True)
 
 
@@ -68,19 +76,23 @@ def _command(checkout: Path, command: str) -> None:
         subprocess.check_output([sys.executable, *command.split(), f"out={folder}"], **_in(checkout))
 
 
-def speed_ups(other: Path) -> Iterator[tuple[str, float, float]]:
-    """Each job's least seconds here and there."""
-    from benchmarks.measure import fastest  # which the other checkout's process need not find
+def shares(other: Path, device: torch.device) -> Iterator[Any]:
+    """The figures. Compiling is left out, but for what a warm cache leaves of it in the commands."""
+    from benchmarks.measure import Figure, fastest  # which the other checkout's process need not find
+
+    def figure(name: str, own: float, theirs: float) -> Figure:
+        return Figure(f"{AGAINST}, {name}", own / theirs, "x", detail=f"{own:.3g} s against {theirs:.3g}")
 
     cpu, checkouts = torch.device("cpu"), (_ROOT, other.resolve())
     with _caller(checkouts[0]) as here, _caller(checkouts[1]) as there:
         for name, (*_, rounds) in _CALLS.items():
-            turns = [partial(call, name) for call in (here, here, there, there)]  # the first of two warms the cache
-            _, own, _, theirs = fastest(turns, cpu, rounds)
-            yield name, own, theirs
+            own, theirs = partial(here, name), partial(there, _EAGER + name)
+            times = fastest([own, own, theirs, theirs], cpu, rounds)  # the first of two warms the processor's cache
+            yield figure(name, times[1], times[3])
     for command in _COMMANDS:
-        own, theirs = fastest([partial(_command, each, command) for each in checkouts], cpu, _COMMAND_ROUNDS)
-        yield command, own, theirs
+        own, theirs = (partial(_command, each, command) for each in checkouts)
+        *own_times, their_time = fastest([own, own, theirs], cpu, 1)
+        yield figure(command, min(own_times), their_time)
 
 
 if __name__ == "__main__":

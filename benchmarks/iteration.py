@@ -1,18 +1,15 @@
 """The cost of one whole iteration."""
 
-import os
 from collections.abc import Callable, Iterator
-from functools import partial
-from unittest.mock import patch
+from functools import cache, partial
 
 import torch
 
 import cadtorch
-from benchmarks.measure import Figure, fastest, gemm, seconds
+from benchmarks.measure import Figure, fastest, gemm
 from cadtorch import scenarios
-from cadtorch.core import fusion
 from cadtorch.likelihood import Likelihood
-from cadtorch.likelihood.table import Table
+from cadtorch.likelihood.table import kept_table
 
 _SHORT, _LONG = 2, 12
 _ROUNDS = 5
@@ -30,23 +27,24 @@ def _runs(observation: cadtorch.Observation) -> tuple[list[Callable[[], object]]
     return runs, observation.scenes * observation.aps * (_LONG - _SHORT)
 
 
+@cache
+def _products(device: torch.device) -> list[tuple[Callable[[], object], float]]:
+    """Large products by `torch.mm` and by the likelihood's own way, with their flops. The faster sets the limit."""
+    table = kept_table(torch.randn(1, 50, 1000, dtype=torch.complex64, device=device))
+    packed = torch.randn(4096, 2500, device=device)
+    return [gemm(device), (partial(table.quadratic_forms, packed), 2.0 * packed.numel() * 1000)]
+
+
 def _over_the_limit(name: str, observation: cadtorch.Observation, target: float) -> Figure:
-    (product, flops), (runs, rows) = gemm(observation.device), _runs(observation)
-    short, long, one_product = fastest([*runs, product], observation.device, _ROUNDS)
+    runs, rows = _runs(observation)
+    short, long, *products = fastest(
+        [*runs, *(product for product, _ in _products(observation.device))], observation.device
+    )
+    flop_s = min(time / flops for time, (_, flops) in zip(products, _products(observation.device), strict=True))
     length = observation.pilot_length
-    each, limit = (long - short) / rows, (6 * length**2 * observation.devices + 4 * length**3) * one_product / flops
+    each, limit = (long - short) / rows, (6 * length**2 * observation.devices + 4 * length**3) * flop_s
     detail = f"{1e6 * each:.1f} µs per AP; the limit is {1e6 * limit:.1f}"
     return Figure(f"cad iteration over the limit, {name}", each / limit, "x", target, detail=detail)
-
-
-def _compiled(observation: cadtorch.Observation) -> Figure:
-    """The compiled step must give the scores of the eager one."""
-    detector, results = cadtorch.CAD(), []
-    with patch.dict(os.environ, {fusion.VARIABLE: "1"}):
-        first = seconds(lambda: results.append(detector(observation)), observation.device)
-        figure = _over_the_limit(f"urban with {fusion.VARIABLE}=1", observation, 2.5)
-    torch.testing.assert_close(results[0].scores, detector(observation).scores, rtol=1e-2, atol=1e-2)
-    return figure._replace(detail=f"{figure.detail}; the first call takes {first:.0f} s")
 
 
 def _near_far(device: torch.device) -> Figure:
@@ -68,16 +66,11 @@ def _network(observation: cadtorch.Observation) -> Figure:
 
 
 def iteration(device: torch.device) -> Iterator[Figure]:
-    product, flops = gemm(device)
-    table = Table(torch.randn(1, 50, 1000, dtype=torch.complex64, device=device))
-    packed = torch.randn(4096, 2500, device=device)
-    plain, own = fastest([product, partial(table.quadratic_forms, packed)], device, _ROUNDS)
-    yield Figure("GEMM rate of torch.mm, float32", flops / plain / 1e9, "GFLOP/s")
-    yield Figure("The kernel's own GEMM rate", 2 * packed.numel() * 1000 / own / 1e9, "GFLOP/s")
+    for name, (product, flops) in zip(("torch.mm", "the likelihood's product"), _products(device), strict=True):
+        yield Figure(f"Rate of {name}, float32", flops / fastest([product], device)[0] / 1e9, "GFLOP/s")
     urban = _scenes(scenarios.urban(), 32, device)
     yield _over_the_limit("N = 1000, L = 50", _scenes(scenarios.paper(), 12, device), 1.4)
     yield _over_the_limit("N = 1000, L = 100", _scenes(scenarios.paper(pilot_length=100), 6, device), 1.4)
     yield _over_the_limit("urban", urban, 2.5)
-    yield _compiled(urban)
     yield _near_far(device)
     yield _network(urban)

@@ -16,6 +16,12 @@ SWITCHES = ("tones", "conjugate")
 SET_BY_ZERO = ("rolloff", "stay")
 """For all other keys, 0 in a file means that the key is not set."""
 WORDS = {"modulation": ("qpsk", "bpsk", "16qam"), "memory": ("filter", "smoother")}
+FILE_FORMATS = {
+    **dict.fromkeys(("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones", "angular_spread_deg"), 2),
+    **dict.fromkeys(("rolloff", "adc_bits", "conjugate", "data_symbols", "modulation", "stay", "memory"), 3),
+    "max_doppler": 4,
+}
+"""The first format of exported scenes that holds each key. A new key takes a new number, so old releases refuse it."""
 _OF_SIGNATURES = ("max_delay", "max_cfo", "max_doppler", "max_delay_s", "tones", "angular_spread_deg", "rolloff")
 _LEAST_DISTORTIONS = (0.3634, 0.1188, 0.03744, 0.01154, 0.003495)
 """Of the best uniform quantisers of 1 to 5 bits for a normal input, from Max, "Quantizing for minimum distortion"."""

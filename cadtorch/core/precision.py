@@ -114,9 +114,16 @@ def _devices(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> set[torch.
     return {torch.device(each) for each in named if isinstance(each, str | torch.device)} or {torch.device("cpu")}
 
 
+_disabled: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+
 def _eager(function: Callable[..., Any]) -> Callable[..., Any]:
     """`torch.compiler.disable`, without the seconds that it takes to import the compiler where nobody uses it."""
-    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+    if "torch._dynamo" not in sys.modules:
+        return function
+    if function not in _disabled:
+        _disabled[function] = torch.compiler.disable(function)
+    return _disabled[function]
 
 
 def _call(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:

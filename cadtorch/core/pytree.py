@@ -1,8 +1,10 @@
 """Records of tensors that `torch.func`, `torch.export` and `torch.compile` can look into."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import torch
+from torch import Tensor
 from torch.utils import _pytree
 
 _Class = TypeVar("_Class", bound=type)
@@ -35,3 +37,20 @@ def pytree(*constants: str) -> Callable[[_Class], _Class]:
         return cls
 
     return register
+
+
+class _Parts(NamedTuple):
+    values: Tensor
+
+
+def to_real(tree: Any) -> Any:
+    """The tree with each complex tensor held as its real and imaginary parts, until `from_real` is called."""
+    return _pytree.tree_map_only(
+        Tensor, lambda each: _Parts(torch.view_as_real(each.resolve_conj())) if each.is_complex() else each, tree
+    )
+
+
+def from_real(tree: Any) -> Any:
+    return _pytree.tree_map_only(
+        _Parts, lambda each: torch.view_as_complex(each.values), tree, is_leaf=lambda each: isinstance(each, _Parts)
+    )

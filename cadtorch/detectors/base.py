@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 from cadtorch.core.observation import Observation
@@ -18,7 +19,7 @@ from cadtorch.runtime.shareable import check_shareable
 
 
 class _ReadyModule(Algorithm):
-    """Apart from `Detector`, whose signature would otherwise be that of this `__new__`."""
+    """A class of its own, since `help(Detector)` would otherwise show the signature of this `__new__`."""
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         """Sets up the module and notes its arguments, so a subclass may have any `__init__` or be any dataclass."""
@@ -85,7 +86,8 @@ class Detector(_Trainable):
     def forward(self, observation: Observation, history: bool | str = False) -> Result:
         """`history` keeps the scores of every iteration."""
         self.check(observation)
-        return execution.run(self, observation, history)
+        options = {} if torch.compiler.is_compiling() else self.compile_options
+        return execution.run(self, observation, history, options)
 
     @full_precision
     def iterate(self, observation: Observation) -> Iterator[Estimate]:

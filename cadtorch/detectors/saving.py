@@ -120,7 +120,8 @@ def restore(
             f"{file} could not store the argument {lacking[0]}, which is no plain value. Give it again: "
             f"load_detector(path, {kind.__name__}, {lacking[0]}=...)."
         )
-    stored = {key: Fronthaul(**value) if key == "fronthaul" else value for key, value in weights.settings.items()}
+    stored = weights.settings_for(kind) if "sparsity" in _inherited(kind) else weights.settings
+    stored = {key: Fronthaul(**value) if key == "fronthaul" else value for key, value in stored.items()}
     stored = {key: value for key, value in stored.items() if key not in settings and key not in offered}
     inherited = {key: stored.pop(key) for key in _inherited(kind) if key in stored}
     if kind.weight_sources and is_built_in(kind):

@@ -3,7 +3,8 @@
 Both hold tensors, and a description of plain values. Nothing in them is executed or imported.
 
 Format 1 describes {"format", "detector", "settings"}. Format 2 adds "unstored" and "trained_on", lets "detector" be
-a user's `module.Class`, and lets "settings" hold any argument of the constructor.
+a user's `module.Class`, and lets "settings" hold any argument of the constructor. In format 3 an automatic
+`sparsity` is None; earlier ones hold the default number in its place.
 """
 
 import json
@@ -21,7 +22,7 @@ from cadtorch.core.formats import check_format
 from cadtorch.runtime.coverage import Ranges, checked_ranges
 from cadtorch.runtime.wrappers import named_for, plainly_named
 
-FORMAT = 2
+FORMAT = 3
 SHIPPED = Path(__file__).parent.parent / "weights"
 KEY = "cadtorch"
 _PREFIX = "detector."
@@ -40,6 +41,13 @@ class Weights(NamedTuple):
     unstored: tuple[str, ...] = ()
     """The constructor's arguments that were no plain values, such as modules. Whoever loads must give them again."""
     trained_on: Ranges | None = None
+    format: int = FORMAT
+
+    def settings_for(self, kind: type) -> dict[str, Any]:
+        """The settings as this release's class takes them."""
+        usual = getattr(kind, "usual_sparsity", None)
+        was_automatic = self.format < 3 and usual is not None and self.settings.get("sparsity") == usual
+        return self.settings | {"sparsity": None} if was_automatic else self.settings
 
     def description(self) -> dict[str, Any]:
         more = {"unstored": [*self.unstored], "trained_on": self.trained_on or {}}
@@ -80,7 +88,8 @@ def read_weights(file: str | Path) -> Weights:
         )
     check_format(path, description["format"], FORMAT)
     unstored, ranges = (*description.get("unstored", ()),), checked_ranges(description.get("trained_on", {}), path)
-    weights = Weights(description["detector"], description["settings"], plainly_named(tensors), unstored, ranges)
+    name, settings = description["detector"], description["settings"]
+    weights = Weights(name, settings, plainly_named(tensors), unstored, ranges, description["format"])
     may_be_infinite = "." in str(weights.detector)  # a user's buffer may be a mask of -inf
     for value in tensors.values():
         if isinstance(value, Tensor) and (value.isnan() if may_be_infinite else ~value.isfinite()).any():

@@ -1,4 +1,4 @@
-"""Builds a C kernel on first use, which takes a second or two, keeps it in the user's cache, and calls it."""
+"""Builds inverse.c on first use, which takes a second or two, keeps it in the user's cache, and calls it."""
 
 import ctypes
 import functools
@@ -11,7 +11,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from array import array
 from pathlib import Path
 
 import torch
@@ -20,9 +19,9 @@ from torch import Tensor
 from cadtorch.core.errors import check_choice
 
 VARIABLE = "CADTORCH_KERNELS"
-"""The environment variable that turns the kernels off, with the value 0."""
+"""The environment variable that turns the C kernel off, with the value 0."""
 
-_SOURCES = Path(__file__).parent
+_SOURCE = Path(__file__).with_name("inverse.c")
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _FLAGS = ("-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 _THREADS = ("-fopenmp",) if sys.platform == "linux" else ()  # elsewhere a second OpenMP beside PyTorch's aborts
@@ -33,65 +32,44 @@ _LONGEST_BUILD_S = 20
 _log = logging.getLogger(__name__)
 
 
-def source(name: str) -> str:
-    """The code of one of the C files beside this module."""
-    return f'#include "{name}"'
-
-
-def is_wanted() -> bool:
-    """Tracers, `torch.func` and forward-mode derivatives get the plain path, as does a user who asks for it."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
-        return False
+def serves(like: Tensor) -> bool:
+    """Whether the C code is to run on tensors such as `like`. The first call builds it."""
     setting = os.environ.get(VARIABLE) or "1"
     check_choice(VARIABLE, setting, ("0", "1"))
-    return setting == "1" and torch.autograd.forward_ad._current_level < 0
+    return setting == "1" and like.is_cpu and like.dtype in _C_TYPES and _library(like.dtype) is not None
 
 
-def serves(code: str, like: Tensor) -> bool:
-    """Whether this C code is to run on tensors such as `like`."""
-    return is_wanted() and like.is_cpu and is_built(code, like.dtype)
+def call(function: str, first: Tensor, *others: Tensor | int) -> None:
+    """Run one of its functions, with the number of threads as the last argument.
 
-
-def is_built(code: str, dtype: torch.dtype) -> bool:
-    """The first call builds it."""
-    return dtype in _C_TYPES and _library(code, dtype) is not None
-
-
-def call(code: str, function: str, dtype: torch.dtype, *arguments: Tensor | array | int | None) -> None:
-    """Run a function of this C code, with the number of threads as its last argument.
-
-    A contiguous tensor or an array is passed as a pointer, None as a null pointer, and an int as an `int64_t`.
+    A contiguous tensor is passed as a pointer, and an int as an `int64_t`.
     """
-    library = _library(code, dtype)
-    if library is None:
-        raise RuntimeError(f"The C kernel '{function}' could not be built on this machine.")
-    if getattr(library, function)(*map(_c_value, arguments), ctypes.c_int64(torch.get_num_threads())):
+    values = map(_c_value, (first, *others, torch.get_num_threads()))
+    if getattr(_library(first.dtype), function)(*values):
         raise MemoryError(f"The C kernel '{function}' could not get its working memory.")
 
 
-def _c_value(argument: Tensor | array | int | None) -> object:
+def _c_value(argument: Tensor | int) -> object:
     if isinstance(argument, Tensor):
         assert argument.is_contiguous() and argument.is_cpu
         return ctypes.c_void_p(argument.data_ptr())
-    if isinstance(argument, array):
-        return ctypes.c_void_p(argument.buffer_info()[0])
-    return None if argument is None else ctypes.c_int64(argument)
+    return ctypes.c_int64(argument)
 
 
 @functools.cache
-def _library(code: str, dtype: torch.dtype) -> ctypes.CDLL | None:
+def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
     """None where it cannot be built, as on a machine with no compiler."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
     if shutil.which(compiler[0]) is None:
         return None
     command = [*compiler, *_FLAGS, f"-DREAL={_C_TYPES[dtype]}"]
-    name = hashlib.sha256(repr((code, command, _surroundings())).encode()).hexdigest()[:24] + ".so"
+    name = hashlib.sha256(repr((command, _surroundings())).encode()).hexdigest()[:24] + ".so"
     try:
         try:
-            return _load(_cache() / name, command, code)
+            return _load(_cache() / name, command)
         except (OSError, RuntimeError):  # the cache is missing or read-only
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                return _load(Path(folder) / name, command, code)
+                return _load(Path(folder) / name, command)
     except (OSError, subprocess.SubprocessError) as error:
         cause = next((line for line in str(error).splitlines() if "error" in line), error)
         _log.warning("A C kernel could not be built, so plain PyTorch runs instead, more slowly: %s", cause)
@@ -110,8 +88,7 @@ def _surroundings() -> tuple[object, ...]:
             processor = next(line for line in lines if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         processor = platform.node()
-    files = [path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]"))]
-    return files, processor, platform.machine(), platform.libc_ver()
+    return _SOURCE.read_bytes(), processor, platform.machine(), platform.libc_ver()
 
 
 def _digest(path: Path) -> str:
@@ -123,21 +100,21 @@ def _is_whole(path: Path, record: Path) -> bool:
     return path.is_file() and record.is_file() and record.read_bytes() == _digest(path).encode()
 
 
-def _load(path: Path, command: list[str], code: str) -> ctypes.CDLL:
+def _load(path: Path, command: list[str]) -> ctypes.CDLL:
     record = path.with_suffix(".sha256")
     if not _is_whole(path, record):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # other processes see it whole or not at all
-            built = _compile(command, code, Path(folder) / path.name)
+            built = _compile(command, Path(folder) / path.name)
             record.write_text(_digest(built))
             built.replace(path)
     return ctypes.CDLL(str(path))
 
 
-def _compile(command: list[str], code: str, target: Path) -> Path:
+def _compile(command: list[str], target: Path) -> Path:
     for flags in _OPTIONAL_FLAGS:
-        whole = [*command, *flags, f"-I{_SOURCES}", "-o", str(target), "-xc", "-", "-lm"]
-        done = subprocess.run(whole, input=code, text=True, capture_output=True, timeout=_LONGEST_BUILD_S)
+        whole = [*command, *flags, "-o", str(target), str(_SOURCE), "-lm"]
+        done = subprocess.run(whole, text=True, capture_output=True, timeout=_LONGEST_BUILD_S)
         if done.returncode == 0:
             return target
     raise subprocess.SubprocessError(done.stderr)

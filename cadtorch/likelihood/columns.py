@@ -12,7 +12,7 @@ from cadtorch.core.precision import full_precision
 from cadtorch.core.result import Estimate
 from cadtorch.likelihood.fading import AnyKernel, FadingKernel
 from cadtorch.likelihood.fourier import as_dft
-from cadtorch.likelihood.kernel import Kernel, NoisierKernel, Root, covariance_root, is_followed
+from cadtorch.likelihood.kernel import Kernel, Root, covariance_root, is_followed
 from cadtorch.likelihood.whitened import power
 from cadtorch.operators import Dense, Operator, Pilots, Stacked
 from cadtorch.signal import SignalModel
@@ -50,11 +50,11 @@ def column_kernel(root: Root, model: SignalModel, observation: Observation, whit
     model.require_room(observation)
     pilots = observation.compact_pilots
     dft = None if isinstance(pilots, Tensor) and is_followed(pilots) else as_dft(pilots)
-    arguments = (root, columns(pilots), observation.precision, None if dft is None else columns(dft), observation.gains)
-    if observation.distortion is None:
-        return FadingKernel.around(Kernel(*arguments), model)
-    level = 1 + observation.distortion.repeat_interleave(root.shape[1] // observation.aps, 1)
-    return FadingKernel.around(NoisierKernel(level[..., None], *arguments), model)
+    by_fft, noise = None if dft is None else columns(dft), None
+    if observation.distortion is not None:
+        noise = 1 + observation.distortion.repeat_interleave(root.shape[1] // observation.aps, 1)[..., None]
+    kernel = Kernel(root, columns(pilots), observation.precision, by_fft, observation.gains, noise=noise)
+    return FadingKernel.around(kernel, model)
 
 
 class Columns:

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch.core.pytree import pytree
-from cadtorch.likelihood.kernel import Kernel, PureKernel, Root
+from cadtorch.likelihood.kernel import Kernel, Root
 from cadtorch.likelihood.statistics import Statistics
 from cadtorch.operators import Operator
 from cadtorch.signal import SignalModel
@@ -40,13 +40,13 @@ def _slack_table(max_doppler: float, pilot_length: int) -> Float[np.ndarray, " p
 class FadingKernel:
     """Stands in for the kernel that it holds."""
 
-    kernel: Kernel | PureKernel
+    kernel: Kernel
     slack_table: Float[Tensor, " points"]
     looks: float
     """1/κ."""
 
     @classmethod
-    def around(cls, kernel: Kernel | PureKernel, model: SignalModel) -> Self | Kernel | PureKernel:
+    def around(cls, kernel: Kernel, model: SignalModel) -> Self | Kernel:
         """The kernel itself, unless the model has Doppler."""
         if not model.assumptions.max_doppler:
             return kernel
@@ -78,4 +78,4 @@ class FadingKernel:
         return self(powers)
 
 
-AnyKernel = Kernel | PureKernel | FadingKernel
+AnyKernel = Kernel | FadingKernel

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cadtorch.core.dft import DFTPilots
-from cadtorch.functional import covariance_statistics
+from cadtorch.core.pytree import from_real, pytree, to_real
 from cadtorch.operators import DFT, Operator
 from cadtorch.operators.dense import pack, unpack
 
@@ -62,31 +62,34 @@ def as_dft(pilots: Tensor | DFTPilots) -> DFTPilots | None:
     return None if pilots.ndim == 3 or pilots.is_meta else recognized(pilots)
 
 
+def _unrounded(values: Tensor) -> Tensor:
+    """In float64 for a backward pass or compiled code, which run under the caller's TF32 and autocast settings."""
+    return values.double() if values.requires_grad or torch.compiler.is_compiling() else values
+
+
+@pytree()
 class FourierTable:
     """Stands in for `Table`, in either precision, for any operator that is built on a DFT."""
 
     def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+        self._operator = to_real(operator)
 
     def combine(self, weights: Float[Tensor, "rows columns"]) -> Float[Tensor, "rows packed"]:
         """The packed sum over n of weight_n s_n s_nᴴ."""
-        return pack(self.operator.covariance(weights)).flatten(1)
+        return pack(from_real(self._operator).covariance(_unrounded(weights))).flatten(1).to(weights.dtype)
 
     def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows columns"]:
         """s_nᴴ H s_n for every n."""
-        return self.operator.quadratic_forms(unpack(packed.unflatten(1, (self.operator.shape[-2], -1))))
-
-    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """a and q by operators that autograd follows into γ and the signal, to any order; in float64 within."""
-        root = root.to(torch.complex128)
-        return covariance_statistics(gamma, self.operator, root @ root.mH, 1.0)
+        operator = from_real(self._operator)
+        matrices = unpack(_unrounded(packed).unflatten(1, (operator.shape[-2], -1)))
+        return operator.quadratic_forms(matrices).to(packed.dtype)
 
 
+@pytree("_devices", "_size")
 class _HartleyTable(FourierTable):
     """The same in half the work, for the DFT itself."""
 
     def __init__(self, operator: DFT) -> None:
-        super().__init__(operator)
         rows, self._devices, self._size = operator.pilots.rows, operator.pilots.devices, operator.pilots.size
         # (1 + j) times a real FFT holds the Hartley transform at k in its real part, and at -k in its imaginary part.
         lags = ((rows - rows[:, None]) % self._size).flatten()

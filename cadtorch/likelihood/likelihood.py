@@ -18,9 +18,8 @@ from cadtorch.functional.gaussian import lmmse, whitener
 from cadtorch.likelihood import voting
 from cadtorch.likelihood.columns import ceiling_of, column_kernel, first_powers, mean_power
 from cadtorch.likelihood.fading import AnyKernel, FadingKernel
-from cadtorch.likelihood.kernel import PureKernel, covariance_root, root_of
+from cadtorch.likelihood.kernel import Kernel, covariance_root, root_of
 from cadtorch.likelihood.noise import with_noise
-from cadtorch.likelihood.real import RealKernel, embedded
 from cadtorch.likelihood.shares import PerSignature, SignatureState, each_alone
 from cadtorch.likelihood.statistics import LeaveOneOut, Statistics
 from cadtorch.likelihood.whitened import power
@@ -40,7 +39,7 @@ def _or_one(pilot_power: Tensor) -> Tensor:
     return torch.where(pilot_power > 0, pilot_power, 1.0)
 
 
-@pytree("model")
+@pytree("model", "looks")
 class Likelihood:
     """The Gaussian likelihood of an observation. Call it with γ, [scenes, aps, devices], to get a and q.
 
@@ -64,6 +63,8 @@ class Likelihood:
     unit: Float[Tensor, "*scenes aps devices"]
     """γ times this is a power in the units of the noise power, per unit pilot power."""
     antennas: Float[Tensor, " aps"]
+    looks: float
+    """The independent looks at a device that one antenna gives: 1, or more under Doppler."""
     candidates: Bool[Tensor, "scenes aps devices"] | None
     """False for devices that a power estimate must leave at zero."""
     central: Bool[Tensor, "scenes aps"] | None
@@ -84,7 +85,10 @@ class Likelihood:
     def from_tensors(
         cls, y: Complex[Tensor, "*batch samples antennas"], pilots: Pilots, noise_power: Any, **assumptions: Any
     ) -> Self:
-        """A likelihood that reads no value and checks only shapes, for `torch.func`, `torch.export` and the compiler.
+        """A likelihood that checks only shapes, and never waits for a device.
+
+        On the CPU it looks at the signals to choose each AP's precision. On a GPU, and under `torch.func`,
+        `torch.export` and the compiler, it reads no value and works in float64.
 
         Args:
             y: [..., L, M], with the APs as the last batch axis.
@@ -119,7 +123,10 @@ class Likelihood:
         y = y * noise.rsqrt()[..., None]
         root = (y if self._beams is None else self._beams.split(y)) * self._row_antennas.rsqrt()[..., None, None]
         self.candidates = self.central = None
-        self._set_kernel(FadingKernel.around(PureKernel(root, model.operator(pilots, y.device)), model))
+        operator, reads = model.operator(pilots, y.device), y.is_cpu and not torch.compiler.is_compiling()
+        by_fft = None if isinstance(pilots, Tensor) else operator
+        build = full_precision(Kernel) if reads else Kernel
+        self._set_kernel(FadingKernel.around(build(root, operator, real, by_fft, reads=reads), model))
         return self
 
     @classmethod
@@ -135,12 +142,12 @@ class Likelihood:
         self._set_model(SignalModel(_IDEAL, length, length, pilots.shape[1], antennas), y.new_full((aps,), antennas))
         self.unit, self.power = noise / pilot_power, (y * y).sum(-1).mean((-1, -2))[..., None] / noise
         root, columns = y / (noise * antennas).sqrt()[..., None, None], pilots / pilot_power.sqrt()[:, None]
-        self.kernel = RealKernel(embedded(root).double(), embedded(columns).double())  # type: ignore[assignment]
+        self.kernel = Kernel.of_real(root, columns)
         self.candidates = self.central = self.state = None
         return self
 
     def _set_model(self, model: SignalModel, antennas: Tensor) -> None:
-        self.model, self.antennas = model, antennas
+        self.model, self.antennas, self.looks = model, antennas, model.looks
         self._beams = Beams(model, antennas) if model.sectors > 1 else None
         self._row_antennas = antennas if self._beams is None else self._beams.sizes.repeat(len(antennas))
         overlap = model.overlap(antennas.device)
@@ -254,7 +261,7 @@ class Likelihood:
     ) -> PerDevice:
         """The log-likelihood ratio of power `gains` against silence, from what a `step` with those gains gave."""
         if state is None or state.evidence is None:
-            return statistics.without_self(gamma).evidence(gains, self.model.looks * self.antennas)
+            return statistics.without_self(gamma).evidence(gains, self.looks * self.antennas)
         return state.evidence
 
     def column_powers(self, gamma: PerDevice, state: SignatureState | None) -> Float[Tensor, "scenes rows columns"]:
@@ -276,10 +283,10 @@ class Likelihood:
         per_device = self.model.per_device
         alone = each_alone(per_device(powers), Statistics(per_device(columns.a), per_device(columns.q)), self._overlap)
         if self._beams is None:
-            return alone.evidence(gains[..., None, :], self.model.looks * self.antennas[..., None])
+            return alone.evidence(gains[..., None, :], self.looks * self.antennas[..., None])
         alone = LeaveOneOut(*(each.unflatten(-3, (-1, self.model.sectors)) for each in alone))
         by_direction = (gains[..., None, None, :] * profile[:, None, None] for profile in self._beams.profiles)
-        looks = self.model.looks * self._beams.sizes[:, None]
+        looks = self.looks * self._beams.sizes[:, None]
         return torch.cat([alone.evidence(each, looks).sum(-3) for each in by_direction], -2)
 
     def left_out(self, gamma: PerDevice, state: SignatureState | None) -> tuple[PerDevice, Tensor, Tensor]:
@@ -289,9 +296,9 @@ class Likelihood:
         share of the signal's dimensions that the powers take up.
         """
         powers, overlap = self.column_powers(gamma, state), self._overlap
-        looks = self.model.looks * self.antennas[:, None]
+        looks = self.looks * self.antennas[:, None]
         columns = self.kernel(powers)
-        load = self.model.looks * self._per_ap((powers * columns.a).sum(-1)) / self.model.samples
+        load = self.looks * self._per_ap((powers * columns.a).sum(-1)) / self.model.samples
         if state is None:
             return columns.without_self(gamma).ratio, looks, load
         if self._beams is not None:

@@ -1,4 +1,4 @@
-"""A, the packed outer products of the pilots, and its two GEMMs.
+"""A, the packed outer products of the pilots, and its two matrix products.
 
 A Hermitian matrix H packs into the real matrix Re H + Im H, which preserves inner products. With row n of A holding
 the packed s_n s_nᴴ, the packed S diag(γ) Sᴴ is γ A, and s_nᴴ H s_n is row n of A times the packed H. For a
@@ -7,25 +7,67 @@ signature of several components, the row holds the sum of their outer products.
 
 import functools
 import threading
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from cadtorch.core.precision import rounds_factors
-from cadtorch.likelihood.whitened import whitened_statistics
+from cadtorch.core.fusion import is_transformed
+from cadtorch.core.precision import full_precision, rounds_factors
+from cadtorch.core.pytree import pytree
 
-_kept = threading.local()
 _PREPACKED_BYTES = 2**28
 _USUAL_ROWS = 256
 
+_last = threading.local()
+_prepacked = WeakIdKeyDictionary()
+"""BLAS copies a table into its own layout in every call. oneDNN lets us keep those copies, for A and for Aᵀ."""
 
-def pack_gram(
-    root: Complex[Tensor, "batch size rank"], out: Tensor | None = None, scratch: Tensor | None = None, scale: float = 1
-) -> Tensor:
-    """The packed scale · root rootᴴ: the real part of (1 - j) times it, which takes half the flops of the product."""
-    turned = torch.mul(root, scale * (1 - 1j), out=scratch)
-    return torch.bmm(torch.view_as_real(turned).flatten(-2), torch.view_as_real(root).flatten(-2).mT, out=out)
+
+def pack_gram(root: Float[Tensor, "*batch size rank 2"]) -> Float[Tensor, "*batch size size"]:
+    """The packed R Rᴴ, from R's real and imaginary parts. It takes half the flops of the complex product."""
+    real, imaginary = root.unbind(-1)
+    return torch.stack([real + imaginary, imaginary - real], -1).flatten(-2) @ root.flatten(-2).mT
+
+
+@pytree()
+@dataclass(frozen=True, eq=False)
+class Table:
+    entries: Float[Tensor, "devices packed"]
+
+    @classmethod
+    def of(cls, pilots: Float[Tensor, "components pilot_length devices 2"]) -> Self:
+        return cls(pack_gram(pilots.permute(2, 1, 0, 3).contiguous()).flatten(1))
+
+    def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
+        """The packed sum over n of weight_n s_n s_nᴴ."""
+        return _product(weights, self.entries, False)
+
+    def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
+        """s_nᴴ H s_n for every n."""
+        return _product(packed, self.entries, True)
+
+
+def kept_table(pilots: Complex[Tensor, "components pilot_length devices"]) -> Table:
+    """The last table of each dtype is kept, since call after call brings the same pilots. It reads them to know."""
+    tables, key = vars(_last), str(pilots.dtype)
+    settings = (pilots.device, torch.is_inference_mode_enabled(), has_onednn())
+    if key not in tables or tables[key][0] != settings or not torch.equal(tables[key][1], pilots):
+        tables.pop(key, None)  # before its successor is built
+        tables[key] = (settings, pilots.clone(), _with_prepacked(Table.of(torch.view_as_real(pilots.resolve_conj()))))
+    table: Table = tables[key][2]
+    return table
+
+
+def _with_prepacked(table: Table) -> Table:
+    entries = table.entries
+    if entries.is_cpu and entries.dtype == torch.float32 and entries.nbytes <= _PREPACKED_BYTES and has_onednn():
+        reorder = torch.ops.mkldnn._reorder_linear_weight
+        _prepacked[entries] = (reorder(entries.T.contiguous(), _USUAL_ROWS), reorder(entries, _USUAL_ROWS))
+    return table
 
 
 def _onednn_linear(values: Tensor, weight: Tensor) -> Tensor:
@@ -45,52 +87,38 @@ def has_onednn() -> bool:
     return bool(torch.backends.mkldnn.enabled) and _onednn_works()
 
 
-def _settings() -> tuple[bool, bool]:
-    """What a table depends on beside its pilots."""
-    return torch.is_inference_mode_enabled(), has_onednn()
+def _product(values: Tensor, table: Tensor, transposed: bool) -> Tensor:
+    """With the table or its transpose. An operator of our own stays exact in a backward pass and when compiled."""
+    if is_transformed() or table.requires_grad or values.dtype != table.dtype:
+        return values @ (table.T if transposed else table).to(values.dtype)
+    if values.requires_grad or torch.compiler.is_compiling() or type(values) is not Tensor:
+        return torch.ops.cadtorch.table_product.default(values, table, transposed)
+    return _exact_product(values, table, transposed)
 
 
-class Table:
-    """BLAS copies A into its own layout in every call. oneDNN, where torch has it, keeps that copy."""
-
-    def __init__(self, pilots: Complex[Tensor, "components pilot_length devices"]) -> None:
-        self.pilots, self.settings = pilots.clone(), _settings()
-        products = pack_gram(pilots.permute(2, 1, 0).contiguous()).flatten(1)
-        self._weights = (products.T, products)
-        if products.is_cpu and products.dtype == torch.float32 and products.nbytes <= _PREPACKED_BYTES and has_onednn():
-            first, second = (
-                torch.ops.mkldnn._reorder_linear_weight(each.contiguous(), _USUAL_ROWS) for each in self._weights
-            )
-            self._weights = (first, second)
-
-    @staticmethod
-    def _linear(values: Tensor, weight: Tensor) -> Tensor:
-        if weight.is_mkldnn and torch.backends.mkldnn.enabled:
-            return _onednn_linear(values, weight)
-        return values @ (weight.to_dense() if weight.is_mkldnn else weight).T
-
-    def combine(self, weights: Float[Tensor, "rows devices"]) -> Float[Tensor, "rows packed"]:
-        """The packed sum over n of weight_n s_n s_nᴴ."""
-        return self._linear(weights, self._weights[0])
-
-    def quadratic_forms(self, packed: Float[Tensor, "rows packed"]) -> Float[Tensor, "rows devices"]:
-        """s_nᴴ H s_n for every n."""
-        return self._linear(packed, self._weights[1])
-
-    def differentiable_statistics(self, gamma: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """a and q by operators that autograd follows into γ and the signal, to any order."""
-        return whitened_statistics(gamma, self.pilots, root)
+_matmul = full_precision(torch.mm)
 
 
-def table_of(pilots: Complex[Tensor, "components pilot_length devices"]) -> Table:
-    """The last table of each dtype is kept, since call after call brings the same pilots."""
-    if pilots.is_meta:
-        return Table(pilots)
-    tables, key = vars(_kept), str(pilots.dtype)
-    known = tables.pop(key, None)
-    same = known and known.pilots.device == pilots.device and known.settings == _settings()
-    if not (same and torch.equal(known.pilots, pilots)):
-        del known  # before its successor is built
-        known = Table(pilots)
-    tables[key] = known
-    return known
+def _exact_product(values: Tensor, table: Tensor, transposed: bool) -> Tensor:
+    if (weights := _prepacked.get(table)) is not None and torch.backends.mkldnn.enabled:
+        return _onednn_linear(values, weights[transposed])
+    return _matmul(values, table.T if transposed else table)
+
+
+def _empty_product(values: Tensor, table: Tensor, transposed: bool) -> Tensor:
+    return values.new_empty(values.shape[0], table.shape[0 if transposed else 1])
+
+
+def _remember(ctx: Any, inputs: tuple[Tensor, Tensor, bool], output: Tensor) -> None:
+    _, ctx.table, ctx.transposed = inputs
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    return torch.ops.cadtorch.table_product.default(gradient, ctx.table, not ctx.transposed), None, None
+
+
+_operators = torch.library.Library("cadtorch", "FRAGMENT")
+_operators.define("table_product(Tensor values, Tensor table, bool transposed) -> Tensor")
+_operators.impl("table_product", _exact_product, "CompositeExplicitAutograd")
+torch.library.register_fake("cadtorch::table_product", _empty_product, lib=_operators)
+torch.library.register_autograd("cadtorch::table_product", _backward, setup_context=_remember, lib=_operators)

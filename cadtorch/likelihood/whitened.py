@@ -8,8 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.functional.gaussian import cholesky, covariance_statistics
-from cadtorch.operators import Dense
+from cadtorch.functional.gaussian import cholesky
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -47,12 +46,9 @@ def _of_columns(
     gamma: Tensor, pilots: Complex[Tensor, "*rows pilot_length columns"], root: Tensor
 ) -> tuple[Tensor, Tensor]:
     dtype = gamma.dtype
-    if torch.is_grad_enabled() and any(each.requires_grad for each in (gamma, pilots, root)):
-        # The backward pass will run under the caller's settings, and TF32 and autocast leave only float64 alone.
+    if torch.compiler.is_compiling() or any(each.requires_grad for each in (gamma, pilots, root)):
+        # Compiled code and the backward pass run under the caller's TF32 and autocast, which spare only float64.
         gamma, pilots, root = gamma.double(), pilots.to(torch.complex128), root.to(torch.complex128)
-        if Dense(pilots).has_table:  # one product for all rows, whose cancellation float64 can bear
-            a, q = covariance_statistics(gamma, pilots, root @ root.mH, 1.0)
-            return a.to(dtype), q.to(dtype)
     step = max(1, _ENTRIES_AT_ONCE // (pilots.shape[-2] * pilots.shape[-1]))
     slices = [slice(start, start + step) for start in range(0, len(gamma), step)]
     parts = [_statistics(gamma[rows], pilots[rows] if pilots.ndim == 3 else pilots, root[rows]) for rows in slices]

@@ -6,7 +6,6 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.kernels.rowwise import Gathered
 from cadtorch.network.updates import Update
 
 
@@ -34,10 +33,6 @@ class Inbox(NamedTuple):
         axis = 1 if self.is_shaped else -2
         per_link = table if self.rows is None else table.index_select(axis, self.rows.flatten())
         return per_link.unflatten(axis, self.heard.shape[-2:])
-
-    def gathered(self, table: Float[Tensor, "scenes rows devices"]) -> Tensor | Gathered:
-        """`spread`, as an argument of a row-wise function."""
-        return self.spread(table) if self.rows is None else Gathered(table, self.rows)
 
     def _flat(self, table: Tensor) -> Tensor:
         return self.spread(table.reshape(*table.shape[:2], -1) if self.is_shaped else table)
@@ -82,11 +77,7 @@ class Exchange(Protocol):
 
 
 def weighted_sum(weights: Float[Tensor, "scenes aps slots"], values: Float[Tensor, "... slots devices"]) -> Tensor:
-    return over_links(weights[..., None], values)
-
-
-def over_links(weights: Float[Tensor, "scenes aps slots 1"], values: Float[Tensor, "... slots devices"]) -> Tensor:
-    """The weighted sum, in the form that row-wise functions take."""
-    if not isinstance(values, Tensor) or torch.compiler.is_compiling():  # a sum can be fused, but no matrix product
-        return (weights * values).sum(-2)
-    return (weights.mT.to(values.dtype) @ values).squeeze(-2)
+    """Over each AP's links."""
+    if torch.compiler.is_compiling():  # the compiler fuses a sum with its neighbours, but no matrix product
+        return (weights[..., None] * values).sum(-2)
+    return (weights[..., None, :].to(values.dtype) @ values).squeeze(-2)

@@ -29,24 +29,32 @@ _EVIDENCE_SCALE = 2.5
 
 
 def _resolution(gamma: Tensor, pilot_length: int) -> Tensor:
+    """The power that an AP can just tell from the interference, for one device."""
     return interference(gamma.detach(), pilot_length)[..., None] / pilot_length
 
 
 def worth_sending(state: CADState, form: Form, links: Exchange) -> Tensor:
-    """The estimate, but a quantiser should spend no levels on powers that matter to nobody."""
+    """The estimate that an AP sends. Where it is quantised, tiny powers are raised, so that they take up no levels."""
     if not isinstance(links, Links) or links.fronthaul.bits is None:
         return state.point
     least = (state.likelihood.start().mean(-1, keepdim=True) / 100).clamp_max(_LEAST_QUANTISED)
     return state.point.maximum(form.point(least))
 
 
-def limits(state: CADState, inbox: Inbox) -> tuple[Tensor | None, Tensor | None]:
-    """Under a budget, the `ceilings` and `fades` of each link. What a loud AP neglects is much to a quiet one."""
+def believed(theirs: Tensor, state: CADState, inbox: Inbox) -> Tensor:
+    """The neighbours' powers on each link. One that a budget has left out counts as little, whatever stands in for it.
+
+    A loud AP leaves out powers that would be much to a quiet one.
+    """
     if inbox.age is None:
-        return None, None
+        return theirs
     most = _MOST_UNNAMED * _resolution(state.snr, state.likelihood.pilot_length)
-    age = inbox.spread(inbox.age)
-    return torch.where(age.isinf(), most[..., None, :], torch.inf), _FADE**age
+    return theirs.minimum(torch.where(inbox.spread(inbox.age).isinf(), most[..., None, :], torch.inf))
+
+
+def faded(subgradients: Tensor, inbox: Inbox) -> Tensor:
+    """Under a budget, the draw toward a value fades with its age. An old value would hold the estimate back."""
+    return subgradients if inbox.age is None else subgradients * _FADE ** inbox.spread(inbox.age)
 
 
 def power_coding(form: Form, pilot_length: int) -> Coding:

@@ -17,7 +17,7 @@ Value = Tensor | float
 
 
 class StepParameters(NamedTuple):
-    """One iteration's parameters. Each broadcasts against [scenes, aps, 1], and the last three against devices too."""
+    """One iteration's parameters. Each is a number or [scenes, aps, 1]; the last three may differ by device too."""
 
     step_size: Value
     """η or μ."""
@@ -28,12 +28,15 @@ class StepParameters(NamedTuple):
     similarity: Value
     """τ."""
     combiner: Float[Tensor, "scenes aps slots"]
-    """c_l for each neighbour."""
+    """c_l, the weight of each link in the similarity term. It must be 0 or more, and 0 where nothing was heard. It need
+    not sum to 1: its sum scales the draw toward the neighbours, as τ does. The classical one sums to 1 where the
+    estimates agree, and to less as they differ."""
     momentum: Value
     """κ."""
     device_step: Tensor | None = None
     """A factor on the gradient's step."""
     correction: Tensor | None = None
+    """Added to each device's move in ln γ."""
 
 
 class Situation(NamedTuple):
@@ -42,8 +45,11 @@ class Situation(NamedTuple):
     point: Tensor
     """The estimate in the form's coordinate."""
     previous: Tensor
+    """The point of the iteration before."""
     gamma: Tensor
+    """The estimate."""
     statistics: Statistics
+    """a and q."""
     descent: Tensor
     """Minus the gradient in the form's coordinate; 0 at an AP that skips it."""
     subgradient: Tensor

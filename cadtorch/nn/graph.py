@@ -5,11 +5,20 @@ from typing import Any
 import torch
 from jaxtyping import Int
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from cadtorch.core.arrays import at_most_one, links_of
 from cadtorch.core.errors import InputError, check_choice
-from cadtorch.network.inbox import Inbox
+from cadtorch.network.inbox import Exchange, Inbox
 from cadtorch.network.links import Links
+
+_layouts = WeakIdKeyDictionary()
+"""Laying out a sparse graph reads it, so that is done once, and again only if it was changed in place."""
+
+
+def exchange_on(adjacency: Tensor | Links | None, like: Tensor) -> Exchange:
+    """What carries the messages of a layer, whose `like` is [scenes, aps, devices]."""
+    return adjacency if isinstance(adjacency, Links) else PlainGraph(adjacency, like)
 
 
 class PlainGraph:
@@ -28,8 +37,8 @@ class PlainGraph:
         weights = like.real.new_zeros(aps, 0)
         if adjacency is not None:
             _check_shape(adjacency, batch, aps)
-            lay_out = self._dense if adjacency.layout == torch.strided else self._sparse
-            self.senders, weights = lay_out(adjacency.to(weights))
+            is_dense = adjacency.layout == torch.strided
+            self.senders, weights = self._dense(adjacency.to(weights)) if is_dense else self._kept(adjacency, weights)
         scenes = weights.shape[:-2]  # they go with the first batch axis
         self.weights = weights.reshape(*scenes, *[1] * (len(batch) - len(scenes)), *weights.shape[-2:]).expand(
             *batch, -1, -1
@@ -42,6 +51,16 @@ class PlainGraph:
         senders = aps[:-1] + (aps[:-1] >= aps[:, None])
         weights = adjacency.gather(-1, senders.expand(*adjacency.shape[:-1], -1))
         return senders, at_most_one(weights.flatten(-2)).view_as(weights)
+
+    @classmethod
+    def _kept(cls, adjacency: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        if adjacency.requires_grad or adjacency.is_inference() or torch.is_inference_mode_enabled():
+            return cls._sparse(adjacency.to(like))
+        key = (adjacency._version, like.dtype, like.device)
+        if adjacency not in _layouts or _layouts[adjacency][0] != key:
+            _layouts[adjacency] = (key, cls._sparse(adjacency.to(like)))
+        layout: tuple[Tensor, Tensor] = _layouts[adjacency][1]
+        return layout
 
     @staticmethod
     def _sparse(adjacency: Tensor) -> tuple[Tensor, Tensor]:

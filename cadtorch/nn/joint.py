@@ -14,7 +14,7 @@ from cadtorch.likelihood import Statistics
 from cadtorch.likelihood.whitened import power
 from cadtorch.network.links import Links
 from cadtorch.network.lists import Inboxes, take, trade_lists
-from cadtorch.nn.graph import PlainGraph
+from cadtorch.nn.graph import exchange_on
 from cadtorch.operators import Operator, Pilots, as_operator
 from cadtorch.signal.modulation import MODULATIONS
 
@@ -155,7 +155,7 @@ class JointLayer(nn.Module):
         evidence, matched, precision = (each[:, :, : self.sent] for each in relayed)
         exact = torch.stack([evidence.clamp(-_SURE, _SURE), precision.mean(-1)], -1)
         heard, inboxes = trade_lists(
-            links if isinstance(links, Links) else PlainGraph(links, state.evidence),
+            exchange_on(links, state.evidence),
             state.round,
             chosen[..., : self.sent],
             torch.cat([exact, matched.real, matched.imag], -1),

@@ -9,15 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from cadtorch.core.errors import InputError
-from cadtorch.likelihood import Likelihood, voting
-from cadtorch.network.inbox import Inbox
+from cadtorch.core.fusion import Compilable, compiling, varying
+from cadtorch.likelihood import Likelihood, SignatureState, voting
+from cadtorch.network.inbox import Exchange
 from cadtorch.network.links import Links
 from cadtorch.nn import coding
-from cadtorch.nn.forms import Form, RelativeForm, Situation
-from cadtorch.nn.graph import PlainGraph
-from cadtorch.nn.rules import LearnedRule, Neighborhood, Rule
+from cadtorch.nn.forms import Form, RelativeForm
+from cadtorch.nn.graph import exchange_on
+from cadtorch.nn.rules import LearnedRule, Rule
 from cadtorch.nn.state import CADState
-from cadtorch.nn.step import Neighbors, move, survey
+from cadtorch.nn.step import Heard, step
 from cadtorch.operators import Pilots
 
 _RELATIVE = RelativeForm()
@@ -35,11 +36,11 @@ class Draw(NamedTuple):
 _NO_DRAW = Draw()
 
 
-class CADLayer(nn.Module):
+class CADLayer(Compilable):
     """Each AP takes a gradient step on its own likelihood, shrinks its estimate, and draws it toward its neighbours'.
 
     The layer is learnable, and starts at the classical values: 20 calls give the result of `CAD`. It checks shapes but
-    reads no value, so it works under `torch.func`, `torch.export` and `torch.compile`.
+    not values, and works under `torch.func`, `torch.export` and `torch.compile`.
 
         state = layer.init(y, pilots, noise_power)
         state = layer(state, adjacency)
@@ -48,7 +49,7 @@ class CADLayer(nn.Module):
     Args:
         prox: `prox(gamma, state) -> gamma`, a function or a module, in place of the sparsity term. It gets γ after the
             rest of the step, and the state before it.
-        rule: chooses the step's parameters, in place of a `LearnedRule`. With None, each call must bring one.
+        rule: chooses the step's parameters, in place of a `LearnedRule`. With None, each call must bring a `Rule`.
         form: the coordinate of the step, by default ln γ.
         settings: starting values for the `LearnedRule`, such as `step_size=0.5`.
     """
@@ -76,7 +77,7 @@ class CADLayer(nn.Module):
 
         Args:
             y: [scenes, aps, L, M], complex. With real tensors, whose last axis of 2 holds the real and the imaginary
-                part, the layers work in real arithmetic, as ONNX needs.
+                part, the layers use only what ONNX has.
             pilots: [L, N], [scenes, L, N], or an operator.
             noise_power: σ², a number, [aps] or [scenes, aps].
             gamma: a warm start, which broadcasts against [scenes, aps, N]. By default the received power is shared
@@ -89,10 +90,15 @@ class CADLayer(nn.Module):
         return self.start(likelihood, None if gamma is None else gamma.to(likelihood.unit) / likelihood.unit)
 
     def start(self, likelihood: Likelihood, snr: Tensor | None = None) -> CADState:
-        """The same from `Likelihood(observation)`, whose kernels are faster than those of `init`, but are not pure."""
+        """The same from `Likelihood(observation)`, as a detector has it."""
         point = self.form.point(likelihood.start() if snr is None else snr)
         return CADState(
-            likelihood, self.form.gamma(point), point, point.clone(), torch.zeros_like(point), None, likelihood.init()
+            likelihood=likelihood,
+            snr=self.form.gamma(point),
+            point=point,
+            previous=point.clone(),
+            subgradient=0 * point,
+            signatures=likelihood.init(),
         )
 
     def forward(
@@ -107,54 +113,56 @@ class CADLayer(nn.Module):
             rule: in place of the layer's own, for this call.
             draw: for the published algorithm.
         """
-        rule, form, likelihood, t = rule or self.rule, self.form, state.likelihood, state.round
+        rule, t = rule or self.rule, state.round
         assert rule is not None
-        links = adjacency if isinstance(adjacency, Links) else PlainGraph(adjacency, state.point)
-        computes, chosen = (None if each is None else _on_device(each[..., None], state.point) for each in draw)
-        statistics, signatures = likelihood.step(state.snr, state.signatures, draw.computing)
-
-        channels, memory = rule.message(t, state, statistics, computes)
-        sent = coding.worth_sending(state, form, links)[None]
-        if channels is None and likelihood.central is None:
-            inbox, signatures = voting.exchange(links, t, sent, state.inbox, signatures)
-        else:  # a rule's own channels would go stale in a round of votes, and a central unit needs none
-            inbox = links.exchange_channels(t, sent if channels is None else torch.cat([sent, channels]), state.inbox)
-        around = _neighbors(state, inbox, chosen, links.is_perfect)
-
-        descent, row_norm, *distances = survey(state.snr, form, statistics, around)
-        distance = distances[0] if distances else inbox.heard
-        now = Situation(
-            *(state.point, state.previous, state.snr, statistics, descent, state.subgradient, row_norm, computes),
-            likelihood.signatures,
-            likelihood.model.looks,
-        )
-        parameters, memory = rule.decide(t, now, Neighborhood(inbox, distance, around and around.points), memory)
-        step = parameters._replace(combiner=parameters.combiner[..., None])
-        step = step if self.prox is None else step._replace(sparsity=0.0)
-        snr, point, *subgradients = move(
-            now, form, step, around, chosen is not None, likelihood.ceiling(), likelihood.candidates
-        )
+        computes, chosen = (_on_device(each, state.point) for each in draw)
+        with compiling(self.compile_options):
+            # The gradient of each AP's own likelihood.
+            statistics, signatures = state.likelihood.step(state.snr, state.signatures, draw.computing)
+            # Each AP sends its estimate to its neighbours, with whatever the rule adds.
+            channels, memory = rule.message(t, state, statistics, computes)
+            heard, signatures = self._exchange(state, exchange_on(adjacency, state.point), channels, signatures, chosen)
+            # The gradient step, the sparsity term and the similarity term.
+            moved = step(varying(t), state, statistics, heard, rule, memory, self.form, computes, self.prox is None)
         if self.prox is not None:
-            snr = self.prox(snr * likelihood.unit, state).clamp_min(0) / likelihood.unit
-            point = form.point(snr)
-        subgradient, on_links = subgradients or (state.subgradient, None)
-        after = CADState(likelihood, snr, point, state.point, subgradient, on_links, signatures, inbox, memory)
-        return replace(after, parameters=parameters, round=t + 1)
+            snr = self.prox(moved.snr * state.likelihood.unit, state).clamp_min(0) / state.likelihood.unit
+            moved = moved._replace(snr=snr, point=self.form.point(snr))
+        return replace(
+            state, **moved._asdict(), previous=state.point, signatures=signatures, inbox=heard.inbox, round=t + 1
+        )
+
+    def _exchange(
+        self,
+        state: CADState,
+        links: Exchange,
+        channels: Tensor | None,
+        signatures: SignatureState | None,
+        chosen: Tensor | None,
+    ) -> tuple[Heard, SignatureState | None]:
+        """Send the estimates. Under frequency offsets, a few rounds carry votes on those instead.
+
+        No round is given to votes if the rule has channels of its own, which would go stale, or at a central unit.
+        """
+        sent = coding.worth_sending(state, self.form, links)[None]
+        if channels is None and state.likelihood.central is None:
+            inbox, signatures = voting.exchange(links, state.round, sent, state.inbox, signatures)
+        else:
+            sent = sent if channels is None else torch.cat([sent, channels])
+            inbox = links.exchange_channels(state.round, sent, state.inbox)
+        subgradients = state.link_subgradients
+        if not inbox.heard.shape[-1]:
+            subgradients = None
+        elif subgradients is None or subgradients.shape[:-1] != inbox.heard.shape:  # the graph may change
+            subgradients = (0 * state.point)[..., None, :].expand(*inbox.heard.shape, -1).contiguous()
+        mirrors = links.mirrors and inbox is not state.inbox  # a round of votes leaves the last one
+        return Heard(inbox, subgradients, chosen, links.is_perfect, mirrors), signatures
 
     def extra_repr(self) -> str:
-        is_function = self.prox is not None and not isinstance(self.prox, nn.Module)
-        return f"form={type(self.form).__name__}" + f", prox={getattr(self.prox, '__name__', self.prox)}" * is_function
+        shown = f"form={type(self.form).__name__}"
+        if self.prox is not None and not isinstance(self.prox, nn.Module):
+            shown += f", prox={getattr(self.prox, '__name__', self.prox)}"
+        return shown
 
 
-def _on_device(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(like, non_blocking=True)
-
-
-def _neighbors(state: CADState, inbox: Inbox, chosen: Tensor | None, is_perfect: bool) -> Neighbors | None:
-    if not inbox.heard.shape[-1]:
-        return None
-    weights, last = inbox.heard[..., None], state.link_subgradients
-    if last is None or last.shape[:-1] != weights.shape[:-1]:  # the graph may change between layers
-        last = state.point.new_zeros(*inbox.heard.shape, state.point.shape[-1])
-    moves = None if is_perfect and chosen is None else (weights > 0).to(last) * (1 if chosen is None else chosen)
-    return Neighbors(inbox.gathered(inbox.table[0]), weights, last, *coding.limits(state, inbox), moves)
+def _on_device(values: np.ndarray | None, like: Tensor) -> Tensor | None:
+    return None if values is None else torch.from_numpy(values[..., None]).to(like, non_blocking=True)

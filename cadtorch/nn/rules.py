@@ -1,14 +1,13 @@
 """Rules choose the parameters of each CAD iteration. The solver and the unrolled networks differ in nothing else."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from cadtorch.core.errors import check_number
-from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood import Statistics
 from cadtorch.network.inbox import Inbox
 from cadtorch.nn.forms import Situation, StepParameters, Value
@@ -16,42 +15,49 @@ from cadtorch.nn.state import CADState
 
 LEARNABLE = {"step_size": 1, "momentum": 1, "sparsity": 2, "similarity": 1, "combiner": 2}
 """Weights per layer. Sparsity has β and 1/θ; the combiner has ρ and a bias."""
+SPARSITY = 1.25
+"""The classical β, which `Settings.suited` lowers where it must."""
 _SPARSITY_WITH_SIGNATURES = 0.6
 """Under path loss, the whole term drowns a weak device whose gradient is spread over signatures."""
 _MANY_DEVICES = 2**16
 """Past this, each active device is faint beside all others, and its gradient cannot carry the whole term."""
 
 
-@rowwise
-def _combiner(heard: Tensor, distance: Tensor, rate: Value, bias: Value) -> Tensor:
-    return 2 * heard / heard.sum(-1, True).clamp_min(1) * torch.sigmoid(bias - rate * distance)
-
-
 class Neighborhood(NamedTuple):
+    """What each AP has heard when it takes a step. A slot holds one neighbour, or none."""
+
     inbox: Inbox
-    """Channel 0 is the estimate; the rule's own channels follow."""
+    """`inbox.heard`, [scenes, aps, slots], is each link's weight, and 0 where nothing has arrived. Channel 0 of
+    `inbox.table` is the estimate, and the rule's own channels follow."""
     distance: Float[Tensor, "scenes aps slots"]
+    """How far each neighbour's estimate is from the AP's own, from 0 to 1."""
     points: Any = None
-    """The neighbours' estimates in the step's coordinate, as `Inbox.gathered` gives them."""
+    """The neighbours' estimates in the step's coordinate, [scenes, aps, slots, devices]; None with no slots."""
 
     def combiner(self, rate: Tensor | float, bias: Tensor | float = 0.0) -> Float[Tensor, "scenes aps slots"]:
         """c_l = 2 / (|N_b| - 1) sigmoid(bias - ρ distance), times the link's weight."""
-        return _combiner(self.inbox.heard, self.distance, rate, bias)
+        heard = self.inbox.heard
+        return 2 * heard / heard.sum(-1, keepdim=True).clamp_min(1) * torch.sigmoid(bias - rate * self.distance)
 
 
-class Rule(Protocol):
-    """`memory` is the rule's own, and starts as None."""
+class Rule:
+    """Chooses the parameters of each CAD iteration. Subclass it, with `nn.Module` if it learns, and write `decide`.
+
+    `memory` is the rule's own. It is None in the first iteration, and then what the rule last returned.
+    """
 
     def message(
         self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
     ) -> tuple[Tensor | None, Any]:
-        """Channels to send beside the estimate, [channels, scenes, aps, devices], and the new memory.
+        """Channels to send beside the estimate, [channels, scenes, aps, devices], and the new memory. By default none.
 
-        `computes` is 0 at the APs that skip the gradient, whose statistics say nothing.
+        `computes`, [aps, 1], is 0 at the APs that skip the gradient, whose statistics say nothing. None means all do.
         """
+        return None, state.memory
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
-        """The parameters, and the new memory."""
+        """The parameters of iteration `t`, which counts from 0, and the new memory."""
+        raise NotImplementedError
 
 
 class Settings(NamedTuple):
@@ -59,7 +65,7 @@ class Settings(NamedTuple):
 
     step_size: Value = 1.0
     momentum: Value = 0.6
-    sparsity: Value = 1.25
+    sparsity: Value = SPARSITY
     sparsity_scale: Value = 0.039
     similarity: Value = 0.2
     combiner_rate: Value = 1.0
@@ -100,7 +106,7 @@ class Settings(NamedTuple):
         )
 
 
-class LearnedRule(nn.Module):
+class LearnedRule(nn.Module, Rule):
     """One learned factor on each of the iteration's numbers. Untrained, it is the classical rule.
 
     Args:
@@ -118,9 +124,6 @@ class LearnedRule(nn.Module):
     def settings(self, like: Tensor) -> Settings:
         """The numbers as they stand."""
         return self.start.tuned(dict(self.weights.items()), like)
-
-    def message(self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None) -> tuple[None, Any]:
-        return None, state.memory
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
         return self(now, around), memory

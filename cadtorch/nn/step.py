@@ -1,4 +1,4 @@
-"""What each AP does alone in one CAD iteration, in two parts: before its parameters are chosen, and after."""
+"""What each AP does alone in one CAD iteration, once it has its gradient and its neighbours' estimates."""
 
 from typing import Any, NamedTuple
 
@@ -9,77 +9,113 @@ from torch import Tensor
 from cadtorch.core.clipping import clip
 from cadtorch.core.fusion import fused
 from cadtorch.functional import similarity_prox
-from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood import Statistics
-from cadtorch.network.inbox import over_links
+from cadtorch.network.inbox import Inbox, weighted_sum
+from cadtorch.nn import coding
 from cadtorch.nn.forms import Form, Situation, StepParameters
+from cadtorch.nn.rules import Neighborhood, Rule
+from cadtorch.nn.state import CADState, PerDevice
 
 PerLink = Float[Tensor, "scenes aps slots #devices"]
 _TINY = 1e-30
 
 
-class Neighbors(NamedTuple):
+class Heard(NamedTuple):
     """What each AP holds of its neighbours."""
 
-    points: Any
-    """Their estimates, as `Inbox.gathered` gives them."""
-    weights: PerLink
-    subgradients: PerLink
-    """x_l, of the similarity term on each link."""
-    ceilings: PerLink | None = None
-    """Under a budget, the most that a neighbour's power counts as."""
-    fades: PerLink | None = None
-    """Under a budget, a factor on the subgradient for an old value, which would hold the estimate back."""
-    moves: PerLink | None = None
-    """1 on the links whose subgradient is renewed, where not all are."""
+    inbox: Inbox
+    subgradients: PerLink | None
+    """x_l, of the similarity term on each link. None if there are no links."""
+    chosen: Float[Tensor, "aps slots 1"] | None
+    """1 on the one link that the AP moves along, where it does not move along all."""
+    is_perfect: bool
+    """Whether every message has arrived as it was sent."""
+    mirrors: bool
+    """Whether the inbox's table is just these APs' own estimates."""
+
+
+class Moved(NamedTuple):
+    """The fields of `CADState` that a step renews."""
+
+    snr: PerDevice
+    point: PerDevice
+    subgradient: PerDevice
+    link_subgradients: PerLink | None
+    parameters: StepParameters
+    memory: Any
 
 
 @fused
-@rowwise
-def survey(gamma: Tensor, form: Form, statistics: Statistics, around: Neighbors | None) -> tuple[Tensor, ...]:
-    """The descent and ‖R‖; with neighbours, also the distance to each, [scenes, aps, slots]."""
-    square = gamma * gamma
-    if around is None:
-        return form.descent(statistics), clip(square, _TINY).sqrt()
-    theirs = form.gamma(around.points)
-    theirs = theirs if around.ceilings is None else theirs.minimum(around.ceilings)
-    their_square, gap = theirs * theirs, theirs - gamma[..., None, :]
-    row_norm = clip(square + over_links(around.weights, their_square), _TINY).sqrt()
-    own_norm, their_norm, gap = (clip(each.sum(-1, True), _TINY).sqrt() for each in (square, their_square, gap * gap))
-    return form.descent(statistics), row_norm, form.distance(gap[..., 0], own_norm, their_norm[..., 0])
+def step(
+    t: int,
+    state: CADState,
+    statistics: Statistics,
+    heard: Heard,
+    rule: Rule,
+    memory: Any,
+    form: Form,
+    computes: Tensor | None,
+    with_sparsity: bool,
+) -> Moved:
+    """The rule chooses the parameters. The AP then descends, shrinks its estimate, and draws it toward the others'."""
+    around, row_norm = _survey(state, form, heard)
+    now = Situation(
+        point=state.point,
+        previous=state.previous,
+        gamma=state.snr,
+        statistics=statistics,
+        descent=form.descent(statistics),
+        subgradient=state.subgradient,
+        row_norm=row_norm,
+        computes=computes,
+        signatures=state.likelihood.signatures,
+        looks=state.likelihood.looks,
+    )
+    parameters, memory = rule.decide(t, now, around, memory)
+    point = form.descend(now, parameters if with_sparsity else parameters._replace(sparsity=0.0))
+    subgradient, on_links = state.subgradient, None
+    if heard.subgradients is not None:
+        point, pooled, change, on_links = _attract(point, parameters, around.points, heard)
+        subgradient = subgradient + change if form.sums_subgradient else pooled
+    point = form.confine(point, state.likelihood.ceiling())
+    if state.likelihood.candidates is not None:
+        point = torch.where(state.likelihood.candidates, point, form.floor)
+    return Moved(form.gamma(point), point, subgradient, on_links, parameters, memory)
 
 
-def _attract(z: Tensor, step: StepParameters, around: Neighbors, to_one: bool) -> tuple[Tensor, ...]:
+def _norm(square: Tensor) -> Tensor:
+    """From its square, with a finite gradient at 0."""
+    return clip(square, _TINY).sqrt()
+
+
+def _survey(state: CADState, form: Form, heard: Heard) -> tuple[Neighborhood, PerDevice]:
+    """How far each neighbour's estimate is from the AP's own; and ‖R‖, the norm of each device's γ over them all."""
+    gamma, inbox, points = state.snr, heard.inbox, heard.inbox.table[0]
+    if not inbox.heard.shape[-1]:
+        return Neighborhood(inbox, inbox.heard), _norm(gamma * gamma)
+    theirs = coding.believed(inbox.spread(gamma if heard.mirrors else form.gamma(points)), state, inbox)
+    square, their_square = gamma * gamma, theirs * theirs
+    distance = form.distance(
+        torch.linalg.vector_norm(theirs - gamma[..., None, :], dim=-1),
+        _norm(square.sum(-1, keepdim=True)),
+        _norm(their_square.sum(-1)),
+    )
+    return Neighborhood(inbox, distance, inbox.spread(points)), _norm(square + weighted_sum(inbox.heard, their_square))
+
+
+def _attract(z: PerDevice, step: StepParameters, theirs: PerLink, heard: Heard) -> tuple[Tensor, ...]:
     """The similarity prox against the one chosen neighbour, or its mean over the choice.
 
     Returns the point, x, its change, and each x_l.
     """
-    strength, choices = step.similarity * step.step_size, around.weights.sum(-2) + 1  # 1/p_l
-    weight = (strength * choices)[..., None, :] * step.combiner
-    on_links = similarity_prox(z[..., None, :] - around.points, weight, around.subgradients)
-    on_links = on_links if around.fades is None else on_links * around.fades
-    on_links = on_links if around.moves is None else around.subgradients.lerp(on_links, around.moves)
-    subgradient = over_links(step.combiner, on_links)
-    change = subgradient - over_links(step.combiner, around.subgradients)
-    return z - (strength * choices if to_one else strength) * change, subgradient, change, on_links
-
-
-@fused
-@rowwise
-def move(
-    now: Situation,
-    form: Form,
-    step: StepParameters,
-    around: Neighbors | None,
-    to_one: bool,
-    ceiling: Tensor,
-    candidates: Tensor | None,
-) -> tuple[Tensor, ...]:
-    """The next γ and point; with neighbours, also x and x_l. `step.combiner` has an axis for the devices."""
-    point, subgradients = form.descend(now, step), []
-    if around is not None:
-        point, subgradient, change, on_links = _attract(point, step, around, to_one)
-        subgradients = [now.subgradient + change if form.sums_subgradient else subgradient, on_links]
-    point = form.confine(point, ceiling)
-    point = point if candidates is None else torch.where(candidates, point, form.floor)
-    return form.gamma(point), point, *subgradients
+    inbox, before = heard.inbox, heard.subgradients
+    assert before is not None
+    strength, choices = step.similarity * step.step_size, inbox.heard.sum(-1, keepdim=True) + 1  # 1/p_l
+    weight = (strength * choices)[..., None, :] * step.combiner[..., None]
+    on_links = coding.faded(similarity_prox(z[..., None, :] - theirs, weight, before), inbox)
+    if heard.chosen is not None or not heard.is_perfect:
+        renews = (inbox.heard > 0).to(z)[..., None]
+        on_links = before.lerp(on_links, renews if heard.chosen is None else renews * heard.chosen)
+    pooled = weighted_sum(step.combiner, on_links)
+    change = pooled - weighted_sum(step.combiner, before)
+    return z - (strength if heard.chosen is None else strength * choices) * change, pooled, change, on_links

@@ -11,8 +11,6 @@ from cadtorch.operators.base import Operator, aligned, check_size
 
 _LARGEST_TABLE = 2**22
 """Entries of the table of outer products s_n s_nᴴ, with which a whole batch takes one real matrix product."""
-_LARGEST_KEPT_TABLE = 2**25
-"""The same for a table that is built once for many calls."""
 
 
 @pytree()
@@ -71,35 +69,6 @@ class Dense(Operator):
 
     def _table(self, matrix: Complex[Tensor, "samples columns"]) -> Float[Tensor, "columns packed"]:
         return pack(matrix.T[:, :, None] * matrix.T[:, None, :].conj()).flatten(1)
-
-
-@pytree()
-@dataclass(frozen=True, eq=False)
-class _Tabled(Dense):
-    table: Float[Tensor, "columns packed"]
-
-    @property
-    def has_table(self) -> bool:
-        return True
-
-    def _table(self, matrix: Tensor) -> Tensor:
-        return self.table.to(matrix.real.dtype)
-
-    def apply(self, x: Tensor) -> Tensor:
-        """In one product for the whole batch, which suits an x whose columns lie side by side in memory."""
-        return (x.mT @ self._for(x, 2).T).mT
-
-
-def can_keep_table(shape: tuple[int, ...]) -> bool:
-    """Whether `for_iterations` gives a matrix of this shape a table."""
-    return len(shape) == 2 and shape[0] ** 2 * shape[1] <= _LARGEST_KEPT_TABLE
-
-
-def for_iterations(operator: Operator) -> Operator:
-    """The same operator, with a table of outer products that it keeps from call to call, where that pays."""
-    if not (isinstance(operator, Dense) and can_keep_table(operator.shape)):
-        return operator
-    return _Tabled(operator.entries, operator._table(operator.matrix(torch.complex128)))
 
 
 def pack(hermitian: Complex[Tensor, "*batch size size"]) -> Float[Tensor, "*batch size size"]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
 from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch.core.fusion import Compilable
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.decision.evidence import Evidence, Use
@@ -30,7 +31,7 @@ def is_built_in(kind: type) -> bool:
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
-class Algorithm(nn.Module):
+class Algorithm(Compilable):
     """The base of `Detector`, which documents the options."""
 
     neighbors: int = 5
@@ -49,7 +50,8 @@ class Algorithm(nn.Module):
     needs_signals: ClassVar[bool] = False
     """Whether a covariance is not enough."""
     takes_signatures: ClassVar[bool] = False
-    """Whether `detect` may read `observation.pilots` under delays, offsets and tones. `Likelihood` needs no leave."""
+    """Whether `detect` itself allows for delays, offsets and tones. If not, reading `observation.pilots` under them is
+    an error. A detector that uses only `Likelihood` need not set this."""
     takes_directions: ClassVar[bool] = False
     """Whether `detect` allows for correlated antennas. If not, it is not told of them, and the result says so."""
     takes_prior: ClassVar[bool] = False

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cadtorch.core.batches import Batches
+from cadtorch.core.fusion import Options, compiling
 from cadtorch.core.guards import FromFrozen
 from cadtorch.core.observation import Observation
 from cadtorch.core.precision import full_precision
@@ -100,8 +101,18 @@ def _marked_if_frozen(detector: Algorithm, result: Result) -> Result:
 
 
 @full_precision
-def run(detector: Algorithm, observation: Observation, history: bool | str, **per_scene: Tensor) -> Result:
-    """The observation must have passed the detector's `check`. `per_scene` holds further arguments of `detect`."""
+def run(
+    detector: Algorithm, observation: Observation, history: bool | str, options: Options | None, **per_scene: Tensor
+) -> Result:
+    """The observation must have passed the detector's `check`.
+
+    With `options` the layers are compiled. `per_scene` holds further arguments of `detect`.
+    """
+    with compiling(options):
+        return _run(detector, observation, history, **per_scene)
+
+
+def _run(detector: Algorithm, observation: Observation, history: bool | str, **per_scene: Tensor) -> Result:
     graph = detector.graph(observation)
     observation, warnings = with_noise(with_dropouts(observation))
     if history == ESTIMATES:

@@ -1,14 +1,17 @@
 """A training run in a folder: it validates, saves, stops cleanly on a signal, and goes on from where it was."""
 
 import logging
+import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
+from torch.utils import deterministic
 
 from cadtorch.core.errors import InputError
 from cadtorch.core.files import atomic
@@ -99,6 +102,23 @@ class Supervisor(lightning.Callback):
         trainer.should_stop = bool(self.stopped_by)
 
 
+@contextmanager
+def _repeatable(device: torch.device, module: ScheduledModule) -> Iterator[None]:
+    """On a GPU, and in compiled code on several threads, atomic adds would sum a gradient in any order."""
+    has_atomics = device.type == "cuda" or (module.compile_options is not None and torch.get_num_threads() > 1)
+    if not has_atomics or torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    fills, deterministic.fill_uninitialized_memory = deterministic.fill_uninitialized_memory, False  # type: ignore[attr-defined]
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+        deterministic.fill_uninitialized_memory = fills  # type: ignore[attr-defined]
+
+
 def fit(
     module: ScheduledModule,
     folder: Path,
@@ -118,7 +138,7 @@ def fit(
     supervisor = Supervisor(module, folder, stop, say)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings(), torch.random.fork_rng([]):
+    with warnings.catch_warnings(), torch.random.fork_rng([]), _repeatable(device, module):
         warnings.filterwarnings("ignore", _HARMLESS)
         trainer = lightning.Trainer(
             **placement(device, ranks),

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
 from cadtorch.core.errors import InputError
+from cadtorch.core.fusion import compiling, fused
 from cadtorch.core.guards import FromFrozen
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.core.scene import Scene
 from cadtorch.decision.readout import deciding_ap
 from cadtorch.detectors.base import Detector
-from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood.statistics import interference
 from cadtorch.network.association import at, hand_over
 from cadtorch.runtime.execution import ESTIMATES
@@ -29,9 +29,9 @@ _LEAST_AER = 0.02
 _THRESHOLDS, _SHARPNESS = 33, 3
 
 
-@rowwise
-def _entropies(target: Tensor, logits: Float[Tensor, "scenes aps layers devices"]) -> Tensor:
-    return (logits * (1 - target[:, :, None]) - logsigmoid(logits)).mean(-1, True)
+def _entropies(target: Tensor, logits: Tensor) -> Tensor:
+    """The mean over the devices."""
+    return (logits * (1 - target) - logsigmoid(logits)).mean(-1)
 
 
 def cross_entropy(
@@ -46,24 +46,23 @@ def cross_entropy(
     target = active.to(logits.dtype)[:, None]
 
     def read(head: Tensor | None, ap: Tensor) -> Tensor:
-        return _entropies(target, (logits if head is None else head).gather(2, ap).movedim(0, 2)).mean((0, 1, 3))
+        return _entropies(target, (logits if head is None else head).gather(2, ap)).mean((1, 2))
 
     merit = (logits if layers.gamma is None else layers.gamma).detach()
     strongest = read(layers.blind_logits, torch.where(alive[..., None], merit, -torch.inf).max(2, keepdim=True).indices)
     own = strongest
     if serving is not None:
         own = read(layers.serving_logits, serving[:, None].expand(len(logits), -1, -1, -1))
-    everywhere = _entropies(target.expand_as(logits[0]), logits.movedim(0, 2)) * alive[..., None, None]
-    return own + blind * strongest + _EVERY_AP * everywhere.mean((0, 1, 3))
+    return own + blind * strongest + _EVERY_AP * (_entropies(target, logits) * alive).mean((1, 2))
 
 
-@rowwise
-def _mismatches(true_gamma: Tensor, resolution: Tensor, gamma: Float[Tensor, "scenes aps layers devices"]) -> Tensor:
+def _mismatches(true_gamma: Tensor, gamma: Float[Tensor, "layers scenes aps devices"], pilot_length: int) -> Tensor:
     """The KL divergence that one device's wrong power causes in Σ, made linear in the log ratio past e². Its minimum
     is near the posterior mean, which is the power that the other devices' statistics need."""
-    gap = ((true_gamma + resolution)[:, :, None] / (gamma.clamp_min(0) + resolution[:, :, None])).log()
+    resolution = interference(true_gamma, pilot_length)[..., None] / pilot_length
+    gap = ((true_gamma + resolution) / (gamma.clamp_min(0) + resolution)).log()
     tame = gap.clamp_max(2)
-    return (tame.exp() * (1 + gap - tame) - gap - 1).mean(-1, True)
+    return (tame.exp() * (1 + gap - tame) - gap - 1).mean((1, 2, 3))
 
 
 def smooth_aer(
@@ -90,14 +89,24 @@ def _ranking_loss(estimate: Estimate, active: Tensor, ap: Int[Tensor, "scenes de
     return (smooth_aer(levels, thresholds, active) + _LEAST_AER).log()
 
 
-def _power_losses(gamma: Tensor | None, scene: Scene, alive: Tensor) -> Float[Tensor, " layers"] | float:
-    """0 where there is no estimate of the power, or no gains and noise power to judge it by."""
-    gains, length = scene.observation.normalized().gains, scene.observation.pilot_length
-    if gamma is None or gains is None or scene.active is None or scene.observation.noise_power is None:
-        return 0.0
-    true_gamma = gains * scene.active[:, None] * alive[..., None]
-    resolution = interference(true_gamma, length)[..., None] / length
-    return _mismatches(true_gamma, resolution, gamma.movedim(0, 2)).mean((0, 1, 3))
+@fused
+def _layers_loss(
+    estimates: list[Estimate],
+    active: Bool[Tensor, "scenes devices"],
+    serving: Tensor | None,
+    alive: Tensor,
+    gains: Tensor | None,
+    pilot_length: int,
+    is_blind: bool,
+) -> Float[Tensor, ""]:
+    """Over all iterations. The powers are judged too, if there are estimates of them and `gains` to judge them by."""
+    layers = _stacked(estimates)
+    blind = 1.0 if layers.blind_logits is not None and is_blind else _STRONGEST_AP
+    losses = cross_entropy(layers, active, serving, alive, blind)
+    if layers.gamma is not None and gains is not None:
+        losses = losses + _POWER * _mismatches(gains * active[:, None] * alive[..., None], layers.gamma, pilot_length)
+    ramp = torch.arange(1, len(losses), device=losses.device).square()
+    return losses[-1] + _EARLY_LAYERS * (losses[:-1] * ramp).sum() / ramp.sum().clamp_min(1)
 
 
 def _stacked(estimates: list[Estimate]) -> Estimate:
@@ -150,12 +159,10 @@ def _loss(estimates: list[Estimate], detector: Detector, scene: Scene, alive: Te
     serving = serving_aps(observation, alive)
     if estimates[-1].logits is None:
         return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
-    layers = _stacked([each for each in estimates if each.logits is not None])
-    blind = 1.0 if layers.blind_logits is not None and detector.knows == "nothing" else _STRONGEST_AP
-    powers = _power_losses(layers.gamma, Scene(observation, active), alive)
-    losses = cross_entropy(layers, active, serving, alive, blind) + _POWER * powers
-    ramp = torch.arange(1, len(losses), device=losses.device).square()
-    return losses[-1] + _EARLY_LAYERS * (losses[:-1] * ramp).sum() / ramp.sum().clamp_min(1)
+    gains = None if observation.noise_power is None else observation.normalized().gains
+    with_logits, is_blind = [each for each in estimates if each.logits is not None], detector.knows == "nothing"
+    with compiling(detector.compile_options):
+        return _layers_loss(with_logits, active, serving, alive, gains, observation.pilot_length, is_blind)
 
 
 def loss_of(detector: Detector, scene: Scene) -> Float[Tensor, ""]:

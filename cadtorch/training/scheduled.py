@@ -13,6 +13,7 @@ from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice
+from cadtorch.core.fusion import Options, compiling
 from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.training.calibration import fitted, samples_of
@@ -50,9 +51,11 @@ def _set(detector: Detector, settings: dict[str, Any]) -> Iterator[None]:
 class ScheduledModule(DetectorModule):
     """Follows `TrainerSettings`, and skips steps that are not finite. `Validation` takes the place of Lightning's."""
 
-    def __init__(self, detector: Detector, data: Data, settings: TrainerSettings) -> None:
+    def __init__(self, detector: Detector, data: Data, settings: TrainerSettings, compiles: bool = False) -> None:
         super().__init__(detector, settings.learning_rate)
         self.data, self.settings = data, settings
+        self.compile_options: Options | None = {} if compiles else None
+        """For the steps alone. Validation is too short to repay graphs of its own."""
         self.automatic_optimization = False
         self.best_aer, self.skipped_steps = math.inf, 0
         self.pilots = None
@@ -87,7 +90,8 @@ class ScheduledModule(DetectorModule):
         )
         torch.manual_seed(derive_seed(self.data.seed, "dropout", step, self.global_rank))
         buffers = [(each, each.clone()) for each in self.detector.buffers()]
-        with _set(self.detector, self.data.settings(step, self.global_rank, self.trainer.world_size)):
+        changes = self.data.settings(step, self.global_rank, self.trainer.world_size)
+        with _set(self.detector, changes), compiling(self.compile_options):
             loss = self._loss_of_step(scene)
         self.zero_grad()
         # A loss that is not finite poisons its gradient, which DDP shares, so that every rank skips the same steps.

@@ -9,6 +9,8 @@ defaults:
 seed: 0
 #: Where to compute: `cpu`, `cuda` or `cuda:N`.
 device: cpu
+#: Compile the layers with `torch.compile`: `true`, `false`, or `auto`, which does so for a long run.
+compile: auto # type: bool | str
 #: The output folder. By default it is a new one under `outputs/`. Name the folder of a stopped run to go on with it.
 out: null # type: str
 

@@ -1,65 +1,141 @@
-"""The step is traced as `torch.compile` traces it. One small function is compiled for real."""
-
-import functools
+"""Stages are traced as `torch.compile` traces them. Only `cad` is compiled for real, as that takes long."""
 
 import pytest
 import torch
+from torch._dynamo.backends.debugging import aot_eager
+from torch._inductor import metrics
 
 import cadtorch
 from cadtorch.core import fusion
-from cadtorch.functional import similarity_prox
+from cadtorch.nn import CADLayer, SpatialLayer
 
 from helpers import run, small
 
 
+@pytest.fixture(autouse=True)
+def afresh(monkeypatch):
+    monkeypatch.setattr(fusion, "_compiled", {})
+    torch.compiler.reset()
+
+
 @pytest.fixture
-def compile_with(monkeypatch):
-    def use(backend):
-        monkeypatch.setenv(fusion.VARIABLE, "1")
-        monkeypatch.setattr(fusion, "_failed", set())
-        compiled = functools.cache(lambda function: torch.compile(function, backend=backend, fullgraph=True))
-        monkeypatch.setattr(fusion, "_compiled", compiled)
-
-    return use
+def graphs(monkeypatch):
+    """Those that would go to Inductor."""
+    seen = []
+    monkeypatch.setattr(fusion, "_inductor", lambda graph, examples: seen.append(graph) or graph)
+    return seen
 
 
-def test_the_step_is_two_whole_graphs_for_all_iterations(compile_with):
-    scene, graphs = small().sample(2), []
-    detector = cadtorch.CAD(iterations=3, fronthaul=cadtorch.Fronthaul(link_loss=0.3))
+def is_real(graph):
+    values = (node.meta.get("example_value") for node in graph.graph.nodes)
+    return not any(isinstance(each, torch.Tensor) and each.is_complex() for each in values)
+
+
+@pytest.mark.parametrize(
+    ("detector", "count"),
+    [
+        (cadtorch.CAD(iterations=4, fronthaul=cadtorch.Fronthaul(link_loss=0.3)), 1),
+        (cadtorch.Unrolled(iterations=4), 1),
+        (cadtorch.UnrolledNet(iterations=4), 3),  # its first layer has no belief to encode
+        (cadtorch.CADSpatial(iterations=4), 2),
+    ],
+    ids=["cad", "unrolled", "unrolled_net", "cad_spatial"],
+)
+def test_all_iterations_share_the_same_few_real_graphs(detector, count, graphs):
+    scene = small(angular_spread_deg=10.0 * (detector.knows == "covariances") or None).sample(2)
     expected = run(detector, scene).scores
-    compile_with(lambda graph, inputs: graphs.append(graph) or graph)
-    torch.testing.assert_close(run(detector, scene).scores, expected, rtol=1e-3, atol=1e-4)
-    assert len(graphs) == 2
+    assert not graphs
+    detector.compile()
+    torch.testing.assert_close(run(detector, scene).scores, expected, rtol=1e-2, atol=1e-3)
+    assert len(graphs) == count and all(map(is_real, graphs))
 
 
-def test_compiled_code_gives_what_eager_code_gives(compile_with):
-    compile_with("inductor")
-    values = torch.linspace(0.1, 3, 40)
-    torch.testing.assert_close(
-        fusion.fused(lambda x: similarity_prox(x - 1, x, -x))(values), similarity_prox(values - 1, values, -values)
-    )
-    assert not fusion._failed
+def test_torch_compile_of_a_detector_reaches_its_layers(graphs):
+    run(torch.compile(cadtorch.CAD(iterations=2)), small().sample(1))
+    assert any("sigmoid" in graph.code for graph in graphs)
 
 
-def test_with_no_compiler_it_warns_once_and_runs_eagerly(compile_with):
-    def missing(graph, inputs):
-        raise RuntimeError("No working C++ compiler found")
+@pytest.mark.slow
+def test_inductor_gives_the_eager_scores_with_one_kernel_for_the_step(recwarn):
+    scene, detector = small().sample(2), cadtorch.CAD()
+    expected = run(detector, scene).scores
+    detector.compile()
+    metrics.reset()
+    torch.testing.assert_close(run(detector, scene).scores, expected, rtol=1e-2, atol=1e-3)
+    assert all(fusion._compiled.values()) and metrics.generated_kernel_count > 0
 
-    compile_with(missing)
+
+@pytest.mark.slow
+def test_a_compiled_training_step_has_the_eager_gradients(monkeypatch):
+    monkeypatch.setattr(fusion, "_inductor", aot_eager)
+    scene, detector = small().sample(1), cadtorch.UnrolledNet(iterations=2).requires_grad_()
+
+    def gradients():
+        found = torch.autograd.grad(cadtorch.detection_loss(detector, scene), detector.parameters(), allow_unused=True)
+        return torch.cat([each.flatten() for each in found if each is not None])
+
+    expected = gradients()
+    detector.compile()
+    assert (gradients() - expected).norm() < 1e-3 * expected.norm()
+    assert len(fusion._compiled) == 3 and all(fusion._compiled.values())
+
+
+@pytest.mark.parametrize("kind", [CADLayer, SpatialLayer])
+def test_a_layer_is_one_real_graph_forward_and_backward(kind):
+    seen, layer, graphs = small(aps=3, angular_spread_deg=10.0).sample(1).observation, kind(), []
+    more = (seen.channel_covariance,) if kind is SpatialLayer else ()
+    state = layer(layer.init(seen.y, seen.pilots, 1.0, *more), ring := torch.eye(3).roll(1, 0))
+    assert not any(each.is_complex() for each in torch.utils._pytree.tree_leaves(state) if torch.is_tensor(each))
+
+    def gradient(call):
+        after = call(state, ring)
+        total = (after.snr if kind is CADLayer else after.probability).sum()
+        return torch.cat(torch.autograd.grad(total, list(layer.parameters()), retain_graph=True))
+
+    compiled = torch.compile(layer, fullgraph=True, backend=lambda *given: graphs.append(given[0]) or aot_eager(*given))
+    torch.testing.assert_close(gradient(compiled), gradient(layer), rtol=1e-2, atol=1e-3)
+    assert len(graphs) == 1 and is_real(graphs[0])
+
+
+def test_a_compiled_layer_takes_a_sparse_graph(graphs):
+    seen, layer = small(aps=3).sample(1).observation, CADLayer().requires_grad_(False)
+
+    def powers(adjacency):
+        state = layer.init(seen.y, seen.pilots, 1.0)
+        for _ in range(3):
+            state = layer(state, adjacency)
+        return state.gamma
+
+    expected = powers(ring := torch.eye(3).roll(1, 0))
+    layer.compile()
+    torch.testing.assert_close(powers(ring.to_sparse()), expected, rtol=1e-3, atol=1e-5)
+    assert len(graphs) == 1
+
+
+def _missing(graph, examples):
+    raise RuntimeError("No working C++ compiler found")
+
+
+def _wrong(graph, examples):
+    return lambda *inputs: [each + 1 for each in graph(*inputs)]
+
+
+@pytest.mark.parametrize(("compiler", "words"), [(_missing, "No working C"), (_wrong, "disagreed")])
+def test_a_failing_compiler_gets_one_warning_and_the_eager_result(compiler, words, monkeypatch):
+    monkeypatch.setattr(fusion, "_inductor", compiler)
     doubled = fusion.fused(lambda values: 2 * values)
-    with pytest.warns(UserWarning, match="has no effect.*No working C") as caught:
+    with pytest.warns(UserWarning, match=f"runs eagerly.*{words}") as caught, fusion.compiling({}):
         assert doubled(doubled(torch.ones(2))).tolist() == [4, 4]
-    assert sum(fusion.VARIABLE in str(each.message) for each in caught) == 1
+    assert sum("runs eagerly" in str(each.message) for each in caught) == 1
 
 
-def test_nothing_is_compiled_unasked_or_for_gradients_or_on_meta(monkeypatch):
-    monkeypatch.setattr(fusion, "_compiled", lambda function: pytest.fail("compiled"))
-    monkeypatch.delenv(fusion.VARIABLE, raising=False)
+def test_the_environment_variable_compiles_only_without_gradients(graphs, monkeypatch):
     cubed, values = fusion.fused(lambda values: values**3), torch.tensor(2.0)
-    assert cubed(values) == 8
     monkeypatch.setenv(fusion.VARIABLE, "1")
     assert torch.autograd.functional.hessian(cubed, values) == torch.func.jacfwd(cubed)(values) == 12
-    assert cubed(values.to("meta")).is_meta
+    assert not graphs
+    with torch.no_grad():
+        assert cubed(values) == 8 and len(graphs) == 1
     monkeypatch.setenv(fusion.VARIABLE, "yes")
     with pytest.raises(cadtorch.InputError, match=fusion.VARIABLE):
         cubed(values)

@@ -54,7 +54,7 @@ class EmulatedTF32(TorchDispatchMode):
 def forget():
     precision._forced.clear()
     table._onednn_works.cache_clear()
-    vars(table._kept).clear()
+    vars(table._last).clear()
 
 
 @pytest.fixture(autouse=True)

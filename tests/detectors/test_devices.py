@@ -1,5 +1,6 @@
 """What can be shown of CUDA without a GPU: on `meta`, reading a value fails, and this mode rejects mixed devices."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -194,3 +195,42 @@ def test_eigh_takes_any_number_of_matrices(monkeypatch):
     monkeypatch.setattr(linalg, "_MOST_MATRICES", 4)
     matrices = torch.randn(3, 5, 2, 2, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(linalg.eigh(matrices), tuple(torch.linalg.eigh(matrices)))
+
+
+@needs_cuda
+def test_cuda_graphs_capture_a_stack_of_layers():
+    seen, layer = small().sample(2, device="cuda").observation, cadtorch.nn.CADLayer().cuda().requires_grad_(False)
+    y, pilots, noise, ring = seen.y.clone(), seen.pilots, seen.noise_power, torch.eye(5, device="cuda").roll(1, 0)
+
+    def powers():
+        state = layer.init(y, pilots, noise)
+        for _ in range(3):
+            state = layer(state, ring)
+        return state.gamma
+
+    powers()  # libraries make their handles and buffers outside a capture
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured = powers()
+    y.mul_(2)
+    graph.replay()
+    torch.testing.assert_close(captured, powers(), rtol=1e-3, atol=1e-5)
+
+
+@needs_cuda
+def test_cuda_compiles_cad():
+    scene, detector = small().sample(4, device="cuda"), cadtorch.CAD()
+    expected = run(detector, scene).scores
+    detector.compile()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Compiling")
+        torch.testing.assert_close(run(detector, scene).scores, expected, rtol=1e-2, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [cadtorch.nn.CADLayer, cadtorch.nn.SpatialLayer])
+def test_a_layer_reads_nothing_from_init_on(kind):
+    seen, layer = small(devices=12).sample(2, device="meta").observation, kind().to("meta")
+    more = [] if kind is cadtorch.nn.CADLayer else [seen.y.new_ones(5, 12, 6, 6)]
+    state = layer.init(seen.y, seen.pilots, seen.noise_power, *more) if more else None
+    with OneDevice():
+        state = layer(state or layer.init(seen.y, seen.pilots, seen.noise_power), torch.ones(5, 5, device="meta"))
+    assert state.round == 1 and state.inbox.table.is_meta

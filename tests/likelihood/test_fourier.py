@@ -107,7 +107,7 @@ def test_other_matrices_and_slow_sizes_take_the_other_paths():
     swapped[:, [50, 51]] = swapped[:, [51, 50]]
     for pilots in (nudged, swapped, dft_scene(pilots="hadamard").observation.pilots):
         assert paths(remade(observation, pilots=pilots)) == {"packed"}
-    assert paths(remade(observation, pilots=observation.pilots.clone().requires_grad_())) == {"whitened"}
+    assert paths(remade(observation, pilots=observation.pilots.clone().requires_grad_())) == {"packed"}
     assert paths(dft_scene(devices=251).observation) == paths(dft_scene(pilot_length=4).observation) == {"packed"}
     assert "whitened" in paths(dft_scene(snr_db=100.0, antennas=1, power_control=0.5, aps=1).observation)
 

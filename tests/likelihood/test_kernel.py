@@ -22,8 +22,7 @@ def test_statistics_match_a_float64_loop(snr_db, antennas, path, monkeypatch):
     if path == "whitened":
         monkeypatch.setattr(kernel, "PACKED_BYTES", 0)
     if path == "without oneDNN":
-        monkeypatch.setattr(kernel, "table_of", table.Table)
-        monkeypatch.setattr(table, "has_onednn", lambda: False)
+        monkeypatch.setattr(kernel, "kept_table", lambda pilots: table.Table.of(torch.view_as_real(pilots)))
     observation, gamma = problem(snr_db, scenes=17, antennas=antennas)
     a, q = Likelihood(observation)(gamma)
     for scene, ap in np.ndindex(17, 3):
@@ -68,7 +67,7 @@ def test_the_backward_pass_matches_finite_differences(antennas):
 def test_the_inverse_factor_inverts(size):
     root = torch.randn(50, size, 2 * size, dtype=torch.complex128, generator=torch.Generator().manual_seed(size))
     matrix = root @ root.mH + torch.eye(size)
-    factor = inverse_factor(matrix / (1 + 2j), torch.zeros_like(matrix), 1 + 2j)
+    factor = inverse_factor(matrix)
     torch.testing.assert_close(factor @ factor.mH, torch.linalg.inv(matrix))
 
 
@@ -76,7 +75,7 @@ def test_the_inverse_factor_inverts(size):
 def test_a_failed_factor_is_nan_and_never_finite_garbage(batch):
     matrix = torch.eye(20, dtype=torch.complex64).repeat(batch, 1, 1)
     matrix[1, 3, 3] = -1
-    assert inverse_factor(matrix, torch.zeros_like(matrix)).isnan().any((1, 2)).nonzero().flatten().tolist() == [1]
+    assert inverse_factor(matrix).isnan().any((1, 2)).nonzero().flatten().tolist() == [1]
 
 
 def test_a_skipped_ap_is_not_computed(monkeypatch):
@@ -84,7 +83,7 @@ def test_a_skipped_ap_is_not_computed(monkeypatch):
     likelihood, rows, real = Likelihood(observation), [], kernel.packed_statistics
     full = likelihood(gamma)
     monkeypatch.setattr(
-        kernel, "packed_statistics", lambda gamma, *rest: (rows.append(len(gamma)), real(gamma, *rest))[1]
+        kernel, "packed_statistics", lambda gamma, *rest, **_: (rows.append(len(gamma)), real(gamma, *rest))[1]
     )
     a, q = likelihood(gamma, np.array([False, True, False]))
     assert rows == [2]

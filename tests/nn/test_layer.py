@@ -146,10 +146,10 @@ def test_the_detectors_are_made_of_the_layer(kind):
 
 def test_a_stated_sparsity_is_used_as_it_is():
     seen, used = small(max_delay=1).sample(1).observation, []
-    for detector in (cadtorch.CAD(iterations=1, sparsity=0.5), cadtorch.CAD(iterations=1)):
+    for detector in (cadtorch.CAD(iterations=1, sparsity=each) for each in (0.5, 1.25, None)):
         detector.cad_layer.register_forward_hook(lambda module, inputs, state: used.append(state.parameters.sparsity))
         detector(seen)
-    assert used == [0.5, 0.75]
+    assert used == [0.5, 1.25, 0.75]
 
 
 @pytest.mark.parametrize("shape", [(), (4,), (4, 7), (2, 3, 2)])
@@ -195,3 +195,29 @@ def test_a_pilot_of_zeros_leaves_the_other_devices_as_they_are(form):
     padded = powers(torch.nn.functional.pad(seen.pilots, (0, 1)), torch.ones(31))
     assert padded.isfinite().all()
     torch.testing.assert_close(padded[..., :-1], powers(seen.pilots, torch.ones(30)), rtol=1e-3, atol=1e-4)
+
+
+def test_a_rule_of_ones_own_sets_the_step():
+    class Alone(cadtorch.nn.Rule):
+        def decide(self, t, now, around, memory):
+            return cadtorch.nn.StepParameters(1.0, 0.0, 1.0, 0.0, 0 * around.distance, 0.0), memory
+
+    y, pilots, noise, ring = tiny(torch.complex128)
+    layer = CADLayer(rule=Alone())
+    state = layer.init(y, pilots, noise)
+    a, q = cadtorch.functional.covariance_statistics(state.gamma, pilots, y @ y.mH / 2, noise)
+    torch.testing.assert_close(layer(state, ring).gamma, state.gamma * q / a)
+
+
+def test_a_sparse_graph_that_is_changed_in_place_is_laid_out_again():
+    y, pilots, noise, ring = tiny()
+    graph, stack = ring.to_sparse(), Stack()
+    stack(y, pilots, noise, graph)
+    graph.mul_(0.1)
+    torch.testing.assert_close(stack(y, pilots, noise, graph), stack(y, pilots, noise, 0.1 * ring))
+
+
+def test_the_public_layer_takes_the_detectors_paths():
+    seen = small(gain_law="uniform", spread_db=60.0, snr_db=50.0).sample(4).observation
+    paths = CADLayer().init(seen.y, seen.pilots, 1.0).likelihood.paths
+    assert paths == cadtorch.Likelihood(seen.replace(gains=None)).paths

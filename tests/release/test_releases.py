@@ -19,6 +19,14 @@ RECORDS = [json.loads(path.read_text()) for path in sorted(STORED.parent.glob("r
 surface = SimpleNamespace(**runpy.run_path(Path(__file__).with_name("surface.py")))
 
 
+AUTOMATIC_SPARSITY = (1.25, 0.38)
+"""These defaults stood for "automatic", which None now says."""
+
+
+def is_kept(key, before, now):
+    return now == before or (key.endswith("sparsity") and str(now) == "None" and float(before) in AUTOMATIC_SPARSITY)
+
+
 def released(part):
     """Each entry of this part, from every release."""
     return [entry for record in RECORDS for entry in record.get(part, {}).items()]
@@ -31,7 +39,7 @@ def test_every_public_name_takes_the_same_arguments():
         old, new = ({each[0]: each[1:] for each in record["parameters"]} for record in (before, now[name]))
         for key, (kind, default) in old.items():
             assert new[key][0] == kind, (name, key)
-            assert new[key][1] == default or (default in ("<factory>", "") and new[key][1]), (name, key)
+            assert is_kept(key, default, new[key][1]) or (default in ("<factory>", "") and new[key][1]), (name, key)
         by_position = [[key for key, (kind, _) in each.items() if kind.startswith("POS")] for each in (old, new)]
         assert by_position[1][: len(by_position[0])] == by_position[0], name
         assert all(default or kind.startswith("VAR") for key, (kind, default) in new.items() if key not in old), name
@@ -40,7 +48,7 @@ def test_every_public_name_takes_the_same_arguments():
 def test_every_config_key_stands_with_its_default():
     now = surface.keys()
     for config, before in released("keys"):
-        assert {key: now[config].get(key, "missing") for key in before} == before, config
+        assert not [key for key in before if not is_kept(key, before[key], now[config].get(key, "missing"))], config
 
 
 def test_a_seed_keeps_its_scenes():
@@ -71,3 +79,10 @@ def test_a_released_training_run_goes_on(cli):
     assert torch.load(folder / "last.ckpt")["global_step"] == 3
     before, after = (cadtorch.load_detector(each / "last.ckpt").state_dict() for each in (STORED / "training", folder))
     assert 0 < max((after[name] - before[name]).abs().max() for name in before) < 0.05
+
+
+def test_a_stored_default_sparsity_stays_automatic_and_a_stated_one_stays_stated(tmp_path):
+    assert cadtorch.load_detector(STORED / "training" / "last.ckpt").sparsity is None
+    assert cadtorch.UnrolledNet(sparsity=1.25).sparsity is None  # the shipped weights were trained so
+    cadtorch.save_detector(cadtorch.Unrolled(pretrained=False, sparsity=1.25), tmp_path / "stated.safetensors")
+    assert cadtorch.load_detector(tmp_path / "stated.safetensors").sparsity == 1.25

@@ -15,6 +15,7 @@ import torch
 
 from cadtorch.cli.config.detector_keys import detector_class
 from cadtorch.cli.config.schema import TRAIN, Settings, built, checked
+from cadtorch.cli.factories.compiling import Work, compiles_training
 from cadtorch.cli.factories.detectors import build_detector, seeded
 from cadtorch.cli.factories.machine import device_of
 from cadtorch.cli.factories.training_data import training_data
@@ -27,6 +28,7 @@ from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.registry import DETECTORS, entry_of
 from cadtorch.evaluation.metrics import evaluating
 from cadtorch.evaluation.ranks import Ranks, joined, launched
+from cadtorch.scenarios import Scenario
 from cadtorch.training.data import Data, TrainingData
 from cadtorch.training.losses import check_learns, is_frozen, trainable_loss
 from cadtorch.training.pilots import FILE
@@ -118,15 +120,23 @@ def _speaker(ranks: Ranks) -> Callable[[str], None]:
     return lambda line: print(line, flush=True) if ranks.rank == 0 else None
 
 
+def _work_of(detector: Detector, data: Data, settings: TrainerSettings, device: torch.device) -> Work | None:
+    if isinstance(data, TrainingData) and not isinstance(data.source, Scenario):
+        return None
+    observation = data.batch(0, 0, 1, 1, device).observation
+    return Work(detector, observation, settings.max_steps * settings.scenes_per_step, settings.max_steps)
+
+
 def _fit(prepared: tuple[Detector, Data, TrainerSettings], job: Job, ranks: Ranks, stop: StopRequest) -> int:
     # Lightning takes seconds to import, so every mistake is caught before.
     from cadtorch.training.fit import fit
     from cadtorch.training.scheduled import ScheduledModule
 
     device, folder = device_of(job.config["device"]), Path(job.config["out"])
+    compiles = compiles_training(job.config["compile"], _work_of(*prepared, device), _speaker(ranks))
     torch.set_flush_denormal(True)  # tiny gradients are slow
     try:
-        return fit(ScheduledModule(*prepared), folder, device, ranks, stop, _speaker(ranks))
+        return fit(ScheduledModule(*prepared, compiles), folder, device, ranks, stop, _speaker(ranks))
     finally:
         torch.set_flush_denormal(False)
 

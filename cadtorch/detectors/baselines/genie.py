@@ -61,7 +61,7 @@ class Genie(RatioDetector):
         if active is None:
             raise InputError("Genie is a bound and needs the truth: `active`, of shape [scenes, devices].")
         active = activity_mask(active, (observation.scenes, observation.devices)).to(observation.device)
-        result = execution.run(self, observation.to(precision=torch.float64), history, active=active)
+        result = execution.run(self, observation.to(precision=torch.float64), history, None, active=active)
         if observation.assumptions.needs_signatures:
             return replace(result, warnings=(*result.warnings, _NOT_TOLD))
         if self.uses_covariances(observation) and not _is_small(observation):

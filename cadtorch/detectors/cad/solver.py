@@ -10,24 +10,25 @@ from torch import Tensor
 
 from cadtorch.core.draws import derive_seed
 from cadtorch.core.errors import check_choice, check_number
+from cadtorch.core.fusion import is_compiled
 from cadtorch.core.observation import Observation
 from cadtorch.core.result import Estimate
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood, Statistics
+from cadtorch.likelihood import Likelihood
 from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
 from cadtorch.nn import CADLayer, CADState
 from cadtorch.nn.coding import power_coding
 from cadtorch.nn.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
 from cadtorch.nn.layer import Draw
-from cadtorch.nn.rules import Neighborhood, Rule, Settings
+from cadtorch.nn.rules import SPARSITY, Neighborhood, Rule, Settings
 from cadtorch.runtime.stopping import has_diverged
 
 
 @register("cad", "CAD")
 @dataclass(eq=False, kw_only=True, repr=False)
-class CAD(Detector):
+class CAD(Detector, Rule):
     """Each AP estimates γ from its own covariance and trades estimates with its neighbours. Scores are γ.
 
     Args:
@@ -36,8 +37,8 @@ class CAD(Detector):
         step_size: μ or η; for `adaptive`, the first step.
         step_damping: ε; an adaptive step is at most 1/ε.
         momentum: κ, the share of the last move that is kept.
-        sparsity: β, the weight of the sparsity term. The default falls to 0.6 of itself under delays or offsets, and
-            further under Doppler or with more than 65,536 devices. Any other value is used as it is.
+        sparsity: β, the weight of the sparsity term. A number is used as it is. None is 1.25, or 0.38 in the published
+            form, and less under delays, offsets or Doppler, or with more than 65,536 devices.
         sparsity_scale: 1/θ, the power below which the sparsity term fades.
         similarity: τ, the weight of the similarity term.
         combiner_rate: ρ, how fast a neighbour's weight falls with its distance.
@@ -52,7 +53,7 @@ class CAD(Detector):
     step_size: float = 1.0
     step_damping: float = 0.3
     momentum: float = 0.6
-    sparsity: float = 1.25
+    sparsity: float | None = None
     sparsity_scale: float = 0.039
     similarity: float = 0.2
     combiner_rate: float = 1.0
@@ -64,6 +65,7 @@ class CAD(Detector):
     topology = "decentralised"
     takes_signatures = takes_directions = True
     form: ClassVar[Form] = RelativeForm()
+    usual_sparsity: ClassVar[float] = SPARSITY
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,21 +77,25 @@ class CAD(Detector):
         self.cad_layer = CADLayer(rule=None, form=self.form)
 
     def _settings(self) -> Settings:
-        numbers = (self.momentum, self.sparsity, self.sparsity_scale, self.similarity, self.combiner_rate)
-        return Settings(self.step_size, *numbers)
+        return Settings(
+            step_size=self.step_size,
+            momentum=self.momentum,
+            sparsity=self.usual_sparsity if self.sparsity is None else self.sparsity,
+            sparsity_scale=self.sparsity_scale,
+            similarity=self.similarity,
+            combiner_rate=self.combiner_rate,
+        )
 
     def _settings_at(self, now: Situation, memory: Any) -> Settings:
         settings = self._settings()._replace(step_size=self._step_size(now, memory))
-        return settings.suited(now) if self.sparsity == self.__dataclass_fields__["sparsity"].default else settings
-
-    def message(
-        self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
-    ) -> tuple[Tensor | None, Any]:
-        return None, state.memory
+        return settings.suited(now) if self.sparsity is None else settings
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Any) -> tuple[StepParameters, Any]:
         """Iteration t's parameters, and the `memory` for the next. Override it for your own step size or combiner."""
-        return self._settings_at(now, memory).parameters(around), now.descent
+        return self._settings_at(now, memory).parameters(around), self._to_remember(now)
+
+    def _to_remember(self, now: Situation) -> Tensor | None:
+        return now.descent if self.step == "adaptive" else None
 
     def _step_size(self, now: Situation, last_descent: Tensor | None) -> Tensor | float:
         """If adaptive, Σ w d² / (|Σ w d Δ| + ε Σ w d²): d is the change in the estimate, and Δ in the gradient."""
@@ -127,7 +133,10 @@ class CAD(Detector):
             self.cad_layer = CADLayer(rule=None, form=self.form)
         links.plan(self.iterations, power_coding(self.form, observation.pilot_length))
         likelihood = Likelihood(observation, links.alive if self.topology == "central" else None)
-        state = self.cad_layer.start(likelihood, 0 * likelihood.start() if self.init == "zero" else None)
+        first = likelihood.start() * (self.init == "power")
+        if is_compiled() and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters()):
+            first.requires_grad_()  # like the input of every later layer, so that the first needs no graph of its own
+        state = self.cad_layer.start(likelihood, first)
         rule = self._rule(observation, links)
         for _ in range(self.iterations):
             state = self._advance(state, links, rule)
@@ -152,13 +161,14 @@ class CADPaper(CAD):
     step_size: float = 0.03
     step_damping: float = 90.0
     momentum: float = 0.0
-    sparsity: float = 0.38
+    sparsity: float | None = None
     sparsity_scale: float = 0.039
     similarity: float = 0.03
     combiner_rate: float = 500.0
     random_neighbor: bool = True
 
     form = PublishedForm()
+    usual_sparsity = 0.38
 
 
 @register("cad_central", "Central CAD")

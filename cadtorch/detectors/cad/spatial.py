@@ -16,7 +16,7 @@ from cadtorch.network.graph import Graph
 from cadtorch.network.links import Links
 from cadtorch.nn import SpatialLayer, SpatialState
 from cadtorch.nn.coding import EVIDENCE_CODING
-from cadtorch.operators.dense import can_keep_table
+from cadtorch.nn.sighting import has_table
 from cadtorch.runtime.combinations import SPATIAL
 from cadtorch.runtime.memory import prior_offset
 
@@ -69,9 +69,9 @@ class CADSpatial(BayesDetector):
         assert observation.y is not None
         antennas = observation.y.shape[-1]
         rank = 0 if observation.correlation is None else self.rank_for(antennas)
-        per_device = antennas * (10 + 2 * rank) + 12 * rank
-        if isinstance(pilots := observation.compact_pilots, Tensor) and not can_keep_table(pilots.shape):
-            per_device += 8 * observation.samples
+        per_device = antennas * (10 + 4 * rank) + 12 * rank
+        if not has_table(observation.compact_pilots.shape):
+            per_device += 16 * observation.samples
         return super().floats_per_ap(observation, slots) + observation.devices * per_device
 
     def modes(self, observation: Observation) -> Modes:

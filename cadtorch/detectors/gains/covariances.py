@@ -23,7 +23,7 @@ from cadtorch.detectors.gains.traffic import Traffic
 from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.network.links import Links
 from cadtorch.nn import SpatialState
-from cadtorch.nn.spatial import Sighting
+from cadtorch.nn.sighting import Sighting
 
 _ITERATIONS = 15
 _CURIOSITY = (0.2,) * 6 + (0.0,) * 2

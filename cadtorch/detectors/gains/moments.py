@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cadtorch.core.correlation import Matrices, Spectrum, is_present, mean_diagonal
 from cadtorch.detectors.gains.fit import PerLink, Summary
-from cadtorch.nn.spatial import Sighting
+from cadtorch.nn.sighting import Sighting, from_planes
 
 _LEAST_GAIN = 0.3
 """In standard errors of the gain. A link with no gain could never be seen again."""
@@ -44,7 +44,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, seen: Sighting, probability: Tensor, gains: PerLink, curiosity: float, alive: Tensor) -> "Moments":
         """`curiosity` is added to every p, so that a device that was never found shows in the mean of all slots."""
-        channel, noise, silent = seen.channel, seen.noise[..., 0, :], 1 - probability
+        channel, noise, silent = from_planes(seen.channel), seen.noise[..., 0, :], 1 - probability
         # All devices share the error of the model, and each would take all of it for its own. The silent ones show it.
         colour = (channel * (silent / noise)[..., None, :]) @ channel.mH / (silent.sum(-1) + _TINY)[..., None, None]
         precision = alive / (noise + gains)

@@ -8,11 +8,10 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from cadtorch.detectors.learned.networks import POOLED, Channels, Dense, dense
 from cadtorch.detectors.learned.stages import Controls
-from cadtorch.kernels.rowwise import rowwise
 
 HEADS = 2
 """The read-out at the serving AP, and that at the strongest."""
@@ -30,28 +29,14 @@ class Findings(NamedTuple):
     of_ap: Channels
 
 
-@rowwise
-def _findings(logits: Tensor, heads: tuple[Tensor, ...], hidden: Channels, situation: Channels) -> Findings:
+def findings_in(controls: Controls) -> Findings:
+    """Of the last layer."""
+    logits, heads, (hidden, situation) = controls.belief.logits, controls.heads, controls.last
+    assert logits is not None
     every = torch.stack([logits, *heads], 2)
     shares = torch.cat([(every.narrow(2, 0, HEADS) - level).sigmoid().mean(-1, True) for level in _LEVELS], 2)
     of_ap = torch.cat([situation, (shares + _LEAST_SHARE).log() / 2 + 1, 0 * shares.narrow(2, 0, 1) + 1], 2)
     return Findings(every.narrow(2, 1, HEADS), torch.cat([hidden, (every / 2).asinh()], 2), of_ap)
-
-
-def findings_in(controls: Controls) -> Findings:
-    """Of the last layer."""
-    assert controls.belief.logits is not None
-    return _findings(controls.belief.logits, controls.heads, *controls.last)
-
-
-@rowwise
-def _calibrated(like: Tensor, found: Findings, matrices: tuple[Tensor, ...]) -> Channels:
-    ap, ap_bias, ap_out, own, deep, out = matrices
-    context = (ap @ found.of_ap).relu_()
-    first, second = (ap_bias @ context).split([_WIDTH, _WIDTH], 2)
-    scale, shift = (ap_out @ context).split([HEADS, HEADS], 2)
-    hidden = dense(deep, dense(own, found.of_device, first).relu_(), second).relu_()
-    return dense(out, hidden, shift).addcmul(found.heads, scale.tanh().exp())
 
 
 class Calibration(nn.Module):
@@ -68,5 +53,9 @@ class Calibration(nn.Module):
         self.out = layer(_WIDTH, HEADS, 0.0)
 
     def forward(self, found: Findings) -> Channels:
-        layers = (self.ap, self.ap_bias, self.ap_out, self.own, self.deep, self.out)
-        return _calibrated(found.heads[:, :, 0], found, tuple(each.matrix(found.heads) for each in layers))
+        ap, ap_bias, ap_out, own, deep, out = (layer.matrix(found.heads) for layer in self.children())  # type: ignore[operator]
+        context = (ap @ found.of_ap).relu_()
+        first, second = (ap_bias @ context).split(_WIDTH, 2)
+        scale, shift = (ap_out @ context).split(HEADS, 2)
+        hidden = dense(deep, dense(own, found.of_device, first).relu_(), second).relu_()
+        return dense(out, hidden, shift).addcmul(found.heads, scale.tanh().exp())

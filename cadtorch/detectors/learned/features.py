@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 from cadtorch.core.clipping import clip
 from cadtorch.detectors.learned.networks import CONTROLS, HIDDEN
 from cadtorch.likelihood import Statistics
-from cadtorch.network.inbox import over_links
+from cadtorch.network.inbox import weighted_sum
 
 _LEAST_SLACK = 1e-3
 _UNHEARD = -20.0
@@ -77,9 +77,9 @@ def own_features(
 def pooled_messages(point: Tensor, messages: tuple[Tensor, ...], heard: Tensor, trust: Tensor) -> tuple[Tensor, ...]:
     """Of the neighbours' points, evidence and views: the largest point and view, and the three sums by trust."""
     points, evidence, views = messages
-    largest = (torch.where(heard > 0, each, _UNHEARD).amax(2) for each in (points, views))
-    gap = over_links(trust, points) - trust.sum(2) * point
-    return *largest, gap, over_links(trust, evidence), over_links(trust, views)
+    largest = (torch.where(heard[..., None] > 0, each, _UNHEARD).amax(2) for each in (points, views))
+    gap = weighted_sum(trust, points) - trust.sum(2, keepdim=True) * point
+    return *largest, gap, weighted_sum(trust, evidence), weighted_sum(trust, views)
 
 
 def no_messages(point: Tensor) -> tuple[Tensor, ...]:

@@ -21,7 +21,7 @@ from cadtorch.network.association import served
 from cadtorch.network.links import Links
 from cadtorch.nn import CADState
 from cadtorch.nn.forms import Situation, StepParameters
-from cadtorch.nn.rules import Neighborhood
+from cadtorch.nn.rules import Neighborhood, Rule
 from cadtorch.runtime.memory import prior_offset
 from cadtorch.signal import SignalModel
 
@@ -38,6 +38,9 @@ class Memory(NamedTuple):
     controls: stages.Controls | None = None
     descent: Tensor | None = None
     trail: Trail | None = None
+    far: Far | None = None
+    layer: stages.Layer | None = None
+    """The weights of the layer under way."""
 
 
 def _setting(observation: Observation, links: Links, zero: Tensor) -> stages.Setting:
@@ -97,7 +100,7 @@ def _where_computed(computes: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where((computes if new.ndim == 3 else computes[..., None]) > 0, new, old)
 
 
-class NetworkRule:
+class NetworkRule(Rule):
     """Sets the step per device and the combiner per link, and gives each device a log-odds of being active.
 
     Each AP keeps a guess at every device's gain, exact if the gains are known, and sends the likelihood ratio of that
@@ -108,7 +111,6 @@ class NetworkRule:
         per_layer: the others, each with a row for every layer.
         scalars: the rule of `Unrolled`, which this one refines.
         rounds: exchanges of the relay in each layer.
-        depth: how many layers will run.
     """
 
     def __init__(
@@ -119,9 +121,8 @@ class NetworkRule:
         observation: Observation,
         links: Links,
         rounds: int,
-        depth: int,
     ) -> None:
-        self.scalars, self.depth = scalars, depth
+        self.scalars = scalars
         self.zero = observation.antennas.new_zeros(observation.scenes, observation.aps, 1)
         self.relay = Relay(links, rounds, self.zero) if rounds else None
         outputs, heard = (OUTPUTS, len(_HEARD_SCALES)) if rounds else (OUTPUTS - RELAY_CONTROLS, HEARD)
@@ -131,27 +132,28 @@ class NetworkRule:
     def message(
         self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
     ) -> tuple[Tensor | None, Any]:
-        point, bias = state.point, self.layers[t % len(self.layers)].own
+        point, layer, own = state.point, self.layers[t % len(self.layers)], statistics
         memory = state.memory or Memory(stages.Belief(point.new_zeros(*point.shape[:2], HIDDEN, point.shape[2])))
         if computes is not None:  # stand-ins of the right size, for an AP that has never computed its own
             usual = self.setting.pilot_length / (1 + state.snr.sum(-1, keepdim=True))
-            statistics = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
+            own = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
         found = stages.encode(
-            state.snr, point, state.previous, statistics, memory.belief, self.setting, self.encoder, bias
+            state.snr, point, state.previous, own, memory.belief, self.setting, self.encoder, layer.own
         )
         if computes is not None and memory.found:
             found = stages.Found(*(_where_computed(computes, *pair) for pair in zip(found, memory.found, strict=True)))
-        return found.sent.movedim(2, 0), memory._replace(found=found)
+        memory = memory._replace(found=found, layer=layer)
+        return found.sent.movedim(2, 0), self._relayed(t, point, statistics, memory) if self.relay else memory
 
-    def _relayed(self, t: int, now: Situation, memory: Memory) -> tuple[Far, Trail]:
+    def _relayed(self, t: int, point: Tensor, statistics: Statistics, memory: Memory) -> Memory:
         assert memory.found is not None and self.relay is not None
         guesses = (self.setting.log_gains, memory.belief.log_gain, memory.found.fitted)
         log_gain = next(each for each in guesses if each is not None)
-        level = clip(now.point - log_gain, *_LEVELS)
-        own = Relayed(log_gain + now.statistics.a.log(), now.descent, level, memory.found.sent[:, :, 0])
+        level, ascent = clip(point - log_gain, *_LEVELS), (statistics.q / statistics.a).log()
+        own = Relayed(log_gain + statistics.a.log(), ascent, level, memory.found.sent[:, :, 0])
         mean, trail = self.relay(t, own, memory.trail)
         gaps = (mean.ascent - own.ascent, mean.level - own.level, mean.log_weight - own.log_weight)
-        return Far(*gaps, mean.evidence, mean.ascent), trail
+        return memory._replace(far=Far(*gaps, mean.evidence, mean.ascent), trail=trail)
 
     def _heard(self, now: Situation, around: Neighborhood, far: Far | None) -> stages.Heard:
         inbox, unnamed = around.inbox, self.zero
@@ -159,22 +161,18 @@ class NetworkRule:
             return stages.Heard((), self.zero, self.zero, now.row_norm, unnamed, far)
         if inbox.age is not None:
             unnamed = inbox.total(inbox.age.isinf().to(self.zero).mean(-1, keepdim=True))
-        messages = (around.points, *map(inbox.gathered, inbox.table[1:]))
+        messages = (around.points, *inbox.spread(inbox.table[1:]).unbind())
         return stages.Heard(messages, inbox.heard, around.distance, now.row_norm, unnamed, far)
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Memory) -> tuple[StepParameters, Memory]:
-        assert memory.found is not None
-        far, trail = self._relayed(t, now, memory) if self.relay else (None, None)
-        heard, layer = self._heard(now, around, far), self.layers[t % len(self.layers)]
-        controls = stages.control(
-            now.point, memory.found, heard, self.setting, self.controller, layer, t + 1 == self.depth
-        )
+        assert memory.found is not None and memory.layer is not None
+        heard = self._heard(now, around, memory.far)
+        controls = stages.control(now.point, memory.found, heard, self.setting, self.controller, memory.layer)
         parameters, descent = self.scalars(t, now, around, memory.descent, controls.link_bias)
         parameters = parameters._replace(
             momentum=parameters.momentum + controls.more_momentum,
             device_step=controls.device_step,
             correction=controls.correction if now.computes is None else controls.correction * now.computes,
         )
-        return parameters, Memory(
-            controls.belief, None if now.computes is None else memory.found, controls, descent, trail
-        )
+        kept = None if now.computes is None else memory.found
+        return parameters, Memory(controls.belief, kept, controls, descent, memory.trail)

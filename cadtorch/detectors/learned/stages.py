@@ -4,15 +4,15 @@ Each AP goes through them alone. A context, made of what it knows as a whole, sc
 on its devices.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cadtorch.core.clipping import clip
+from cadtorch.core.fusion import fused
 from cadtorch.detectors.learned import features
 from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, Channels, dense, gate_sizes
-from cadtorch.kernels.rowwise import rowwise
 from cadtorch.likelihood import Statistics
 
 _USUAL_DEGREE, _USUAL_RATE, _LEAST_RATE = 4, 0.2, 1e-3
@@ -101,8 +101,8 @@ class Belief(NamedTuple):
 class Heard(NamedTuple):
     """What an AP has from its neighbours."""
 
-    messages: tuple[Any, ...]
-    """Their points, evidence and views, as `Inbox.gathered` gives them; none if there are no links."""
+    messages: tuple[Tensor, ...]
+    """Their points, evidence and views on each link; none if there are no links."""
     weights: Tensor
     distance: Tensor
     row_norm: Tensor
@@ -145,7 +145,7 @@ def _about_itself(setting: Setting, logits: Tensor | None, typical: Tensor, *sum
     return torch.cat([setting.sizes, torch.stack(own, 2), setting.allowed], 2)
 
 
-@rowwise
+@fused
 def encode(
     gamma: Tensor,
     point: Tensor,
@@ -180,16 +180,13 @@ def _of_links(heard: Heard, of_ap: list[Tensor], weights: Controller) -> tuple[T
     return bias, trust.sigmoid() * (2 * heard.weights)
 
 
-@rowwise
-def control(
-    point: Tensor, found: Found, heard: Heard, setting: Setting, weights: Controller, layer: Layer, is_last: bool
-) -> Controls:
+def control(point: Tensor, found: Found, heard: Heard, setting: Setting, weights: Controller, layer: Layer) -> Controls:
     degree = heard.weights.sum(-1, True)
     count = degree.clamp_min(1)
     crowd, log_degree = degree / (degree + _USUAL_DEGREE), (count / _USUAL_DEGREE).log()
     link_bias, trust = _of_links(heard, [crowd, setting.sizes.unbind(2)[0], log_degree], weights)
     if heard.messages:
-        said = features.pooled_messages(point, heard.messages, heard.weights[..., None], trust[..., None])
+        said = features.pooled_messages(point, heard.messages, heard.weights, trust)
     else:
         said = features.no_messages(point)
 
@@ -223,5 +220,5 @@ def control(
         setting.log_gains,
         heard.far,
     )
-    last = (deep, torch.cat([pooled, context], 2)) if is_last else ()
+    last = (deep, torch.cat([pooled, context], 2))
     return Controls(link_bias, momentum, factor, correction, Belief(hidden, log_gain, logits), tuple(heads), last)

@@ -106,8 +106,9 @@ class Unrolled(CAD, metaclass=_Reloadable):
         defaults = {each.name: each.default for each in fields(self)}
         cure = "Leave it out, or train a new model, with detector.pretrained=false and no checkpoint."
         for name in self.trained_settings:
-            stored, own = weights.settings.get(name, defaults[name]), getattr(self, name)
-            if own not in (stored, defaults[name]):
+            stored, own = weights.settings_for(type(self)).get(name, defaults[name]), getattr(self, name)
+            usual = self.usual_sparsity if name == "sparsity" and stored is None else stored
+            if own not in (stored, usual, defaults[name]):
                 raise InputError(f"{source} was trained with {name}={stored}, but detector.{name} is {own}. {cure}")
             setattr(self, name, stored)
         self.trained_on = weights.trained_on or {}
@@ -172,7 +173,7 @@ class Unrolled(CAD, metaclass=_Reloadable):
         self, t: int, now: Situation, around: Neighborhood, memory: Any, link_bias: Tensor | float = 0.0
     ) -> tuple[StepParameters, Any]:
         settings = self._settings_at(now, memory)._replace(combiner_bias=link_bias)
-        return self._tuned(settings, t, now.point).parameters(around), now.descent
+        return self._tuned(settings, t, now.point).parameters(around), self._to_remember(now)
 
     @full_precision
     def applied(self, observation: Observation) -> dict[str, Tensor]:

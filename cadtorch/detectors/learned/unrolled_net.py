@@ -23,7 +23,6 @@ from cadtorch.detectors.learned.probabilities import probabilities
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
-from cadtorch.kernels.rowwise import runs_in_c
 from cadtorch.network.links import Links
 
 _CALIBRATION = "calibration."
@@ -118,8 +117,7 @@ class UnrolledNet(Unrolled):
 
     def floats_per_ap(self, observation: Observation, slots: int) -> int:
         relayed = relay.CHANNELS * self._rounds() * (3 + 2 * slots)
-        in_c = runs_in_c(observation.device, observation.precision)
-        own = 3 * self.width + 16 if in_c else 5 * self.width + 60 + 6 * slots
+        own = 5 * self.width + 60 + 6 * slots
         return super().floats_per_ap(observation, slots) + observation.devices * (own + relayed)
 
     def _rounds(self) -> int:
@@ -127,8 +125,7 @@ class UnrolledNet(Unrolled):
         return (self.rounds or 0) if self.fronthaul.budget_kb is None else 0
 
     def _rule(self, observation: Observation, links: Links) -> NetworkRule:
-        counts = (self._rounds(), self.iterations or DEFAULT_LAYERS)
-        return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, *counts)
+        return NetworkRule(self.networks, dict(self.per_layer), self.decide, observation, links, self._rounds())
 
     @full_precision
     def findings(self, observation: Observation) -> tuple[Estimate, Findings]:

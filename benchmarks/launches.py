@@ -1,0 +1,54 @@
+"""Counts the calls that do work: PyTorch's operators, compiled kernels, and the C kernel."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from cadtorch.kernels import native
+
+_LIBRARIES = ("aten::", "cadtorch::", "mkldnn::")
+_NO_WORK = {"empty", "empty_like", "empty_strided", "new_empty", "resize_", "item", "_local_scalar_dense", "lift_fresh"}
+
+
+def _works(event: Any) -> bool:
+    """Views and allocations launch nothing, and nor does an operator that only passes its argument on."""
+    name = event.name.removeprefix("aten::")
+    if any(map(_works, event.cpu_children)):
+        return True
+    overloads = getattr(torch.ops.aten, name, None) if name != event.name else None
+    is_view = overloads is not None and any(getattr(overloads, each).is_view for each in overloads.overloads())
+    return not is_view and name not in _NO_WORK and name not in ("view_as", "_unsafe_view", "unflatten")
+
+
+def _outermost(event: Any) -> bool:
+    parent = event.cpu_parent
+    while parent is not None and not parent.name.startswith(_LIBRARIES):
+        parent = parent.cpu_parent
+    return event.name.startswith(_LIBRARIES) and parent is None
+
+
+def launches(work: Callable[[], object], device: torch.device) -> int:
+    """On a GPU, the kernels that `work` launches. On a CPU, the calls that stand for them."""
+    work()  # the first call builds tables and compiles
+    if device.type == "cuda":
+        with profile(activities=[ProfilerActivity.CUDA]) as found:
+            work()
+            torch.cuda.synchronize(device)
+        return sum(event.device_type == torch.autograd.DeviceType.CUDA for event in found.events())
+    kernels = 0
+
+    def count(frame: Any, event: str, function: Any) -> None:
+        nonlocal kernels
+        kernels += event == "c_call" and function.__name__ == "kernel"
+        kernels += event == "call" and frame.f_code is native.call.__code__ and not torch.is_grad_enabled()
+
+    with profile(activities=[ProfilerActivity.CPU]) as found:
+        sys.setprofile(count)
+        try:
+            work()
+        finally:
+            sys.setprofile(None)
+    return kernels + sum(_outermost(event) and _works(event) for event in found.events())
