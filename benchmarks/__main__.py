@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import torch
+
 from benchmarks import page
 from benchmarks.against import AGAINST, shares
 from benchmarks.measure import Figure

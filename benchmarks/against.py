@@ -37,12 +37,16 @@ def _serve() -> None:
     import cadtorch
 
     scenes = cadtorch.scenarios.urban().sample(64)
-    kinds = {"cad": cadtorch.CAD, "network": cadtorch.UnrolledNet, "training": cadtorch.UnrolledNet}
+    kinds: dict[str, Any] = {
+        "cad": cadtorch.CAD,
+        "network": cadtorch.UnrolledNet,
+        "training": partial(cadtorch.UnrolledNet, pretrained=False),
+    }
     detectors = {}
     for line in map(str.strip, sys.stdin):
         kind, count, compiles, _ = _CALLS[line.removeprefix(_EAGER)]
         if line not in detectors:
-            detectors[line] = kinds[kind](**{"pretrained": False} if kind == "training" else {})
+            detectors[line] = kinds[kind]()
             if compiles and not line.startswith(_EAGER):
                 detectors[line].compile()
         if kind == "training":

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -52,7 +53,9 @@ def _per_iteration(observation: cadtorch.Observation, compiles: bool) -> float:
 
 def compiled(device: torch.device) -> Iterator[Figure]:
     observation = scenarios.urban().sample(1024 if device.type == "cuda" else 64, device=device).observation
-    calls = [partial(each, observation) for each in (cadtorch.CAD(), _compiled(cadtorch.CAD()))]
+    calls: list[Callable[[], Any]] = [
+        partial(each, observation) for each in (cadtorch.CAD(), _compiled(cadtorch.CAD()))
+    ]
     first = seconds(calls[1], device)
     torch.testing.assert_close(calls[0]().scores, calls[1]().scores, rtol=0.05, atol=0.05)
     calls += [_layers(observation, compiles) for compiles in (False, True)]

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from benchmarks.page import machine
 from cadtorch.cli.factories.machine import device_of
@@ -35,9 +36,15 @@ def _run(arguments: list[str], limit_s: int) -> tuple[str, str]:
     """The verdict, and what was printed."""
     with tempfile.TemporaryFile("w+", encoding="utf-8") as output:
         environment = os.environ | {"PYTHONPATH": str(_ROOT), "PYTHONIOENCODING": "utf-8"}
-        options = {"cwd": _ROOT, "env": environment, "stdout": output, "stderr": output, "timeout": limit_s}
+        options: dict[str, Any] = {
+            "cwd": _ROOT,
+            "env": environment,
+            "stdout": output,
+            "stderr": output,
+            "timeout": limit_s,
+        }
         try:
-            verdict = "failed" if subprocess.call([sys.executable, *arguments], **options) else "passed"  # type: ignore[call-overload]
+            verdict = "failed" if subprocess.call([sys.executable, *arguments], **options) else "passed"
         except subprocess.TimeoutExpired:
             verdict = "ran out of time"
         output.seek(0)

@@ -147,7 +147,8 @@ def fused(stage: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Retur
             return stage(*arguments, **keywords)
         key = (stage, repr(options))
         if key not in _compiled:
-            _compiled[key] = torch.compile(stage, **{"recompile_limit": _MOST_VARIANTS} | (options or _DEFAULTS))
+            given: Options = {"recompile_limit": _MOST_VARIANTS, **(options or {"backend": _checked})}
+            _compiled[key] = torch.compile(stage, **given)
         if (compiled := _compiled[key]) is not None:
             try:
                 return cast(_Returned, compiled(*arguments, **keywords))
@@ -158,6 +159,3 @@ def fused(stage: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Retur
         return stage(*arguments, **keywords)
 
     return dispatch
-
-
-_DEFAULTS: Options = {"backend": _checked}

@@ -44,7 +44,8 @@ def loop(detector, observation, published):
     visible, _, links = detector.prepare(observation, graph)
     pilots, y, unit = visible.pilots.numpy(), visible.y[0].numpy(), 0.1 if published else 1
     aps, (length, devices) = len(y), pilots.shape
-    beta, tau, rho, epsilon = detector.sparsity or (0.38 if published else 1.25), detector.similarity, detector.combiner_rate, detector.step_damping
+    beta, tau, rho, epsilon = detector.sparsity, detector.similarity, detector.combiner_rate, detector.step_damping
+    beta = beta or (0.38 if published else 1.25)
     gamma = np.array(
         [[unit * max((abs(each) ** 2).mean() - 1, 0.01) / ((abs(pilots) ** 2).sum() / length)] * devices for each in y]
     )
