@@ -1,8 +1,7 @@
 """The default decision: a device is declared only if leaving it out makes the signal significantly less likely.
 
 The evidence is a surprise: -ln of the chance that a silent device would show as much. That chance is exact while the
-devices fill few of the pilot's dimensions. The level therefore starts strict. It falls as more devices crowd around it,
-since the error rate then weighs a miss more, and since a crowded fit no longer tells the silent devices' evidence.
+devices fill few of the pilot's dimensions. Judge any change of the rule with `python -m benchmarks.decisions`.
 """
 
 import math
@@ -21,30 +20,23 @@ from cadtorch.likelihood import Likelihood, SignatureState
 from cadtorch.pursuit.significance import of_best, surprise
 
 STRICT_FALSE_ALARM = 4e-4
+"""Evidence that silent devices reach at this rate declares a device, so an empty scene brings almost none."""
 STRICT = -math.log(STRICT_FALSE_ALARM)
-_NEAR = 3
-"""Evidence from the strict level up to this many times that is near the level."""
-_CROWDING = 2.0
-"""With k devices near the level, the false-alarm rate is allowed to rise 1 + this times k² fold."""
+_NEAR, _CROWDING = 3.0, 4.0
+"""If k devices have less than `_NEAR` times the strict evidence, about as many lie just below it. The rate may then
+rise 1 + `_CROWDING` k² fold, for devices whose scores stand out too."""
+_SILENT_QUANTILE = 0.9
+"""A crowded fit lends silent devices evidence. It is measured at this quantile of the low scorers, and taken off."""
 _LIGHT_LOAD = 0.4
-"""The share of the pilot's dimensions that the estimates take up. Under it, the evidence alone decides. Over it, a
-detector's probabilities do."""
-_BLIND_MARGIN, _CLEAR_GAP = 7.0, 0.22
-"""Over that load, the best of many APs lends silent devices evidence. A blind read-out then asks for up to this much
-more, while less than this share of the significant devices lie near the level, and so few true ones can be lost."""
-_TOO_MANY, _LEAST_LEVEL = 0.45, 3.0
-"""If a blind read-out's scores would declare more than this share of the devices, the level is at least this."""
-_INFLATED, _FAR_BEYOND, _LOW_SCORE = 1.0, 3.0, 0.1
-"""A crowded fit lifts the median evidence of the devices below the threshold over the first number. One with this many
-times as much is declared down to this share of the threshold."""
-_UNLIKELY, _FAINT_CROWD = 0.1, 0.3
-"""Probabilities also decide if more than this share are in doubt: a crowd, too faint to fill any dimension."""
+"""While the estimates take up less than this share of the pilot's dimensions, the chances hold as they are."""
+_UNLIKELY = 0.1
 _SIGNATURE_STEPS = 8
 _LEAST_SHARE = 1e-9
 
 
 Use = Literal["decides", "adds"]
-"""What evidence does to a detector's own threshold. It `adds` only devices, and only under a light load."""
+"""What evidence does to a detector's own threshold. It `adds` only devices, under a light load, as it does to any
+probabilities."""
 
 
 class Evidence(NamedTuple):
@@ -106,35 +98,22 @@ def share_in_doubt(probabilities: Float[Tensor, "scenes devices"]) -> Float[Tens
     return ((probabilities > _UNLIKELY) & (probabilities < 1 - _UNLIKELY)).float().mean(1)
 
 
-def _level(scores: Tensor, threshold: Float[Tensor, "scenes 1"], evidence: Evidence, is_blind: bool) -> Tensor:
-    """The evidence that a device above the threshold needs."""
-    found = evidence.surprise
-    near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
-    level = STRICT - (_CROWDING * near**2).log1p()
-    if not is_blind:
-        return level
-    gap = 1 - near / (found > STRICT).sum(1, keepdim=True).clamp_min(1) / _CLEAR_GAP
-    raised, declared = level + _BLIND_MARGIN * gap.clamp_min(0), (scores > threshold).float().mean(1, keepdim=True)
-    raised = torch.where(declared > _TOO_MANY, raised.clamp_min(_LEAST_LEVEL), raised)
-    return torch.where(evidence.is_light[:, None], level, raised)
-
-
-def _far_beyond_the_silent(scores: Tensor, threshold: Float[Tensor, "scenes 1"], found: Tensor) -> Tensor:
-    usual = torch.where(scores <= threshold, found, torch.nan).nanmedian(1, keepdim=True).values
-    return (usual > _INFLATED) & (found > STRICT + _FAR_BEYOND * usual) & (scores > _LOW_SCORE * threshold)
+def _less_what_the_silent_show(found: Tensor, is_low: Bool[Tensor, "scenes devices"]) -> Tensor:
+    """Efron's empirical null, as a shift: evidence of silent devices should be a unit exponential."""
+    shown = torch.where(is_low, found, torch.nan).nanquantile(_SILENT_QUANTILE, 1, keepdim=True)
+    return found - (shown + math.log1p(-_SILENT_QUANTILE)).nan_to_num(0).clamp_min(0)
 
 
 def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
     """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
-    scores, found, cut, is_light = readout.scores, evidence.surprise, threshold[:, None], evidence.is_light[:, None]
-    significant, detected = found >= _level(scores, cut, evidence, readout.fused), (found > STRICT) & is_light
-    if use == "adds":
-        significant = torch.ones_like(significant)
-    elif readout.estimate.logits is None:
-        detected |= _far_beyond_the_silent(scores, cut, found)
+    scores = readout.scores
+    stands_out = scores > threshold[:, None]
+    if use == "adds" or readout.estimate.logits is not None:  # such scores have weighed the evidence already
+        detected = stands_out | ((evidence.surprise > STRICT) & evidence.is_light[:, None])
     else:
-        significant |= ~is_light | (share_in_doubt(scores) > _FAINT_CROWD)[:, None]
-    detected |= significant & (scores > cut)
+        found = _less_what_the_silent_show(evidence.surprise, ~stands_out)
+        near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
+        detected = (found > STRICT) | (stands_out & (found >= STRICT - (_CROWDING * near**2).log1p()))
     lowest = torch.where(detected, scores, torch.inf).amin(1)
     below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)
     moved = torch.where(
