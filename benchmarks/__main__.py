@@ -13,10 +13,10 @@ import torch
 from benchmarks import page
 from benchmarks.against import AGAINST, shares
 from benchmarks.measure import Figure
-from cadtorch.cli.factories.machine import device_of
-from cadtorch.cli.run.launch import keep_freed_memory
-from cadtorch.core import fusion
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch._cli.factories.machine import device_of
+from cadtorch._cli.run.launch import keep_freed_memory
+from cadtorch._core import fusion
+from cadtorch._core.errors import InputError, check_choice
 
 PARTS = (
     *("iteration", "compiled", "training", "compiled_training", "evaluation", "race", "growth", "fourier"),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from benchmarks.measure import Figure, fastest, peak_memory
-from cadtorch.core.limits import GB
+from cadtorch._core.limits import GB
 from cadtorch.unsourced import CodedReceiver, CodedScenario
 
 _TIMED = CodedScenario(active=300, ebn0_db=-12.3)

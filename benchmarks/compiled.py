@@ -10,7 +10,7 @@ import cadtorch
 from benchmarks.launches import launches
 from benchmarks.measure import Figure, fastest, seconds
 from cadtorch import scenarios
-from cadtorch.core.fusion import Compilable
+from cadtorch._core.fusion import Compilable
 
 _SHORT, _LONG = 2, 12
 _MOST_IN_AN_ITERATION = 12

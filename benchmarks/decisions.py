@@ -10,13 +10,13 @@ import torch
 
 import cadtorch
 from benchmarks.setups import random_scenes
-from cadtorch.core.scene import Scene
-from cadtorch.decision.best_threshold import decide
-from cadtorch.decision.decoys import NoDecoysError
-from cadtorch.decision.false_alarm import reader_of
-from cadtorch.decision.rule import Decision
-from cadtorch.evaluation.fit import verdict_on
-from cadtorch.evaluation.trials import Found, Trial
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.best_threshold import decide
+from cadtorch._engine.decision.decoys import NoDecoysError
+from cadtorch._engine.decision.false_alarm import reader_of
+from cadtorch._engine.decision.rule import Decision
+from cadtorch._tools.evaluation.fit import verdict_on
+from cadtorch._tools.evaluation.trials import Found, Trial
 
 _FACTOR, _MARGIN = 1.3, 0.005
 """An AER is near the best if it is within this factor of it, plus this much."""

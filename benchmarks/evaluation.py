@@ -13,11 +13,11 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, fastest
 from cadtorch import scenarios
-from cadtorch.decision.rule import Decision
-from cadtorch.evaluation.montecarlo import MonteCarlo, Point, Stop
-from cadtorch.evaluation.plan import Sampling, simulated_point
-from cadtorch.evaluation.trials import Trial
-from cadtorch.network.links import Links
+from cadtorch._engine.decision.rule import Decision
+from cadtorch._engine.network.links import Links
+from cadtorch._tools.evaluation.montecarlo import MonteCarlo, Point, Stop
+from cadtorch._tools.evaluation.plan import Sampling, simulated_point
+from cadtorch._tools.evaluation.trials import Trial
 
 _BLOCKS, _READY_RESULTS = 48, 8
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.page import machine
-from cadtorch.cli.factories.machine import device_of
-from cadtorch.core.errors import InputError
+from cadtorch._cli.factories.machine import device_of
+from cadtorch._core.errors import InputError
 
 _ROOT = Path(__file__).parent.parent
 _REPORT = _ROOT / "outputs" / "gpu_check.md"

@@ -10,8 +10,8 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, fastest, peak_memory, seconds
 from cadtorch import scenarios
-from cadtorch.evaluation.tally import Tally
-from cadtorch.evaluation.trials import Trial
+from cadtorch._tools.evaluation.tally import Tally
+from cadtorch._tools.evaluation.trials import Trial
 
 _SCENES = 16
 

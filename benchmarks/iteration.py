@@ -8,8 +8,8 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, fastest, gemm
 from cadtorch import scenarios
-from cadtorch.likelihood import Likelihood
-from cadtorch.likelihood.table import kept_table
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.likelihood.table import kept_table
 
 _SHORT, _LONG = 2, 12
 _ROUNDS = 5

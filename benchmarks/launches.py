@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from cadtorch.kernels import native
+from cadtorch._engine.likelihood import native
 
 _LIBRARIES = ("aten::", "cadtorch::", "mkldnn::")
 _NO_WORK = {"empty", "empty_like", "empty_strided", "new_empty", "resize_", "item", "_local_scalar_dense", "lift_fresh"}

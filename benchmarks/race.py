@@ -12,7 +12,7 @@ import cadtorch
 from benchmarks.coordinate import with_numba, with_numpy
 from benchmarks.measure import Figure, fastest
 from cadtorch import scenarios
-from cadtorch.evaluation.histogram import Histogram
+from cadtorch._tools.evaluation.histogram import Histogram
 
 _SLACK = 1.1
 """Equal accuracy is a best AER within this factor of the converged one."""

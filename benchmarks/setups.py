@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from cadtorch.core.scene import Scene
+from cadtorch._core.scene import Scene
 from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Dice
 

@@ -12,8 +12,8 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, peak_bytes
 from cadtorch import scenarios
-from cadtorch.evaluation.ranks import Ranks, joined
-from cadtorch.evaluation.trials import Trial
+from cadtorch._tools.evaluation.ranks import Ranks, joined
+from cadtorch._tools.evaluation.trials import Trial
 
 _APS, _DEVICES, _ITERATIONS = 2000, 10_000, 3
 """Large enough that freed arrays go back to the system, so that the peak is the work's and not the allocator's."""

@@ -9,7 +9,7 @@ import torch
 import cadtorch
 from benchmarks.measure import Figure, fastest
 from cadtorch import scenarios
-from cadtorch.signal import SignalModel
+from cadtorch._engine.signal import SignalModel
 
 _TARGET = 1.3
 _OFFSETS = {"max_cfo": 0.5}

@@ -4,13 +4,21 @@ The public interface is what this module lists in `__all__`, and what the module
 """
 
 from cadtorch import functional, io, nn, operators, scenarios, training, unsourced
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.errors import InputError
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate, Result
-from cadtorch.core.scene import Scene
-from cadtorch.decision.channels import estimate_channels
-from cadtorch.decision.false_alarm import false_alarm_threshold
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.errors import InputError
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate, Result
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.channels import estimate_channels
+from cadtorch._engine.decision.false_alarm import false_alarm_threshold
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.sharing import share_aps
+from cadtorch._engine.signal.sequences import waveforms
+from cadtorch._tools.evaluation.fit import check_fit
+from cadtorch._tools.evaluation.metrics import error_rates
+from cadtorch._tools.report.comparison import compare
+from cadtorch._tools.report.results import Results
 from cadtorch.detectors import (
     ALISTA,
     CAD,
@@ -49,17 +57,10 @@ from cadtorch.detectors import (
 )
 from cadtorch.detectors.gains.covariances import CovarianceLearner
 from cadtorch.detectors.gains.learner import GainLearner, learn_gains
+from cadtorch.detectors.prach.cell import PrachCell, Preambles
+from cadtorch.detectors.search.arrivals import Arrivals
+from cadtorch.detectors.search.search import search
 from cadtorch.detectors.stream import Stream
-from cadtorch.evaluation.fit import check_fit
-from cadtorch.evaluation.metrics import error_rates
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.sharing import share_aps
-from cadtorch.pursuit import Arrivals, search
-from cadtorch.pursuit.prach.cell import PrachCell, Preambles
-from cadtorch.report.comparison import compare
-from cadtorch.report.results import Results
-from cadtorch.signal.sequences import waveforms
 from cadtorch.training.losses import detection_loss
 
 __version__ = "0.3.0"

@@ -15,11 +15,11 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from cadtorch import Scene, UnrolledNet
-from cadtorch.cli.config.schema import CONF
-from cadtorch.cli.factories.plan import make_points, settled
-from cadtorch.cli.run.launch import keep_freed_memory
-from cadtorch.decision.evidence import Evidence
-from cadtorch.decision.readout import Readout
+from cadtorch._cli.config.schema import CONF
+from cadtorch._cli.factories.plan import make_points, settled
+from cadtorch._cli.run.launch import keep_freed_memory
+from cadtorch._engine.decision.evidence import Evidence
+from cadtorch._engine.decision.readout import Readout
 from cadtorch.detectors.learned import probabilities
 from cadtorch.scenarios.wide import Wide
 from cadtorch.training.calibration import drawn_by_doubt

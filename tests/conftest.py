@@ -18,7 +18,7 @@ def pytest_configure(config):
 
 def pytest_collection_finish():
     """Searching the libraries for garbage, and faulting freed memory in again, would take a good part of the run."""
-    from cadtorch.cli.run.launch import keep_freed_memory
+    from cadtorch._cli.run.launch import keep_freed_memory
 
     keep_freed_memory()
     gc.freeze()
@@ -31,6 +31,6 @@ def cli(tmp_path, monkeypatch, capsys, request):
     from helpers import Commands
 
     if not request.node.get_closest_marker("plots"):
-        monkeypatch.setattr("cadtorch.report.plots.draw_each", lambda drawings, use, say: None)
+        monkeypatch.setattr("cadtorch._tools.report.plots.draw_each", lambda drawings, use, say: None)
     monkeypatch.chdir(tmp_path)
     return Commands(tmp_path, monkeypatch, capsys)

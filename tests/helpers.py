@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import cadtorch
-from cadtorch.cli import commands
+from cadtorch._cli import commands
 from cadtorch.detectors import DETECTORS
 
 ROOT = Path(__file__).parent.parent

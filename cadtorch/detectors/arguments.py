@@ -9,7 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
-from cadtorch.core.errors import InputError, suggest
+from cadtorch._core.errors import InputError, suggest
 from cadtorch.detectors.base import Detector
 
 _NAMED = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)

@@ -1,4 +1,4 @@
-"""The class that every detector extends. It holds the algorithm, and leaves all around it to `cadtorch.runtime`."""
+"""The class that every detector extends. It holds the algorithm, and leaves all around it to the engine."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.core.result import Estimate, Result
-from cadtorch.decision.conclusion import Inputs
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._core.result import Estimate, Result
+from cadtorch._engine.decision.conclusion import Inputs
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.runtime import chunks, execution, preparation
+from cadtorch._engine.runtime.algorithm import Algorithm
+from cadtorch._engine.runtime.shareable import check_shareable
 from cadtorch.detectors.weights import Weights, load_tensors
-from cadtorch.network.graph import Graph
-from cadtorch.runtime import chunks, execution, preparation
-from cadtorch.runtime.algorithm import Algorithm
-from cadtorch.runtime.shareable import check_shareable
 
 
 class _ReadyModule(Algorithm):

@@ -7,20 +7,20 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_count
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.errors import check_count
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.inbox import Inbox
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.combinations import JOINT, NUMBERED_MESSAGES
+from cadtorch._engine.runtime.memory import prior_offset
 from cadtorch.detectors.cad.bayes import pooled_evidence
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.graph import Graph
-from cadtorch.network.inbox import Inbox
-from cadtorch.network.links import Links
 from cadtorch.nn import JointLayer
 from cadtorch.nn.coding import EVIDENCE_CODING
-from cadtorch.runtime.combinations import JOINT, NUMBERED_MESSAGES
-from cadtorch.runtime.memory import prior_offset
 
 
 @register("joint", "Joint receiver")

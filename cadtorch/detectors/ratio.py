@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_number
-from cadtorch.decision.readout import Readout
-from cadtorch.decision.threshold import ratio_threshold
+from cadtorch._core.errors import check_number
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.decision.threshold import ratio_threshold
 from cadtorch.detectors.base import Detector
 
 _FIRST_GUESS = 0.1

@@ -12,14 +12,14 @@ import numpy as np
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch._core.errors import InputError, check_choice
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.runtime.algorithm import is_built_in
+from cadtorch._engine.runtime.wrappers import bare, named_for, plainly_named
 from cadtorch.detectors.arguments import construct, own_parameters
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import DETECTORS, entry_of, name_of
 from cadtorch.detectors.weights import Weights, read_weights, write_weights
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.runtime.algorithm import is_built_in
-from cadtorch.runtime.wrappers import bare, named_for, plainly_named
 
 D = TypeVar("D", bound=Detector)
 _SCALARS = (Path, np.integer, np.floating, np.bool_)

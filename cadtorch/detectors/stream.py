@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.files import atomic
-from cadtorch.core.formats import check_format
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Result
+from cadtorch._core.errors import InputError
+from cadtorch._core.files import atomic
+from cadtorch._core.formats import check_format
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Result
+from cadtorch._engine.runtime.memory import Past, filter_slot
 from cadtorch.detectors.base import Detector
-from cadtorch.runtime.memory import Past, filter_slot
 
 FORMAT = 2
 """Format 1 lacks `stay`."""

@@ -16,14 +16,14 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.files import atomic
-from cadtorch.core.formats import check_format
-from cadtorch.runtime.coverage import Ranges, checked_ranges
-from cadtorch.runtime.wrappers import named_for, plainly_named
+from cadtorch._core.errors import InputError
+from cadtorch._core.files import atomic
+from cadtorch._core.formats import check_format
+from cadtorch._engine.runtime.coverage import Ranges, checked_ranges
+from cadtorch._engine.runtime.wrappers import named_for, plainly_named
 
 FORMAT = 3
-SHIPPED = Path(__file__).parent.parent / "weights"
+SHIPPED = Path(__file__).with_name("shipped")
 KEY = "cadtorch"
 _PREFIX = "detector."
 """Of the detector's tensors in a Lightning checkpoint."""

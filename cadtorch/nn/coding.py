@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from cadtorch.likelihood.statistics import interference
-from cadtorch.network.inbox import Exchange, Inbox
-from cadtorch.network.links import Links
-from cadtorch.network.updates import Coding, constant, relative_change
+from cadtorch._engine.likelihood.statistics import interference
+from cadtorch._engine.network.inbox import Exchange, Inbox
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.updates import Coding, constant, relative_change
 from cadtorch.nn.forms import Form
 from cadtorch.nn.state import CADState
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.clipping import clip
+from cadtorch._core.clipping import clip
+from cadtorch._engine.likelihood import Statistics
 from cadtorch.functional import log_sum_threshold
-from cadtorch.likelihood import Statistics
 
 LEAST_GAMMA = 1e-9
 _LONGEST_MOVE = 8

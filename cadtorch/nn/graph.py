@@ -7,10 +7,10 @@ from jaxtyping import Int
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from cadtorch.core.arrays import at_most_one, links_of
-from cadtorch.core.errors import InputError, check_choice
-from cadtorch.network.inbox import Exchange, Inbox
-from cadtorch.network.links import Links
+from cadtorch._core.arrays import at_most_one, links_of
+from cadtorch._core.errors import InputError, check_choice
+from cadtorch._engine.network.inbox import Exchange, Inbox
+from cadtorch._engine.network.links import Links
 
 _layouts = WeakIdKeyDictionary()
 """Laying out a sparse graph reads it, so that is done once, and again only if it was changed in place."""

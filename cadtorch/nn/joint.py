@@ -6,17 +6,17 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from cadtorch.core.errors import check_choice, check_count, check_number
-from cadtorch.core.pytree import pytree
+from cadtorch._core.errors import check_choice, check_count, check_number
+from cadtorch._core.pytree import pytree
+from cadtorch._engine.likelihood import Statistics
+from cadtorch._engine.likelihood.whitened import power
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.lists import Inboxes, take, trade_lists
+from cadtorch._engine.signal.modulation import MODULATIONS
 from cadtorch.functional import soft_mmse
 from cadtorch.functional.gaussian import positive_inverse
-from cadtorch.likelihood import Statistics
-from cadtorch.likelihood.whitened import power
-from cadtorch.network.links import Links
-from cadtorch.network.lists import Inboxes, take, trade_lists
 from cadtorch.nn.graph import exchange_on
 from cadtorch.operators import Operator, Pilots, as_operator
-from cadtorch.signal.modulation import MODULATIONS
 
 _SECOND_CHANCE = 0.02
 """Added to each probability when the devices are chosen, so that a strong one that looks silent is looked at again."""

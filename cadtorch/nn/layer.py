@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.fusion import Compilable, compiling, varying
-from cadtorch.likelihood import Likelihood, SignatureState, voting
-from cadtorch.network.inbox import Exchange
-from cadtorch.network.links import Links
+from cadtorch._core.errors import InputError
+from cadtorch._core.fusion import Compilable, compiling, varying
+from cadtorch._engine.likelihood import Likelihood, SignatureState, voting
+from cadtorch._engine.network.inbox import Exchange
+from cadtorch._engine.network.links import Links
 from cadtorch.nn import coding
 from cadtorch.nn.forms import Form, RelativeForm
 from cadtorch.nn.graph import exchange_on

@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from cadtorch.core.errors import check_number
-from cadtorch.likelihood import Statistics
-from cadtorch.network.inbox import Inbox
+from cadtorch._core.errors import check_number
+from cadtorch._engine.likelihood import Statistics
+from cadtorch._engine.network.inbox import Inbox
 from cadtorch.nn.forms import Situation, StepParameters, Value
 from cadtorch.nn.state import CADState
 

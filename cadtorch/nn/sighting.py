@@ -9,10 +9,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.correlation import Modes
+from cadtorch._core.correlation import Modes
+from cadtorch._engine.likelihood.inverse import embedded, embedded_hermitian
+from cadtorch._engine.likelihood.table import Table
 from cadtorch.functional.gaussian import cholesky
-from cadtorch.likelihood.inverse import embedded, embedded_hermitian
-from cadtorch.likelihood.table import Table
 from cadtorch.operators import Pilots, as_operator
 from cadtorch.operators.base import aligned
 

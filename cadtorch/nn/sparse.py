@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
+from cadtorch._engine.likelihood.whitened import power
 from cadtorch.functional import group_soft_threshold, matched_filter
-from cadtorch.likelihood.whitened import power
 from cadtorch.operators import Pilots, as_operator
 
 Rows = Complex[Tensor, "*batch devices antennas"]

@@ -7,12 +7,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from cadtorch.core.correlation import Modes
-from cadtorch.core.errors import InputError, check_count, check_number
-from cadtorch.core.fusion import Compilable, compiling, fused
-from cadtorch.core.pytree import pytree
-from cadtorch.network.inbox import Inbox
-from cadtorch.network.links import Links
+from cadtorch._core.correlation import Modes
+from cadtorch._core.errors import InputError, check_count, check_number
+from cadtorch._core.fusion import Compilable, compiling, fused
+from cadtorch._core.pytree import pytree
+from cadtorch._engine.network.inbox import Inbox
+from cadtorch._engine.network.links import Links
 from cadtorch.nn.coding import SURE
 from cadtorch.nn.graph import exchange_on
 from cadtorch.nn.sighting import DEVIATIONS, PerLink, PerMode, Sighting, Signal, Vectors, energy_of, from_planes, planes

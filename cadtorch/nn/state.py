@@ -6,9 +6,9 @@ from typing import Any
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.pytree import pytree
-from cadtorch.likelihood import Likelihood, SignatureState
-from cadtorch.network.inbox import Inbox
+from cadtorch._core.pytree import pytree
+from cadtorch._engine.likelihood import Likelihood, SignatureState
+from cadtorch._engine.network.inbox import Inbox
 from cadtorch.nn.forms import StepParameters
 
 PerDevice = Float[Tensor, "scenes aps devices"]

@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.clipping import clip
-from cadtorch.core.fusion import fused
+from cadtorch._core.clipping import clip
+from cadtorch._core.fusion import fused
+from cadtorch._engine.likelihood import Statistics
+from cadtorch._engine.network.inbox import Inbox, weighted_sum
 from cadtorch.functional import similarity_prox
-from cadtorch.likelihood import Statistics
-from cadtorch.network.inbox import Inbox, weighted_sum
 from cadtorch.nn import coding
 from cadtorch.nn.forms import Form, Situation, StepParameters
 from cadtorch.nn.rules import Neighborhood, Rule

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.guards import plain
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.guards import plain
 from cadtorch.operators.base import Operator
 from cadtorch.operators.dense import Dense
 from cadtorch.operators.dft import DFT

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 
 
 class Operator(ABC):

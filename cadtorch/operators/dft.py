@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.pytree import pytree
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.pytree import pytree
 from cadtorch.operators.base import Operator, check_size
 
 

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from cadtorch.core.pytree import pytree
+from cadtorch._core.pytree import pytree
 from cadtorch.operators.base import Operator
 
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.pytree import pytree
+from cadtorch._core.pytree import pytree
 from cadtorch.operators.base import Operator, check_size
 
 

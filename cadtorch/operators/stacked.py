@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.pytree import pytree
+from cadtorch._core.errors import InputError
+from cadtorch._core.pytree import pytree
 from cadtorch.operators.base import Operator, check_size
 
 

@@ -1,6 +1,6 @@
 """Seeded scene generators."""
 
-from cadtorch.core.scene import Scene
+from cadtorch._core.scene import Scene
 from cadtorch.scenarios.presets import (
     flat,
     measured,

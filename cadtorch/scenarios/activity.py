@@ -10,9 +10,9 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from cadtorch.core.arrays import on_host
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count, check_number
+from cadtorch._core.arrays import on_host
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_count, check_number
 from cadtorch.scenarios.block import Block
 
 _CHAIN_SLOTS = 2**40

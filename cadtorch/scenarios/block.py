@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from cadtorch.core.errors import check_number
+from cadtorch._core.errors import check_number
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

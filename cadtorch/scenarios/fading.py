@@ -10,13 +10,13 @@ import torch
 from jaxtyping import Complex, Int
 from torch import Tensor
 
-from cadtorch.core.draws import Draws, derive_seed
-from cadtorch.core.errors import InputError, check_choice, check_count
+from cadtorch._core.draws import Draws, derive_seed
+from cadtorch._core.errors import InputError, check_choice, check_count
+from cadtorch._core.linalg import phasor
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.linear_array import LinearArray
 from cadtorch.scenarios.measurements import LinkChannels, measured_fading
 from cadtorch.scenarios.own import Geometry, call_own, scene_seeds
-from cadtorch.scenarios.pilots import phasor
 
 _POWER_FACTOR = 1.5
 """A function's mean power may be off by this factor. Real and imaginary parts of power 1 each are off by 2."""

@@ -10,10 +10,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import check_count
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import check_count
+from cadtorch._core.linalg import phasor
 from cadtorch.scenarios.block import Block
-from cadtorch.scenarios.pilots import phasor
 
 Signal = Complex[Tensor, "scenes aps rows antennas"]
 

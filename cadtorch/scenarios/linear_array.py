@@ -8,8 +8,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.scenarios.pilots import phasor
+from cadtorch._core.draws import Draws
+from cadtorch._core.linalg import phasor
 
 _REACH = 4.0
 """Rays cover this many standard deviations of the angle on either side."""

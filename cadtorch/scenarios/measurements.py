@@ -8,11 +8,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.arrays import as_array
-from cadtorch.core.correlation import Correlation
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError
-from cadtorch.scenarios.pilots import phasor
+from cadtorch._core.arrays import as_array
+from cadtorch._core.correlation import Correlation
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError
+from cadtorch._core.linalg import phasor
 
 _LEAST_MEDIAN_POWER = 0.1
 """Over the mean. Rayleigh fading gives at least 0.69, so vectors below this still hold their path loss."""

@@ -12,8 +12,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError
 from cadtorch.scenarios.own import scene_seeds, seeded_globals
 from cadtorch.scenarios.propagation import Placement
 from cadtorch.scenarios.scenario import Path, Scenario

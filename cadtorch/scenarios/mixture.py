@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import InputError, check_choice, check_number
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import InputError, check_choice, check_number
 from cadtorch.scenarios import presets
 from cadtorch.scenarios.pilots import PILOT_KINDS
 from cadtorch.scenarios.scenario import Scenario

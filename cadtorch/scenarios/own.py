@@ -11,9 +11,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.arrays import as_array
-from cadtorch.core.draws import Draws, derive_seed
-from cadtorch.core.errors import InputError
+from cadtorch._core.arrays import as_array
+from cadtorch._core.draws import Draws, derive_seed
+from cadtorch._core.errors import InputError
 
 
 class Geometry(NamedTuple):

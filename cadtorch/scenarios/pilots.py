@@ -9,19 +9,15 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from cadtorch.core.arrays import as_tensor
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch._core.arrays import as_tensor
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_choice
+from cadtorch._core.linalg import phasor
 
 PILOT_KINDS = ("gaussian", "qpsk", "unit_modulus", "dft", "hadamard", "zadoff_chu", "gold")
 _SAME = 1e-5
 """Two pilots are the same if, after a common phase, their difference has this share of their norm."""
-
-
-def phasor(turns: Tensor) -> Tensor:
-    """exp(2πj turns)."""
-    return torch.polar(torch.ones_like(turns), 2 * math.pi * turns)
 
 
 def _parity(words: Tensor) -> Tensor:

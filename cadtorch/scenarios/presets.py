@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cadtorch.core.arrays import as_tensor
-from cadtorch.core.errors import InputError, check_number
+from cadtorch._core.arrays import as_tensor
+from cadtorch._core.errors import InputError, check_number
 from cadtorch.scenarios.activity import is_vector
 from cadtorch.scenarios.measurements import relative_gains_db
 from cadtorch.scenarios.microcell import UMiScenario

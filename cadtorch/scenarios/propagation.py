@@ -10,10 +10,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.core.arrays import as_array, on_host
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice, check_count
-from cadtorch.network.geometry import distances, hexagonal_lattice, scatter
+from cadtorch._core.arrays import as_array, on_host
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_choice, check_count
+from cadtorch._engine.network.geometry import distances, hexagonal_lattice, scatter
 from cadtorch.scenarios.block import Block
 from cadtorch.scenarios.own import Geometry, call_own, scene_seeds
 

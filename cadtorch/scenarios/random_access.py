@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
+from cadtorch._engine.signal.sequences.prach import numbering, preamble_spectra, spacing_for
 from cadtorch.scenarios.scenario import Scenario
-from cadtorch.signal.sequences.prach import numbering, preamble_spectra, spacing_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

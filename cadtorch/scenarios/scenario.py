@@ -9,18 +9,19 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.assumptions import KEYS as ASSUMPTIONS
-from cadtorch.core.correlation import Correlation
-from cadtorch.core.dft import DFTPilots, columns_of
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.core.scene import Scene
-from cadtorch.core.shard import WHOLE, Shard, world_size
-from cadtorch.network.geometry import bearings, distances
-from cadtorch.network.sharing import shard_by_region
+from cadtorch._core.assumptions import KEYS as ASSUMPTIONS
+from cadtorch._core.correlation import Correlation
+from cadtorch._core.dft import DFTPilots, columns_of
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._core.scene import Scene
+from cadtorch._core.shard import WHOLE, Shard, world_size
+from cadtorch._engine.network.geometry import bearings, distances
+from cadtorch._engine.network.sharing import shard_by_region
+from cadtorch._engine.signal.doppler import doppler_shifts
 from cadtorch.scenarios.activity import Activity, is_vector
 from cadtorch.scenarios.fading import Fading
 from cadtorch.scenarios.front_end import FrontEnd
@@ -28,7 +29,6 @@ from cadtorch.scenarios.measurements import measured_fading
 from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
 from cadtorch.scenarios.propagation import Placement, Propagation, gain_table
 from cadtorch.scenarios.timing import Timing, detuned, on_subcarriers
-from cadtorch.signal.doppler import doppler_shifts
 
 
 class Path(NamedTuple):

@@ -8,12 +8,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_choice, check_count, check_number
+from cadtorch._core.linalg import phasor
+from cadtorch._engine.signal.modulation import MODULATIONS
+from cadtorch._engine.signal.pulse import raised_cosine
 from cadtorch.scenarios.block import Block
-from cadtorch.scenarios.pilots import phasor
-from cadtorch.signal.modulation import MODULATIONS
-from cadtorch.signal.pulse import raised_cosine
 
 _PATHS = 3
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cadtorch.core.errors import check_choice, check_count, check_number
-from cadtorch.network.fronthaul import Fronthaul
+from cadtorch._core.errors import check_choice, check_count, check_number
+from cadtorch._engine.network.fronthaul import Fronthaul
 from cadtorch.scenarios.mixture import Dice, Mixture
 from cadtorch.scenarios.scenario import Scenario
 

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from cadtorch.core.precision import full_precision
-from cadtorch.core.scene import Scene
-from cadtorch.decision.readout import strongest_ap
+from cadtorch._core.precision import full_precision
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.readout import strongest_ap
 from cadtorch.detectors import UnrolledNet
 from cadtorch.detectors.learned.calibration import Calibration, Findings
 from cadtorch.training.losses import serving_aps

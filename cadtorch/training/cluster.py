@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 
-from cadtorch.evaluation.ranks import Ranks
+from cadtorch._tools.evaluation.ranks import Ranks
 
 
 class _Joined(ClusterEnvironment):

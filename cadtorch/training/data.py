@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import InputError
-from cadtorch.core.scene import Scene
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import InputError
+from cadtorch._core.scene import Scene
 from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Mixture
 from cadtorch.scenarios.wide import Receiver, Wide

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.observation import Observation
-from cadtorch.core.scene import Scene
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.observation import Observation
+from cadtorch._core.scene import Scene
 from cadtorch.scenarios import Scenario
 from cadtorch.scenarios.mixture import Mixture
 

@@ -13,11 +13,11 @@ import lightning
 import torch
 from torch.utils import deterministic
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.files import atomic
+from cadtorch._core.errors import InputError
+from cadtorch._core.files import atomic
+from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._tools.evaluation.ranks import Ranks
 from cadtorch.detectors.weights import fits_safetensors, read_weights, write_weights
-from cadtorch.evaluation.ranks import Ranks
-from cadtorch.runtime.execution import ESTIMATES
 from cadtorch.training.cluster import placement
 from cadtorch.training.pilots import write_pilots
 from cadtorch.training.scheduled import ScheduledModule

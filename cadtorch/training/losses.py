@@ -8,18 +8,18 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.fusion import compiling, fused
-from cadtorch.core.guards import FromFrozen
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.core.scene import Scene
-from cadtorch.decision.readout import deciding_ap
+from cadtorch._core.errors import InputError
+from cadtorch._core.fusion import compiling, fused
+from cadtorch._core.guards import FromFrozen
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.readout import deciding_ap
+from cadtorch._engine.likelihood.statistics import interference
+from cadtorch._engine.network.association import at, hand_over
+from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._engine.runtime.wrappers import bare
 from cadtorch.detectors.base import Detector
-from cadtorch.likelihood.statistics import interference
-from cadtorch.network.association import at, hand_over
-from cadtorch.runtime.execution import ESTIMATES
-from cadtorch.runtime.wrappers import bare
 
 _STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5

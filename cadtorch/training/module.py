@@ -6,14 +6,14 @@ import lightning
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import InputError, check_number
-from cadtorch.core.scene import Scene
+from cadtorch._core.errors import InputError, check_number
+from cadtorch._core.scene import Scene
+from cadtorch._engine.runtime.coverage import Ranges, conditions, widened
+from cadtorch._engine.runtime.wrappers import bare
+from cadtorch._tools.evaluation.metrics import error_rates
 from cadtorch.detectors import Detector
 from cadtorch.detectors.saving import weights_of
 from cadtorch.detectors.weights import KEY, Weights
-from cadtorch.evaluation.metrics import error_rates
-from cadtorch.runtime.coverage import Ranges, conditions, widened
-from cadtorch.runtime.wrappers import bare
 from cadtorch.training.losses import check_learns, is_frozen, loss_of, trainable_loss
 
 

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from cadtorch.core.files import atomic
+from cadtorch._core.files import atomic
 
 CONSTRAINTS = ("power", "unit_modulus")
 FILE = "pilots.npy"

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import check_choice
-from cadtorch.core.fusion import Options, compiling
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import check_choice
+from cadtorch._core.fusion import Options, compiling
 from cadtorch.detectors import Detector, UnrolledNet
 from cadtorch.detectors.weights import KEY, Weights
 from cadtorch.training.calibration import fitted, samples_of

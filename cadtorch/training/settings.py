@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cadtorch.core.errors import check_choice, check_count, check_number
+from cadtorch._core.errors import check_choice, check_count, check_number
 from cadtorch.training.pilots import CONSTRAINTS
 
 _WARM_UP_STEPS = 30

@@ -8,16 +8,16 @@ import numpy as np
 from torch.nn.parameter import is_lazy
 from torch.utils.tensorboard import SummaryWriter
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.observation import Observation
-from cadtorch.core.scene import Scene
-from cadtorch.decision.rule import Decision
+from cadtorch._core.errors import InputError
+from cadtorch._core.observation import Observation
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.rule import Decision
+from cadtorch._tools.evaluation.columns import curves_of, row_of
+from cadtorch._tools.evaluation.metrics import evaluating, tally_of, timed
+from cadtorch._tools.report import plots
+from cadtorch._tools.report.results import Results
 from cadtorch.detectors import CAD, CADPaper, Detector
 from cadtorch.detectors.saving import name_of
-from cadtorch.evaluation.columns import curves_of, row_of
-from cadtorch.evaluation.metrics import evaluating, tally_of, timed
-from cadtorch.report import plots
-from cadtorch.report.results import Results
 
 
 class Scored(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cadtorch.core.arrays import as_array
-from cadtorch.core.errors import InputError
+from cadtorch._core.arrays import as_array
+from cadtorch._core.errors import InputError
 
 
 def _unpacked(messages: Sequence[bytes], message_bits: int) -> np.ndarray:

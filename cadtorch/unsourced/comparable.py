@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.unsourced.coded.scenario import CodedScenario
 from cadtorch.unsourced.frames import FrameScenario
 from cadtorch.unsourced.tree.scenario import UnsourcedScenario

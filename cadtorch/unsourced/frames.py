@@ -9,11 +9,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
 from cadtorch.scenarios.propagation import Propagation
 from cadtorch.unsourced.bits import as_bits, as_bytes
 

@@ -6,8 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cadtorch.evaluation.rows import Row, flat
-from cadtorch.report.results import FORMAT, Results
+from cadtorch._tools.evaluation.rows import Row, flat
+from cadtorch._tools.report.results import FORMAT, Results
 
 DOCS = Path(__file__).parent.parent
 RESULTS = DOCS / "results"

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cadtorch.core.observation import KNOWLEDGE
-from cadtorch.evaluation.rows import Row, flat
+from cadtorch._core.observation import KNOWLEDGE
+from cadtorch._tools.evaluation.rows import Row, flat
 from docs.generate.stored import RESULTS, find, study
 
 Table = Iterator[list[str]]

@@ -9,16 +9,16 @@ import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from cadtorch.cli import commands
-from cadtorch.cli.config.detector_keys import config_defaults, config_meanings
-from cadtorch.cli.config.keys import described, keys_in
-from cadtorch.cli.config.schema import CONF, defaults_of, options_of
-from cadtorch.cli.factories.plan import make_points, settled
-from cadtorch.cli.factories.scenarios import SOURCED, UNSOURCED
+from cadtorch._cli import commands
+from cadtorch._cli.config.detector_keys import config_defaults, config_meanings
+from cadtorch._cli.config.keys import described, keys_in
+from cadtorch._cli.config.schema import CONF, defaults_of, options_of
+from cadtorch._cli.factories.plan import make_points, settled
+from cadtorch._cli.factories.scenarios import SOURCED, UNSOURCED
+from cadtorch._engine.network.fronthaul import Fronthaul
 from cadtorch.detectors import DETECTORS
 from cadtorch.io.signals.axes import LAYOUTS
 from cadtorch.io.signals.file import VARIABLES
-from cadtorch.network.fronthaul import Fronthaul
 from cadtorch.scenarios.mixture import Mixture
 from cadtorch.training.settings import TrainerSettings
 
@@ -57,10 +57,11 @@ def test_the_other_files_hold_the_python_defaults():
 
 @pytest.mark.parametrize("name", sorted(set(options_of("experiment")) - {"unsourced_frontier"}))
 def test_every_experiment_builds(name, monkeypatch):
+    # These two would draw one full-size scene for each point, and hundreds.
+    monkeypatch.setattr("cadtorch._cli.factories.plan.check_point", lambda point: None)
     monkeypatch.setattr(
-        "cadtorch.cli.factories.plan.check_point", lambda point: None
-    )  # it would draw a full-size scene per point
-    monkeypatch.setattr("cadtorch.cli.factories.plan.with_learned_gains", lambda point, *_: point)  # and this, hundreds
+        "cadtorch._cli.factories.plan.with_learned_gains", lambda point, *_: point
+    )
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())
@@ -139,7 +140,7 @@ def test_help_typos_and_the_library_stay_light():
     script = """
 import sys, cadtorch
 assert not {"lightning", "hydra", "matplotlib"} & set(sys.modules)
-from cadtorch.cli.commands import evaluate, train
+from cadtorch._cli.commands import evaluate, train
 for command, argument in [(evaluate, "--help"), (evaluate, "sceens=1"), (train, "--help"), (train, "trainer.stepz=1")]:
     sys.argv = ["command", argument]
     try:

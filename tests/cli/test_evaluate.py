@@ -9,9 +9,9 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cadtorch
-from cadtorch.cli import commands
-from cadtorch.evaluation.trials import Trial
-from cadtorch.report.results import Results
+from cadtorch._cli import commands
+from cadtorch._tools.evaluation.trials import Trial
+from cadtorch._tools.report.results import Results
 
 from helpers import ROOT, SMALL, counts, finish, rows_in, small, start, wait_for
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cadtorch.evaluation import montecarlo
-from cadtorch.evaluation.trials import Trial
+from cadtorch._tools.evaluation import montecarlo
+from cadtorch._tools.evaluation.trials import Trial
 
 from helpers import SMALL, counts
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cadtorch.cli.run.launch import launch
+from cadtorch._cli.run.launch import launch
 
 PATHS = ["C:\\my runs\\", "D:\\runs\\\\", "\\\\server\\share\\", "it\\'s (new)\\", "a\\${b}", "${b}\\", "\\"]
 

@@ -6,7 +6,7 @@ import torch
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.core.arrays import as_tensor
+from cadtorch._core.arrays import as_tensor
 from cadtorch.unsourced import CodedScheme, TreeCode
 
 from helpers import small

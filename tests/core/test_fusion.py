@@ -6,7 +6,7 @@ from torch._dynamo.backends.debugging import aot_eager
 from torch._inductor import metrics
 
 import cadtorch
-from cadtorch.core import fusion
+from cadtorch._core import fusion
 from cadtorch.nn import CADLayer, SpatialLayer
 
 from helpers import run, small

@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import cadtorch
-from cadtorch.core import precision
-from cadtorch.likelihood import Likelihood, kernel, table
+from cadtorch._core import precision
+from cadtorch._engine.likelihood import Likelihood, kernel, table
 from cadtorch.training.losses import detection_loss
 from cadtorch.unsourced.tree.scenario import unsourced
 

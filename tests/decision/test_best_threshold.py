@@ -7,9 +7,9 @@ from scipy.stats import norm
 
 import cadtorch
 from benchmarks.setups import with_strangers
-from cadtorch.decision.best_threshold import decide
-from cadtorch.decision.fit import Fit
-from cadtorch.decision.separation import Separation
+from cadtorch._engine.decision.best_threshold import decide
+from cadtorch._engine.decision.fit import Fit
+from cadtorch._engine.decision.separation import Separation
 from cadtorch.scenarios import prach
 
 from helpers import SMALL, make, small
@@ -75,7 +75,9 @@ def test_no_decoy_is_a_real_preamble_at_another_delay():
 
 @pytest.mark.parametrize("strangers", [0, 15])
 def test_a_run_on_a_file_ends_with_the_share_that_is_false(cli, strangers, monkeypatch):
-    monkeypatch.setattr("cadtorch.evaluation.review.model_fit", lambda *arguments: Fit())  # slow, and tested apart
+    monkeypatch.setattr(
+        "cadtorch._tools.evaluation.review.model_fit", lambda *arguments: Fit()
+    )  # slow, and tested apart
     scenario = small(aps=1, devices=100, active=6, pilot_length=16, antennas=8, gain_law="equal")
     scene = scenario.sample(32)
     observation = with_strangers(scene, scenario, strangers, 0).observation

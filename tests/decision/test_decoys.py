@@ -5,9 +5,9 @@ import torch
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.core.draws import Draws
-from cadtorch.decision.decoys import with_decoys
-from cadtorch.decision.false_alarm import false_alarm_threshold, spread_over
+from cadtorch._core.draws import Draws
+from cadtorch._engine.decision.decoys import with_decoys
+from cadtorch._engine.decision.false_alarm import false_alarm_threshold, spread_over
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots
 
 from helpers import run, small

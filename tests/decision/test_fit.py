@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cadtorch
-from cadtorch.decision import fit
-from cadtorch.decision.noise_floor import noise_excess_db
-from cadtorch.evaluation.fit import check_fit
+from cadtorch._engine.decision import fit
+from cadtorch._engine.decision.noise_floor import noise_excess_db
+from cadtorch._tools.evaluation.fit import check_fit
 
 from helpers import small
 

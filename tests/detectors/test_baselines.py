@@ -8,7 +8,7 @@ import torch
 
 import cadtorch
 from cadtorch import scenarios
-from cadtorch.likelihood import Likelihood
+from cadtorch._engine.likelihood import Likelihood
 
 from helpers import RUNNABLE, best_aer, make, run, small
 

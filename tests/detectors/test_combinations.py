@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 import cadtorch
-from cadtorch.runtime.combinations import CLASHES, check_combination
+from cadtorch._engine.runtime.combinations import CLASHES, check_combination
 
 from helpers import make, remade, run, small
 

@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import cadtorch
-from cadtorch.core import linalg
-from cadtorch.likelihood import kernel
+from cadtorch._core import linalg
+from cadtorch._engine.likelihood import kernel
 from cadtorch.training.losses import detection_loss
 
 from helpers import RUNNABLE, make, remade, run, small

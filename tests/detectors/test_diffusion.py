@@ -4,9 +4,9 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, MLCentral, MLDiffusion
-from cadtorch.network.diffusion import Diffusion
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
+from cadtorch._engine.network.diffusion import Diffusion
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
 
 from helpers import best_aer, remade, run, small
 

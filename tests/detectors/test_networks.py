@@ -8,10 +8,10 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.learned.relay import Relay, Relayed
 from cadtorch.detectors.weights import write_weights
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
 
 from helpers import ROOT, remade, run, small
 

@@ -11,8 +11,8 @@ from detectors.test_devices import FAULTS, OneDevice
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.likelihood.noise import with_noise
-from cadtorch.network.links import Links
+from cadtorch._engine.likelihood.noise import with_noise
+from cadtorch._engine.network.links import Links
 from cadtorch.training.losses import detection_loss
 
 from helpers import make, plain_statistics, run, small
@@ -193,7 +193,7 @@ def test_neighbours_agree_on_the_offset_in_the_same_bytes(name, monkeypatch):
     assert (len(bits), max(bits)) == (20, 32)
     assert torch.equal(together.fronthaul_bytes, make(name)(ignoring(signal.observation)).fronthaul_bytes)
     agreed = discord(make(name), signal)
-    monkeypatch.setattr("cadtorch.likelihood.voting._FIRST_ROUND", 99)
+    monkeypatch.setattr("cadtorch._engine.likelihood.voting._FIRST_ROUND", 99)
     assert discord(make(name), signal) > 1.15 * agreed
 
 

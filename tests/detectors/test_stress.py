@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.cli.config.schema import defaults_of
+from cadtorch._cli.config.schema import defaults_of
 from cadtorch.detectors.weights import SHIPPED
 from docs.generate.stored import study
 

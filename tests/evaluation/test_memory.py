@@ -8,15 +8,15 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.core.batches import Batches, free_memory
-from cadtorch.decision.rule import Decision
-from cadtorch.evaluation import histogram, plan
-from cadtorch.evaluation.histogram import Histogram
-from cadtorch.evaluation.metrics import tally_of
-from cadtorch.evaluation.montecarlo import MonteCarlo
-from cadtorch.evaluation.tally import Tally
-from cadtorch.evaluation.trials import Trial
-from cadtorch.runtime import chunks
+from cadtorch._core.batches import Batches, free_memory
+from cadtorch._engine.decision.rule import Decision
+from cadtorch._engine.runtime import chunks
+from cadtorch._tools.evaluation import histogram, plan
+from cadtorch._tools.evaluation.histogram import Histogram
+from cadtorch._tools.evaluation.metrics import tally_of
+from cadtorch._tools.evaluation.montecarlo import MonteCarlo
+from cadtorch._tools.evaluation.tally import Tally
+from cadtorch._tools.evaluation.trials import Trial
 
 from helpers import run, small
 

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cadtorch
-from cadtorch.core.files import as_text
-from cadtorch.decision.rule import Decision
-from cadtorch.evaluation.bregman import bregman_divergence
-from cadtorch.evaluation.columns import row_of
-from cadtorch.evaluation.histogram import Histogram
-from cadtorch.evaluation.intervals import gamma_interval, sum_of_rates
-from cadtorch.evaluation.metrics import tally_of
-from cadtorch.evaluation.tally import moments
+from cadtorch._core.files import as_text
+from cadtorch._engine.decision.rule import Decision
+from cadtorch._tools.evaluation.bregman import bregman_divergence
+from cadtorch._tools.evaluation.columns import row_of
+from cadtorch._tools.evaluation.histogram import Histogram
+from cadtorch._tools.evaluation.intervals import gamma_interval, sum_of_rates
+from cadtorch._tools.evaluation.metrics import tally_of
+from cadtorch._tools.evaluation.tally import moments
 
 from helpers import small
 

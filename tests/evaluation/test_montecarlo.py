@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from cadtorch.evaluation.montecarlo import MonteCarlo, Point, Stop
-from cadtorch.evaluation.tally import Tally, distinct
-from cadtorch.evaluation.trials import Trial
+from cadtorch._tools.evaluation.montecarlo import MonteCarlo, Point, Stop
+from cadtorch._tools.evaluation.tally import Tally, distinct
+from cadtorch._tools.evaluation.trials import Trial
 
 from helpers import SMALL, counts
 

@@ -5,7 +5,7 @@ import scipy.linalg
 import torch
 
 import cadtorch
-from cadtorch.core.dft import DFTPilots
+from cadtorch._core.dft import DFTPilots
 from cadtorch.io import read_scene, write_scene
 from cadtorch.io.writers import export
 

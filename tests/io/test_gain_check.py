@@ -5,7 +5,7 @@ import re
 import pytest
 
 from cadtorch import Scene, scenarios
-from cadtorch.decision.gain_check import gains_warning
+from cadtorch._engine.decision.gain_check import gains_warning
 from cadtorch.io import read_scene, write_scene
 
 from helpers import small

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 
 from cadtorch import InputError
-from cadtorch.cli.factories.scenario_files import with_files
+from cadtorch._cli.factories.scenario_files import with_files
 from cadtorch.io import read_network
 
 POWERS = {"transmit_power_dbm": 20, "noise_power_dbm": -100}

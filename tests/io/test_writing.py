@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cadtorch
-from cadtorch.core import files
+from cadtorch._core import files
 
 from helpers import SMALL
 

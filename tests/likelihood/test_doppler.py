@@ -7,8 +7,8 @@ import torch
 
 import cadtorch
 from cadtorch import InputError, Likelihood, Observation
+from cadtorch._engine.likelihood import kernel
 from cadtorch.io import read_scene, write_scene
-from cadtorch.likelihood import kernel
 from cadtorch.operators import Dense, Faded
 
 from helpers import best_aer, make, small

@@ -4,10 +4,10 @@ import scipy.linalg
 import torch
 
 import cadtorch
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.draws import Draws
-from cadtorch.likelihood import Likelihood, columns, fourier
-from cadtorch.likelihood.fourier import fourier_table
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.draws import Draws
+from cadtorch._engine.likelihood import Likelihood, columns, fourier
+from cadtorch._engine.likelihood.fourier import fourier_table
 from cadtorch.operators import DFT
 from cadtorch.unsourced.tree.scenario import unsourced
 

@@ -5,8 +5,7 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.kernels import native
-from cadtorch.likelihood import inverse
+from cadtorch._engine.likelihood import inverse, native
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
 

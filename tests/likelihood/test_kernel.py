@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.likelihood import Likelihood, kernel, table
-from cadtorch.likelihood.factor import inverse_factor
+from cadtorch._engine.likelihood import Likelihood, kernel, table
+from cadtorch._engine.likelihood.factor import inverse_factor
 
 from helpers import plain_statistics, remade, small
 

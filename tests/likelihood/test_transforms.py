@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.likelihood import Likelihood
+from cadtorch._engine.likelihood import Likelihood
 
 from helpers import RUNNABLE, make, remade, run, small
 

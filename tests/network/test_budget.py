@@ -8,10 +8,10 @@ from network.wire import decode_update, decode_upload, encode_update, encode_upl
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
-from cadtorch.network import links as links_module
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
-from cadtorch.network.upload import quantized_upload
+from cadtorch._engine.network import links as links_module
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.upload import quantized_upload
 from cadtorch.training.losses import detection_loss
 
 from helpers import RUNNABLE, best_aer, make, remade, run, small

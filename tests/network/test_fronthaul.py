@@ -3,9 +3,9 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
-from cadtorch.network.codec import compress, message_bytes
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
+from cadtorch._engine.network.codec import compress, message_bytes
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
 
 from helpers import RUNNABLE, best_aer, make, remade, run, small
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
-from cadtorch.network.lists import NONE, trade_lists
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.lists import NONE, trade_lists
 
 ADJACENCY = torch.tensor([[0, 0.5, 1], [0.25, 0, 0], [0, 0, 0]])
 

@@ -7,10 +7,10 @@ import torch
 from torch.utils._pytree import tree_map
 
 from cadtorch import DFTPilots, InputError
+from cadtorch._engine.signal.pulse import raised_cosine
 from cadtorch.functional import covariance_statistics, lmmse
 from cadtorch.operators import Dense, Ramped, Shifted, Stacked, as_operator, dense
 from cadtorch.operators.ramped import ramps
-from cadtorch.signal.pulse import raised_cosine
 
 ROWS, N, SCENES, APS = [0, 3, 4, 9], 7, 3, 3
 L = len(ROWS)

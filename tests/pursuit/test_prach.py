@@ -10,9 +10,9 @@ from pursuit import air
 
 import cadtorch
 from cadtorch import PrachCell
-from cadtorch.core.draws import Draws
-from cadtorch.pursuit.prach.channel import CHANNELS
-from cadtorch.pursuit.prach.formats import FORMATS
+from cadtorch._core.draws import Draws
+from cadtorch.detectors.prach.channel import CHANNELS
+from cadtorch.detectors.prach.formats import FORMATS
 
 C0 = PrachCell(format="C0", subcarrier_spacing_hz=15e3, root_index=6, cyclic_shift=23)
 RATE = 3.84e6

@@ -10,7 +10,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import cadtorch
-from cadtorch.cli.config.schema import CONF, flattened, options_of
+from cadtorch._cli.config.schema import CONF, flattened, options_of
 from cadtorch.detectors import DETECTORS
 
 PARTS = ("scenarios", "training", "unsourced", "io", "nn", "functional", "operators")
@@ -66,7 +66,7 @@ def keys():
             found[command] = flattened(OmegaConf.to_container(compose(command)))
     for group in ("detector", "scenario"):
         for option in options_of(group):
-            found[f"{group}={option}"] = cadtorch.cli.config.schema.defaults_of(f"{group}/{option}")
+            found[f"{group}={option}"] = cadtorch._cli.config.schema.defaults_of(f"{group}/{option}")
     return found | {"experiments": dict.fromkeys(options_of("experiment"))}
 
 

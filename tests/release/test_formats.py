@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import cadtorch
+from cadtorch._tools.report.results import Results
 from cadtorch.io import read_scene
-from cadtorch.report.results import Results
 
 from helpers import ROOT, SMALL, counts
 

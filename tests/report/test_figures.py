@@ -4,9 +4,9 @@ import matplotlib
 import pytest
 
 import cadtorch
-from cadtorch.report import plots, style
-from cadtorch.report.latex import escaped
-from cadtorch.report.table import table_lines
+from cadtorch._tools.report import plots, style
+from cadtorch._tools.report.latex import escaped
+from cadtorch._tools.report.table import table_lines
 
 from helpers import SMALL, small
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from cadtorch import InputError, scenarios
-from cadtorch.core.draws import Draws
+from cadtorch._core.draws import Draws
 from cadtorch.scenarios.activity import markov_chain
 
 from helpers import SMALL, small

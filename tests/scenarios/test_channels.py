@@ -8,7 +8,7 @@ import torch
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.core.correlation import Correlation
+from cadtorch._core.correlation import Correlation
 from cadtorch.scenarios import measured, urban
 
 from helpers import small

@@ -8,8 +8,8 @@ import scipy.stats
 import torch
 
 from cadtorch import InputError, scenarios
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.draws import Draws
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.draws import Draws
 from cadtorch.scenarios.front_end import quantized
 from cadtorch.scenarios.linear_array import LinearArray
 from cadtorch.scenarios.pilots import PILOT_KINDS, make_pilots

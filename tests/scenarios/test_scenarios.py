@@ -5,8 +5,8 @@ import torch
 from scipy.spatial.distance import cdist
 
 from cadtorch import InputError, scenarios
-from cadtorch.core.draws import Draws
-from cadtorch.network.graph import Graph
+from cadtorch._core.draws import Draws
+from cadtorch._engine.network.graph import Graph
 from cadtorch.scenarios.mixture import Mixture
 
 from helpers import small

@@ -5,7 +5,7 @@ import pytest
 
 import cadtorch
 from cadtorch import InputError, scenarios
-from cadtorch.cli.config.schema import defaults_of
+from cadtorch._cli.config.schema import defaults_of
 from cadtorch.scenarios.wide import Wide
 
 

@@ -14,7 +14,7 @@ from sharing.cases import CASES, COMMAND, REFUSED, SCENARIOS, Gossip, given, own
 
 import cadtorch
 from cadtorch import scenarios
-from cadtorch.cli import commands
+from cadtorch._cli import commands
 
 COLLECTIVES = [name for name in dir(distributed) if name.startswith(("all_", "broadcast", "gather", "reduce_s"))]
 
@@ -75,6 +75,6 @@ def main(rank, size, port, folder):
     sys.argv[1:] = [*COMMAND, "share_aps=true", f"out={folder / 'run'}"]
     with (
         mock.patch("torch.distributed.init_process_group"),
-        mock.patch("cadtorch.report.plots.figures", return_value=[]),
+        mock.patch("cadtorch._tools.report.plots.figures", return_value=[]),
     ):
         commands.evaluate()

@@ -15,9 +15,9 @@ from sharing.rank import main
 
 import cadtorch
 from cadtorch import scenarios
-from cadtorch.network.geometry import hexagonal_lattice
-from cadtorch.network.graph import Graph
-from cadtorch.network.sharing import regions
+from cadtorch._engine.network.geometry import hexagonal_lattice
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.sharing import regions
 
 PER_AP = ("ap_scores", "gamma", "alive", "channels", "delay", "delay_s")
 

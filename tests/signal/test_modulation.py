@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from cadtorch.signal.modulation import MODULATIONS
+from cadtorch._engine.signal.modulation import MODULATIONS
 
 FORMULAS = {
     "bpsk": lambda s: s[0] + 0j,

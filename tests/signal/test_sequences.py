@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from cadtorch import InputError
+from cadtorch._engine.signal.sequences import FAMILIES, waveforms
+from cadtorch._engine.signal.sequences.gps import ca_codes
+from cadtorch._engine.signal.sequences.prach import logical_roots
 from cadtorch.scenarios import prach
-from cadtorch.signal.sequences import FAMILIES, waveforms
-from cadtorch.signal.sequences.gps import ca_codes
-from cadtorch.signal.sequences.prach import logical_roots
 
 FIRST_TEN_CHIPS = """
     1440 1620 1710 1744 1133 1455 1131 1454 1626 1504 1642 1750 1764 1772 1775 1776

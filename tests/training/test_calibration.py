@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch.cli import commands
+from cadtorch._cli import commands
 from cadtorch.detectors.learned.calibration import Calibration, Findings
 from cadtorch.training.calibration import Samples, fitted, samples_of
 

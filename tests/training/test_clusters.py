@@ -10,9 +10,9 @@ import torch
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.cli import commands
-from cadtorch.cli.run.launch import launch
-from cadtorch.evaluation.ranks import Ranks, gpu_of, launched
+from cadtorch._cli import commands
+from cadtorch._cli.run.launch import launch
+from cadtorch._tools.evaluation.ranks import Ranks, gpu_of, launched
 from cadtorch.training.data import TrainingData
 
 from helpers import SMALL, finish, small, start

@@ -8,7 +8,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cadtorch
-from cadtorch.cli import commands
+from cadtorch._cli import commands
 
 from helpers import SMALL, counts, rows_in, small
 

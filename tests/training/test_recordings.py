@@ -6,7 +6,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cadtorch
-from cadtorch.cli import commands
+from cadtorch._cli import commands
 from cadtorch.io import read_scene
 from cadtorch.training.data import RecordedData
 
@@ -44,7 +44,7 @@ def test_a_file_too_large_for_memory_gives_the_same_weights(cli, monkeypatch):
         "trainer.scenes_per_step=3",
     ]
     whole = cli.train(*keys)
-    monkeypatch.setattr("cadtorch.cli.factories.training_data.memory_limit", lambda: 0)
+    monkeypatch.setattr("cadtorch._cli.factories.training_data.memory_limit", lambda: 0)
     states = [cadtorch.load_detector(each / "last.ckpt").state_dict() for each in (whole, cli.train(*keys, out="read"))]
     torch.testing.assert_close(*states, rtol=0, atol=0)
     assert states[0]["per_layer.step_size"].any()

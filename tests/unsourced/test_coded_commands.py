@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from cadtorch.evaluation.frontier import Search, bracket, crossing
-from cadtorch.report.frontier_plot import frontier_plot
-from cadtorch.report.options import FigureOptions
+from cadtorch._tools.evaluation.frontier import Search, bracket, crossing
+from cadtorch._tools.report.frontier_plot import frontier_plot
+from cadtorch._tools.report.options import FigureOptions
 from cadtorch.unsourced import CodedScenario
 from cadtorch.unsourced.comparable import fasura_ebn0_db, tree_counterpart
 
@@ -144,7 +144,7 @@ def test_a_small_frontier_and_its_resumption(cli, monkeypatch):
         True,
         False,
     }
-    monkeypatch.setattr("cadtorch.evaluation.messages.MessageTrial.measure", None)
+    monkeypatch.setattr("cadtorch._tools.evaluation.messages.MessageTrial.measure", None)
     assert cli.evaluate(*command, out="search") == rows
 
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cadtorch import InputError
-from cadtorch.core.draws import Draws
+from cadtorch._core.draws import Draws
 from cadtorch.unsourced import CodedScenario, CodedScheme
 from cadtorch.unsourced.coded.candidates import Candidates
 from cadtorch.unsourced.coded.estimator import Estimator

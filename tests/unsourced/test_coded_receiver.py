@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from cadtorch import Fronthaul, InputError
-from cadtorch.network.lists import Lists
+from cadtorch._engine.network.lists import Lists
 from cadtorch.unsourced import CodedReceiver, CodedScenario, CodedScheme
 from cadtorch.unsourced.bits import as_bytes
 from cadtorch.unsourced.coded import rounds

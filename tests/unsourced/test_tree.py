@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import cadtorch
 from cadtorch import InputError
-from cadtorch.evaluation.messages import MessageTrial, tally_of_frames
+from cadtorch._tools.evaluation.messages import MessageTrial, tally_of_frames
 from cadtorch.unsourced import Decoded, Frames, Receiver, TreeCode, UnsourcedScenario
 from cadtorch.unsourced.tree.stitching import Entries, Stitcher
 

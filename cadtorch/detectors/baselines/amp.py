@@ -9,19 +9,19 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood.shares import log_sum
+from cadtorch._engine.network.association import served
+from cadtorch._engine.network.graph import Graph, neighbor_graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.upload import evidence_bits, quantized_evidence
+from cadtorch._engine.runtime.combinations import MESSAGE_PASSING
+from cadtorch._engine.runtime.memory import prior_offset
+from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.shares import log_sum
-from cadtorch.network.association import served
-from cadtorch.network.graph import Graph, neighbor_graph
-from cadtorch.network.links import Links
-from cadtorch.network.upload import evidence_bits, quantized_evidence
 from cadtorch.operators.base import aligned
-from cadtorch.runtime.combinations import MESSAGE_PASSING
-from cadtorch.runtime.memory import prior_offset
-from cadtorch.signal import SignalModel
 
 
 def row_power(values: Complex[Tensor, "*rows antennas"]) -> Float[Tensor, "*rows"]:

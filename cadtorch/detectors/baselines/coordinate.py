@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cadtorch.core.draws import derive_seed
+from cadtorch._core.draws import derive_seed
+from cadtorch._engine.likelihood.columns import Columns
+from cadtorch._engine.likelihood.whitened import power
 from cadtorch.functional.gaussian import whitener
-from cadtorch.likelihood.columns import Columns
-from cadtorch.likelihood.whitened import power
 
 
 def coordinate_descent(columns: Columns, sweeps: int, seed: int) -> Iterator[Tensor]:

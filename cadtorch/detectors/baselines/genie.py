@@ -8,21 +8,21 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.core.result import Estimate, Result
-from cadtorch.core.scene import activity_mask
+from cadtorch._core.errors import InputError
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._core.result import Estimate, Result
+from cadtorch._core.scene import activity_mask
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.likelihood.spatial import exact_evidence
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime import execution
 from cadtorch.detectors.cad.spatial import CADSpatial
 from cadtorch.detectors.ratio import RatioDetector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.likelihood.spatial import exact_evidence
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
 from cadtorch.operators import as_operator
-from cadtorch.runtime import execution
 
 _SIGNATURE_STEPS = 20
 _MOST_EXACT_VALUES = 1024

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import torch
 from scipy.special import gammainc, gammaincinv
 
-from cadtorch.core.errors import check_number
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.errors import check_number
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood.columns import Columns
+from cadtorch._engine.likelihood.whitened import power
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.stopping import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.registry import register
 from cadtorch.functional.gaussian import whitener
-from cadtorch.likelihood.columns import Columns
-from cadtorch.likelihood.whitened import power
-from cadtorch.network.links import Links
-from cadtorch.runtime.stopping import has_diverged
 
 _STEPS_PER_WEIGHTING = 5
 

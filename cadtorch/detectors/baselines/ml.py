@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cadtorch.core.errors import check_choice
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.errors import check_choice
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood.columns import Columns
+from cadtorch._engine.network.association import served
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.combinations import DOPPLER, ONE_COLUMN, check_combination
+from cadtorch._engine.runtime.stopping import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.columns import Columns
-from cadtorch.network.association import served
-from cadtorch.network.links import Links
-from cadtorch.runtime.combinations import DOPPLER, ONE_COLUMN, check_combination
-from cadtorch.runtime.stopping import has_diverged
 
 
 @register("ml_local", "Local ML")

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_number
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.decision.readout import Readout
-from cadtorch.decision.threshold import two_means_split
+from cadtorch._core.errors import check_number
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.decision.threshold import two_means_split
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.stopping import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.links import Links
-from cadtorch.runtime.stopping import has_diverged
 
 _FIRST_ACTIVITY = 0.1
 _LEAST_POWER = 1e-5

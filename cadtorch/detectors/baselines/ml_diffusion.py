@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_count
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.errors import check_count
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.diffusion import Diffusion, summable
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.updates import Coding
+from cadtorch._engine.runtime.stopping import has_diverged
 from cadtorch.detectors.baselines.ml_central import JointML
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.diffusion import Diffusion, summable
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
-from cadtorch.network.updates import Coding
-from cadtorch.runtime.stopping import has_diverged
 
 _NO_SAY = 1e-6
 """The least weight, which an AP has on a device that it cannot hear."""

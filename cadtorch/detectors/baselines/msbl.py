@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood.columns import Columns
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.columns import Columns
-from cadtorch.network.links import Links
 
 
 @register("msbl", "M-SBL")

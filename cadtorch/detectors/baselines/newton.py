@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from cadtorch.likelihood.columns import Columns
+from cadtorch._engine.likelihood.columns import Columns
 
 _ROUGH_STEPS, _LONG_PILOTS = 5, 48
 _KEPT = 0.15

@@ -6,16 +6,16 @@ from functools import reduce
 
 import torch
 
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood.columns import Columns
+from cadtorch._engine.likelihood.whitened import power
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
 from cadtorch.functional import matched_filter
-from cadtorch.likelihood.columns import Columns
-from cadtorch.likelihood.whitened import power
-from cadtorch.network.links import Links
-from cadtorch.signal import SignalModel
 
 
 @register("nnls", "NNLS")

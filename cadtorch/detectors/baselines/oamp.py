@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.baselines.amp import MessagePassing, row_power, scale_rows
 from cadtorch.detectors.registry import register
-from cadtorch.network.links import Links
 
 
 @register("oamp", "OAMP")

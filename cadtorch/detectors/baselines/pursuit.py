@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cadtorch.core.errors import check_number
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.decision.readout import Readout
+from cadtorch._core.errors import check_number
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.pursuit.covariance import power
+from cadtorch._engine.pursuit.greedy import Found, Greedy, is_over, joined
+from cadtorch._engine.pursuit.significance import of_best, surprise
+from cadtorch._engine.runtime.combinations import ONE_COLUMN
+from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.network.links import Links
-from cadtorch.pursuit.covariance import power
-from cadtorch.pursuit.greedy import Found, Greedy, is_over, joined
-from cadtorch.pursuit.significance import of_best, surprise
-from cadtorch.runtime.combinations import ONE_COLUMN
-from cadtorch.signal import SignalModel
 
 _MOST_COLUMNS = 128
 _PROJECTING = 1e6

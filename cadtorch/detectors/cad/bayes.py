@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.decision.evidence import Use
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.decision.evidence import Use
+from cadtorch._engine.likelihood import Likelihood, voting
+from cadtorch._engine.network.inbox import Inbox
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.memory import prior_offset
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood, voting
-from cadtorch.network.inbox import Inbox
-from cadtorch.network.links import Links
 from cadtorch.nn.coding import EVIDENCE_CODING, SURE
-from cadtorch.runtime.memory import prior_offset
 
 
 def pooled_evidence(own: Tensor, links: Links, round_: int, last: Inbox | None) -> tuple[Tensor, Inbox]:

@@ -8,22 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import check_choice, check_number
-from cadtorch.core.fusion import is_compiled
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import check_choice, check_number
+from cadtorch._core.fusion import is_compiled
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.stopping import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
 from cadtorch.nn import CADLayer, CADState
 from cadtorch.nn.coding import power_coding
 from cadtorch.nn.forms import Form, PublishedForm, RelativeForm, Situation, StepParameters
 from cadtorch.nn.layer import Draw
 from cadtorch.nn.rules import SPARSITY, Neighborhood, Rule, Settings
-from cadtorch.runtime.stopping import has_diverged
 
 
 @register("cad", "CAD")

@@ -6,19 +6,19 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from cadtorch.core.correlation import Modes
-from cadtorch.core.errors import check_count, check_number
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.correlation import Modes
+from cadtorch._core.errors import check_count, check_number
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.combinations import SPATIAL
+from cadtorch._engine.runtime.memory import prior_offset
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
 from cadtorch.nn import SpatialLayer, SpatialState
 from cadtorch.nn.coding import EVIDENCE_CODING
 from cadtorch.nn.sighting import has_table
-from cadtorch.runtime.combinations import SPATIAL
-from cadtorch.runtime.memory import prior_offset
 
 _LEAST_RANK, _ANTENNAS_PER_DIRECTION = 4, 4
 _SUREST_PRIOR = 1e-6

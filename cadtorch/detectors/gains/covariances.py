@@ -9,19 +9,19 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.correlation import Correlation, Matrices, is_present, mean_diagonal
-from cadtorch.core.errors import InputError
-from cadtorch.core.guards import plain
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
+from cadtorch._core.correlation import Correlation, Matrices, is_present, mean_diagonal
+from cadtorch._core.errors import InputError
+from cadtorch._core.guards import plain
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.cad.spatial import CADSpatial
 from cadtorch.detectors.gains.file import Learned, Spatial
 from cadtorch.detectors.gains.fit import PerLink, Summary, activity
 from cadtorch.detectors.gains.learner import SURE_EVIDENCE, GainLearner, flooded, unit_gain
 from cadtorch.detectors.gains.moments import Moments
 from cadtorch.detectors.gains.traffic import Traffic
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.links import Links
 from cadtorch.nn import SpatialState
 from cadtorch.nn.sighting import Sighting
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Result
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Result
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.association import at
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.memory import from_both_sides
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence
 from cadtorch.detectors.gains.traffic import Traffic
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.association import at
-from cadtorch.network.links import Links
-from cadtorch.runtime.memory import from_both_sides
 
 _EXCHANGES = 26
 """Passes over a block in which neighbours trade evidence."""

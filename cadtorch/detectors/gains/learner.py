@@ -14,22 +14,22 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.core.result import Estimate, Result
+from cadtorch._core.errors import InputError
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._core.result import Estimate, Result
+from cadtorch._engine.likelihood.noise import with_noise
+from cadtorch._engine.network.association import served
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.cad.bayes import CADBayes
 from cadtorch.detectors.gains.file import Learned, read_gains, write_gains
 from cadtorch.detectors.gains.fit import Summary, fit_block
 from cadtorch.detectors.gains.movement import moved_share
 from cadtorch.detectors.gains.traffic import Traffic
 from cadtorch.detectors.learned.unrolled_net import UnrolledNet
-from cadtorch.likelihood.noise import with_noise
-from cadtorch.network.association import served
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
-from cadtorch.signal import SignalModel
 
 _BLOCK_BYTES = 2**29
 LEAST_SLOTS = 5

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.correlation import Matrices, Spectrum, is_present, mean_diagonal
+from cadtorch._core.correlation import Matrices, Spectrum, is_present, mean_diagonal
 from cadtorch.detectors.gains.fit import PerLink, Summary
 from cadtorch.nn.sighting import Sighting, from_planes
 

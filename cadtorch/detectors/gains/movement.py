@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from cadtorch.core.result import Result
+from cadtorch._core.result import Result
 
 _SURE = 0.9
 """The probability above which a device counts as having sent."""

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from cadtorch.core.clipping import clip
+from cadtorch._core.clipping import clip
+from cadtorch._engine.likelihood import Statistics
+from cadtorch._engine.network.inbox import weighted_sum
 from cadtorch.detectors.learned.networks import CONTROLS, HIDDEN
-from cadtorch.likelihood import Statistics
-from cadtorch.network.inbox import weighted_sum
 
 _LEAST_SLACK = 1e-3
 _UNHEARD = -20.0

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.errors import check_count
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
+from cadtorch._core.errors import check_count
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.likelihood import Likelihood
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood import Likelihood
-from cadtorch.network.links import Links
 from cadtorch.nn import GraphExchange
 
 _FEATURES, _LONGEST_MOVE, _LEAST_LOG_POWER = 4, 4.0, -14.0

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.guards import plain
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.core.scene import Scene
+from cadtorch._core.guards import plain
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._core.scene import Scene
+from cadtorch._engine.likelihood.whitened import power
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.combinations import ON_PILOTS
+from cadtorch._engine.runtime.execution import ESTIMATES
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.learned.tied import TiedMatrices
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.whitened import power
-from cadtorch.network.links import Links
 from cadtorch.nn import AMPLayer, ISTALayer
-from cadtorch.runtime.combinations import ON_PILOTS
-from cadtorch.runtime.execution import ESTIMATES
 
 _CHANGE_SCALE = 0.05
 """Of the pilots' entries. Adam moves every weight alike, and a matrix must move less than a threshold."""

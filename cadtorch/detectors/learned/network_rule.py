@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cadtorch.core.clipping import clip
-from cadtorch.core.observation import Observation
+from cadtorch._core.clipping import clip
+from cadtorch._core.observation import Observation
+from cadtorch._engine.likelihood import Statistics
+from cadtorch._engine.network.association import served
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.memory import prior_offset
+from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.learned import stages
 from cadtorch.detectors.learned.features import Far
 from cadtorch.detectors.learned.networks import HEARD, HIDDEN, OUTPUTS, RELAY_CONTROLS, Networks
 from cadtorch.detectors.learned.relay import Relay, Relayed, Trail
-from cadtorch.likelihood import Statistics
-from cadtorch.network.association import served
-from cadtorch.network.links import Links
 from cadtorch.nn import CADState
 from cadtorch.nn.forms import Situation, StepParameters
 from cadtorch.nn.rules import Neighborhood, Rule
-from cadtorch.runtime.memory import prior_offset
-from cadtorch.signal import SignalModel
 
 _OWN_SCALES = (1, 1 / 2, 1 / 4, 1, 1 / 2, 1 / 4, 1 / 2, 1, 1 / 4, 1 / 4, *[1] * HIDDEN)
 _HEARD_SCALES = (1 / 4, 1, 1, 1, 1 / 4, 1, 1 / 4, 1, 1 / 4, 1 / 2, 1)

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from cadtorch.decision.evidence import Evidence
-from cadtorch.decision.readout import Readout
-from cadtorch.decision.threshold import log_odds
+from cadtorch._engine.decision.evidence import Evidence
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.decision.threshold import log_odds
 from cadtorch.detectors.weights import SHIPPED
 
 FILE = SHIPPED / "scene_calibration" / "unrolled_net_nothing.safetensors"

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cadtorch.network.diffusion import Diffusion
-from cadtorch.network.inbox import Inbox
-from cadtorch.network.links import Links
+from cadtorch._engine.network.diffusion import Diffusion
+from cadtorch._engine.network.inbox import Inbox
+from cadtorch._engine.network.links import Links
 
 CHANNELS = 4
 _TRACKING = 0.8

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cadtorch.core.clipping import clip
-from cadtorch.core.fusion import fused
+from cadtorch._core.clipping import clip
+from cadtorch._core.fusion import fused
+from cadtorch._engine.likelihood import Statistics
 from cadtorch.detectors.learned import features
 from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, Channels, dense, gate_sizes
-from cadtorch.likelihood import Statistics
 
 _USUAL_DEGREE, _USUAL_RATE, _LEAST_RATE = 4, 0.2, 1e-3
 

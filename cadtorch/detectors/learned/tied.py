@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import UninitializedBuffer, UninitializedParameter, is_lazy
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 
 _SAME = 1e-3
 

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, scaled_dot_product_attention
 
-from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.guards import plain
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Estimate
-from cadtorch.core.scene import Scene
-from cadtorch.decision.readout import Readout
+from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.guards import plain
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.likelihood.kernel import covariance_root
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.combinations import ON_PILOTS
+from cadtorch._engine.runtime.execution import ESTIMATES
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
-from cadtorch.likelihood.kernel import covariance_root
-from cadtorch.network.links import Links
 from cadtorch.operators.base import aligned
-from cadtorch.runtime.combinations import ON_PILOTS
-from cadtorch.runtime.execution import ESTIMATES
 
 _LARGEST_LOGIT = 10.0
 

@@ -11,18 +11,18 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from cadtorch.core.errors import InputError, check_choice
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
+from cadtorch._core.errors import InputError, check_choice
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.runtime.algorithm import is_built_in
 from cadtorch.detectors.cad.solver import CAD, CADPaper
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.saving import load_detector
 from cadtorch.detectors.weights import SHIPPED, Weights, load_tensors, read_weights
-from cadtorch.network.links import Links
 from cadtorch.nn import CADState
 from cadtorch.nn.forms import Situation, StepParameters
 from cadtorch.nn.rules import LEARNABLE, Neighborhood, Rule, Settings
-from cadtorch.runtime.algorithm import is_built_in
 
 DEFAULT_LAYERS = 10
 

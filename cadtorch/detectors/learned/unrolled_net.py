@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cadtorch.core.draws import derive_seed
-from cadtorch.core.errors import check_choice, check_count
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.core.result import Estimate
-from cadtorch.decision.evidence import Evidence
-from cadtorch.decision.readout import Readout
+from cadtorch._core.draws import derive_seed
+from cadtorch._core.errors import check_choice, check_count
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._core.result import Estimate
+from cadtorch._engine.decision.evidence import Evidence
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.network.links import Links
 from cadtorch.detectors.learned import relay
 from cadtorch.detectors.learned.calibration import Calibration, Findings, findings_in
 from cadtorch.detectors.learned.network_rule import NetworkRule
@@ -23,7 +24,6 @@ from cadtorch.detectors.learned.probabilities import probabilities
 from cadtorch.detectors.learned.unrolled import DEFAULT_LAYERS, Unrolled
 from cadtorch.detectors.registry import register
 from cadtorch.detectors.weights import SHIPPED, Weights
-from cadtorch.network.links import Links
 
 _CALIBRATION = "calibration."
 _CERTAIN = 1e3

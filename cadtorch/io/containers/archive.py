@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 import torch
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.limits import require_memory
+from cadtorch._core.errors import InputError
+from cadtorch._core.limits import require_memory
 from cadtorch.io.containers.hdf5 import open_hdf5
 from cadtorch.io.containers.matlab import open_mat
 from cadtorch.io.containers.stored import Loaders, OnDisk, cells, flatten, is_cell

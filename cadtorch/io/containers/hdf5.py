@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.limits import require_memory
+from cadtorch._core.errors import InputError
+from cadtorch._core.limits import require_memory
 from cadtorch.io.containers.iq import joined
 from cadtorch.io.containers.matlab import load_objects
 from cadtorch.io.containers.stored import Loaders, OnDisk, Opaque, cells, flatten, is_cell, whole

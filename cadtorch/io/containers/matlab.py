@@ -15,8 +15,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.limits import require_memory
+from cadtorch._core.errors import InputError
+from cadtorch._core.limits import require_memory
 from cadtorch.io.containers.stored import Loaders, Opaque, cells, flatten, is_cell, opaque_in
 
 _SMALLER_FILES = "Save it as -v7.3, HDF5 or .npz, which are read in chunks, or split it."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cadtorch.core.limits import require_memory
+from cadtorch._core.limits import require_memory
 
 Loaders = dict[str, Callable[[], Any]]
 """By dotted name. A loader gives an array, an `OnDisk`, a sparse matrix, an object array for a cell array, or an

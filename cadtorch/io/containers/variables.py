@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.archive import open_container, reading
 from cadtorch.io.containers.iq import PART_NAMES, joined, part_fields, zero_level
 from cadtorch.io.containers.stored import OnDisk, is_cell, opaque_in, whole

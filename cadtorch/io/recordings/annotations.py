@@ -5,12 +5,12 @@ import copy
 from collections.abc import Sequence
 from pathlib import Path
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.files import write_text
+from cadtorch._core.errors import InputError
+from cadtorch._core.files import write_text
+from cadtorch.detectors.search.arrivals import Arrivals
 from cadtorch.io.recordings.dataset import Metadata, Segment, first_index
 from cadtorch.io.recordings.recording import Recording
 from cadtorch.io.recordings.sigmf_files import DATA, META
-from cadtorch.pursuit import Arrivals
 
 _GENERATOR = "cadtorch"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.archive import reading
 from cadtorch.io.containers.iq import joined
 from cadtorch.io.containers.variables import Finder, Variable

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from cadtorch.core.errors import InputError, check_count
+from cadtorch._core.errors import InputError, check_count
 from cadtorch.io.containers.iq import joined, zero_level
 from cadtorch.io.recordings.samples import Samples
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.recordings.dataset import Bytes, Metadata
 
 _OTHER_NAMES = {

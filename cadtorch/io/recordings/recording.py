@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cadtorch.core.errors import InputError, check_number
+from cadtorch._core.errors import InputError, check_number
 from cadtorch.io.containers.archive import ENDINGS, existing, reading, split_name
 from cadtorch.io.recordings import raw, sigmf_files
 from cadtorch.io.recordings.arrays import open_array

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cadtorch.core.limits import require_memory
+from cadtorch._core.limits import require_memory
 
 _BLOCK = 2**20
 """Samples that are converted at a time."""

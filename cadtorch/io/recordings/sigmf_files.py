@@ -15,8 +15,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from cadtorch.core.errors import InputError, check_choice
-from cadtorch.core.files import writing
+from cadtorch._core.errors import InputError, check_choice
+from cadtorch._core.files import writing
 from cadtorch.io.recordings.dataset import Bytes, Metadata
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"

@@ -6,7 +6,7 @@ Only the header is read here. The libraries' readers load 24-bit files whole, an
 import struct
 from pathlib import Path
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.recordings.dataset import Bytes, Metadata
 
 _INTEGER, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE

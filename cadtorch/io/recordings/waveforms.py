@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
+from cadtorch._engine.signal.sequences import Waveforms
 from cadtorch.io.containers.archive import ENDINGS, reading, split_name
 from cadtorch.io.containers.variables import Finder
 from cadtorch.io.recordings.arrays import rate_in
 from cadtorch.io.recordings.recording import open_recording
-from cadtorch.signal.sequences import Waveforms
 
 _USUAL_NAMES = ("waveforms", "waveform", "pilots", "codes", "preambles", "sequences")
 

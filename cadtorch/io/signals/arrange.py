@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.iq import joined
 from cadtorch.io.containers.variables import Variable
 from cadtorch.io.signals.axes import GRID, LAYOUTS, Reading

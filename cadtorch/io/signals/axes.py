@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch._core.errors import InputError, check_choice
 from cadtorch.io.containers.variables import Variable
 
 LAYOUTS = {

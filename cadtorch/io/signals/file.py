@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from cadtorch.core.assumptions import KEYS
-from cadtorch.core.errors import InputError, check_choice, check_count
-from cadtorch.core.formats import check_format
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.scene import Scene
-from cadtorch.decision.gain_check import gains_warning
+from cadtorch._core.assumptions import KEYS
+from cadtorch._core.errors import InputError, check_choice, check_count
+from cadtorch._core.formats import check_format
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.gain_check import gains_warning
 from cadtorch.io.containers.archive import reading
 from cadtorch.io.containers.variables import Finder, Variable
 from cadtorch.io.signals.arrange import antenna_counts, arranged, split_aps

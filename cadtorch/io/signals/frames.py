@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.stored import OnDisk
 from cadtorch.io.containers.variables import Variable
 from cadtorch.io.signals.arrange import scenes_of_frames

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.observation import Observation
+from cadtorch._core.errors import InputError
+from cadtorch._core.observation import Observation
+from cadtorch._engine.likelihood.kernel import covariance_root
 from cadtorch.io.containers.variables import Finder
-from cadtorch.likelihood.kernel import covariance_root
 
 _FAR_ABOVE_DB = 35
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.variables import Variable
 from cadtorch.io.signals.arrange import arranged
 from cadtorch.io.signals.axes import DOCUMENTED, JOINED_BY_AP, LAYOUTS, Facts, Reading, Sizes, Stated, show

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.variables import Variable
 from cadtorch.io.signals.axes import (
     DOCUMENTED,

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cadtorch.core.assumptions import KEYS, SET_BY_ZERO, SWITCHES, WORDS, Assumptions, typed
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.errors import InputError
-from cadtorch.core.formats import check_format
+from cadtorch._core.assumptions import KEYS, SET_BY_ZERO, SWITCHES, WORDS, Assumptions, typed
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.errors import InputError
+from cadtorch._core.formats import check_format
 from cadtorch.io.containers.variables import Finder
 from cadtorch.unsourced.coded.scheme import SIZE_NAMES, CodedScheme
 

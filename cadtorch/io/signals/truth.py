@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.variables import Finder
 from cadtorch.unsourced import CodedScheme, TreeCode
 from cadtorch.unsourced.bits import as_bits, as_bytes

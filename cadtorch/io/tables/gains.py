@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.archive import split_name
 from cadtorch.io.tables.ap_axis import ap_axis_of_map, has_row_per_ap, only_aps
 from cadtorch.io.tables.levels import Scale, snr_db

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from cadtorch.core.errors import InputError, check_number
+from cadtorch._core.errors import InputError, check_number
 from cadtorch.io.tables.markers import NO_MARKER, PATH_GAIN_DB, Levels
 
 _PHYSICAL_OFFSET_DB = 60

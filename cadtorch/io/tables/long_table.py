@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cadtorch.core.errors import InputError, suggest
-from cadtorch.core.limits import require_memory
+from cadtorch._core.errors import InputError, suggest
+from cadtorch._core.limits import require_memory
 from cadtorch.io.tables.headings import AP, DEVICE, END, LEVELS, PLACE, ROW, TIME, key, not_aps, says
 from cadtorch.io.tables.sheet import Sheet
 from cadtorch.io.tables.text import is_text, looks_numeric

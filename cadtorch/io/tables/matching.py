@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.tables.headings import key
 from cadtorch.io.tables.sheet import Sheet, open_table
 from cadtorch.io.tables.table import names_of, table_of

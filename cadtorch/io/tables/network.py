@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cadtorch.core.errors import InputError, check_choice
+from cadtorch._core.errors import InputError, check_choice
 from cadtorch.io.tables.levels import Scale
 
 

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from cadtorch.core.errors import InputError
+from cadtorch._core.errors import InputError
 from cadtorch.io.containers.archive import ENDINGS, existing, split_name
 from cadtorch.io.containers.stored import Opaque
 from cadtorch.io.containers.variables import opened

@@ -4,8 +4,8 @@ import json
 import re
 from pathlib import Path
 
-from cadtorch.core.errors import InputError
-from cadtorch.core.limits import require_memory
+from cadtorch._core.errors import InputError
+from cadtorch._core.limits import require_memory
 
 NO_VALUE = re.compile(r"|-?nan|<?na>?|#?n/a|null|none", re.IGNORECASE)
 _NO_NUMBER = re.compile(r"-|#.*[!?]")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cadtorch.core.files import write_csv, writing
+from cadtorch._core.files import write_csv, writing
 from cadtorch.io.signals.file import SignalFile
 from cadtorch.io.writers.export import MAT_VARIABLE_BYTES, write_arrays
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.io
 from torch import Tensor
 
-from cadtorch.core.dft import DFTPilots
-from cadtorch.core.errors import InputError
-from cadtorch.core.files import atomic
-from cadtorch.core.observation import Observation
-from cadtorch.core.scene import Scene
+from cadtorch._core.dft import DFTPilots
+from cadtorch._core.errors import InputError
+from cadtorch._core.files import atomic
+from cadtorch._core.observation import Observation
+from cadtorch._core.scene import Scene
 from cadtorch.io.signals.file import FIRST_FORMATS
 from cadtorch.io.signals.settings import CODED_FORMAT, DFT_VARIABLES
 from cadtorch.unsourced import CodedScheme, Frames, TreeCode

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Complex, Int
 from torch import Tensor
 
-from cadtorch.network.lists import NONE, take
+from cadtorch._engine.network.lists import NONE, take
 from cadtorch.unsourced.coded.scheme import CodedScheme
 
 

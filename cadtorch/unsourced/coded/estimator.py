@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from cadtorch.network.lists import NONE
+from cadtorch._engine.network.lists import NONE
 from cadtorch.unsourced.coded.candidates import Candidates
 from cadtorch.unsourced.coded.gains import GainLaw
 from cadtorch.unsourced.coded.scheme import CodedScheme

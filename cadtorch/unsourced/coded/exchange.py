@@ -12,12 +12,12 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.core.observation import Observation
-from cadtorch.network.codec import message_bytes
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.graph import Graph
-from cadtorch.network.links import Links
-from cadtorch.network.lists import NONE, Inboxes, Lists, take, trade_lists
+from cadtorch._core.observation import Observation
+from cadtorch._engine.network.codec import message_bytes
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.links import Links
+from cadtorch._engine.network.lists import NONE, Inboxes, Lists, take, trade_lists
 from cadtorch.unsourced.coded.ledger import Ledger, marked
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
 

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.network.lists import NONE, matches, take
+from cadtorch._core.draws import Draws
+from cadtorch._engine.network.lists import NONE, matches, take
 from cadtorch.unsourced.coded.candidates import Candidates, distinct
 from cadtorch.unsourced.coded.scheme import CodedScheme, Split
 

@@ -7,13 +7,13 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.precision import full_precision
-from cadtorch.network.fronthaul import Fronthaul
-from cadtorch.network.graph import Graph, neighbor_graph
-from cadtorch.network.lists import NONE
+from cadtorch._core.errors import InputError, check_choice, check_count, check_number
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.precision import full_precision
+from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.graph import Graph, neighbor_graph
+from cadtorch._engine.network.lists import NONE
 from cadtorch.unsourced.bits import as_bytes
 from cadtorch.unsourced.coded.estimator import Estimator
 from cadtorch.unsourced.coded.exchange import Exchange

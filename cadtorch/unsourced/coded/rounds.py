@@ -12,8 +12,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cadtorch.core.limits import require_memory
-from cadtorch.network.lists import NONE, Lists, matches
+from cadtorch._core.limits import require_memory
+from cadtorch._engine.network.lists import NONE, Lists, matches
 from cadtorch.unsourced.coded.candidates import Candidates, distinct
 from cadtorch.unsourced.coded.estimator import Estimator
 from cadtorch.unsourced.coded.exchange import Exchange

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import check_count
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import check_count
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
 from cadtorch.unsourced.coded.scheme import SIZE_NAMES, CodedScheme
 from cadtorch.unsourced.frames import FrameScenario
 

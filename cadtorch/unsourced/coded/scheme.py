@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from cadtorch.core.arrays import as_tensor
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count
-from cadtorch.core.observation import Observation
-from cadtorch.signal.modulation import QPSK
+from cadtorch._core.arrays import as_tensor
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.observation import Observation
+from cadtorch._engine.signal.modulation import QPSK
 from cadtorch.unsourced.bits import as_bits
 from cadtorch.unsourced.coded.list_decoder import list_decode
 from cadtorch.unsourced.coded.polar import PolarCode, times

@@ -8,8 +8,8 @@ from jaxtyping import Complex, Float, Int
 from scipy.special import ndtri
 from torch import Tensor
 
-from cadtorch.core.draws import Draws
-from cadtorch.network.lists import NONE
+from cadtorch._core.draws import Draws
+from cadtorch._engine.network.lists import NONE
 
 _FFT_POINTS = 2**19
 """Transformed at a time: larger batches leave the cache."""

@@ -2,7 +2,7 @@
 
 import math
 
-from cadtorch.core.errors import InputError, check_count
+from cadtorch._core.errors import InputError, check_count
 
 MAX_SIGNATURE_BITS = 22
 MAX_CODE_LENGTH = 2**13

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from cadtorch.core.arrays import as_array
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_count
+from cadtorch._core.arrays import as_array
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_count
 from cadtorch.unsourced.bits import as_bits, as_bytes
 
 PAPER_PARITY = (0, *[9] * 28, 12, 12, 12)

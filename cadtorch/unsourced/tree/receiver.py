@@ -10,11 +10,11 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from cadtorch.core.errors import InputError, check_count, check_number
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
-from cadtorch.core.result import Result
-from cadtorch.decision.threshold import two_means_split
+from cadtorch._core.errors import InputError, check_count, check_number
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Result
+from cadtorch._engine.decision.threshold import two_means_split
 from cadtorch.detectors import Detector
 from cadtorch.unsourced.tree.code import TreeCode
 from cadtorch.unsourced.tree.stitching import Entries, Stitcher

@@ -11,11 +11,11 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cadtorch.core.dft import DFTPilots, columns_of
-from cadtorch.core.draws import Draws
-from cadtorch.core.errors import InputError, check_choice, check_count, check_number
-from cadtorch.core.limits import require_memory
-from cadtorch.core.observation import Observation
+from cadtorch._core.dft import DFTPilots, columns_of
+from cadtorch._core.draws import Draws
+from cadtorch._core.errors import InputError, check_choice, check_count, check_number
+from cadtorch._core.limits import require_memory
+from cadtorch._core.observation import Observation
 from cadtorch.scenarios.pilots import checked_pilots, deployed_pilots, holds_matrix, repeat_warnings
 from cadtorch.unsourced.frames import FrameScenario
 from cadtorch.unsourced.tree.code import PAPER_PARITY, TreeCode

@@ -1,0 +1,1 @@
+"""What surrounds any detector: the signal model, the likelihood, the fronthaul, chunks and the decision."""

@@ -1,0 +1,122 @@
+"""The default decision: a device is declared only if leaving it out makes the signal significantly less likely.
+
+The evidence is a surprise: -ln of the chance that a silent device would show as much. That chance is exact while the
+devices fill few of the pilot's dimensions. Judge any change of the rule with `python -m benchmarks.decisions`.
+"""
+
+import math
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from cadtorch._core.observation import Observation
+from cadtorch._core.result import Estimate
+from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.likelihood import Likelihood, SignatureState
+from cadtorch._engine.pursuit.significance import of_best, surprise
+
+STRICT_FALSE_ALARM = 4e-4
+"""Evidence that silent devices reach at this rate declares a device, so an empty scene brings almost none."""
+STRICT = -math.log(STRICT_FALSE_ALARM)
+_NEAR, _CROWDING = 3.0, 4.0
+"""If k devices have less than `_NEAR` times the strict evidence, about as many lie just below it. The rate may then
+rise 1 + `_CROWDING` k² fold, for devices whose scores stand out too."""
+_SILENT_QUANTILE = 0.9
+"""A crowded fit lends silent devices evidence. It is measured at this quantile of the low scorers, and taken off."""
+_LIGHT_LOAD = 0.4
+"""While the estimates take up less than this share of the pilot's dimensions, the chances hold as they are."""
+_UNLIKELY = 0.1
+_SIGNATURE_STEPS = 8
+_LEAST_SHARE = 1e-9
+
+
+Use = Literal["decides", "adds"]
+"""What evidence does to a detector's own threshold. It `adds` only devices, under a light load, as it does to any
+probabilities."""
+
+
+class Evidence(NamedTuple):
+    surprise: Float[Tensor, "scenes devices"]
+    load: Float[Tensor, " scenes"]
+
+    @property
+    def is_light(self) -> Bool[Tensor, " scenes"]:
+        return self.load < _LIGHT_LOAD
+
+
+def _signatures(likelihood: Likelihood, gamma: Tensor, shares: Tensor | None) -> SignatureState | None:
+    """The detector's own, with what it does not give fitted at its powers."""
+    state = likelihood.init()
+    if state is None:
+        return None
+    is_given = shares is not None and shares.shape == state.shares.shape
+    if shares is not None and is_given:
+        state = replace(state, shares=normalize(shares.nan_to_num(0, 0, 0) + 1e-30, 1, 2, 0).clamp_min(_LEAST_SHARE))
+    for _ in range(0 if is_given and not likelihood.model.tones else _SIGNATURE_STEPS):
+        _, state = likelihood.step(gamma, state)
+    return state
+
+
+class Scales:
+    """Weighs each device's evidence at the detector's powers, with one more call of the likelihood."""
+
+    def __init__(self, estimate: Estimate, observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> None:
+        assert estimate.gamma is not None
+        shard, likelihood, live = observation.shard, Likelihood(observation), alive[..., None]
+        gamma = estimate.gamma.to(observation.precision).clamp_min(0).minimum(likelihood.ceiling())
+        ratio, looks, load = likelihood.left_out(gamma, _signatures(likelihood, gamma, estimate.shares))
+        self._shard, self._trials, self._prior = shard, likelihood.signatures, observation.prior
+        self._heights, self._looks = (ratio * (looks * live)).nan_to_num(0), (looks * live).to(ratio)
+        aps = shard.total(live.sum(1)).clamp_min(1)
+        self._load = shard.total((load * alive).sum(1)) / aps[:, 0]
+        best = shard.best((self._heights - self._looks) * self._looks.clamp_min(1).rsqrt())
+        self._tests = [self._at(best, aps)]
+        if observation.network_aps > 1 and self._trials == 1:
+            height, looks = (shard.total(each.sum(1)) for each in (self._heights, self._looks))
+            self._tests.append(surprise(height, looks.clamp_min(1)))
+        self._is_alone = observation.network_aps == 1
+
+    def _at(self, ap: Int[Tensor, "scenes devices"], chances: Tensor | int) -> Tensor:
+        height, looks = (self._shard.at(each.expand_as(self._heights), ap) for each in (self._heights, self._looks))
+        return of_best(surprise(height, looks.clamp_min(1)), chances * self._trials)
+
+    def weigh(self, readout: Readout) -> Evidence:
+        """At the AP that shows the most, at all APs together, or at the serving AP: whichever surprises most."""
+        tests = self._tests if readout.fused or self._is_alone else [*self._tests, self._at(readout.ap, 1)]
+        found = of_best(torch.stack(tests).amax(0), float(len(tests))).to(self._heights.dtype)
+        if self._prior is not None:  # a sure prior needs no evidence
+            found = torch.where(self._prior[:, 0] == 1, torch.inf, found * (self._prior[:, 0] > 0))
+        return Evidence(found, self._load)
+
+
+def share_in_doubt(probabilities: Float[Tensor, "scenes devices"]) -> Float[Tensor, " scenes"]:
+    """The share of devices whose probability is near neither 0 nor 1."""
+    return ((probabilities > _UNLIKELY) & (probabilities < 1 - _UNLIKELY)).float().mean(1)
+
+
+def _less_what_the_silent_show(found: Tensor, is_low: Bool[Tensor, "scenes devices"]) -> Tensor:
+    """Efron's empirical null, as a shift: evidence of silent devices should be a unit exponential."""
+    shown = torch.where(is_low, found, torch.nan).nanquantile(_SILENT_QUANTILE, 1, keepdim=True)
+    return found - (shown + math.log1p(-_SILENT_QUANTILE)).nan_to_num(0).clamp_min(0)
+
+
+def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
+    """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
+    scores = readout.scores
+    stands_out = scores > threshold[:, None]
+    if use == "adds" or readout.estimate.logits is not None:  # such scores have weighed the evidence already
+        detected = stands_out | ((evidence.surprise > STRICT) & evidence.is_light[:, None])
+    else:
+        found = _less_what_the_silent_show(evidence.surprise, ~stands_out)
+        near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
+        detected = (found > STRICT) | (stands_out & (found >= STRICT - (_CROWDING * near**2).log1p()))
+    lowest = torch.where(detected, scores, torch.inf).amin(1)
+    below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)
+    moved = torch.where(
+        threshold < lowest, threshold.maximum(below), lowest.nextafter(-torch.inf * lowest.new_ones(()))
+    )
+    return moved, (scores > moved[:, None]) & ~detected

@@ -1,0 +1,1 @@
+"""The Monte-Carlo driver, and its tables and figures."""

@@ -1,5 +1,0 @@
-"""What the receiver assumes of the signal, and the waveforms that transmitters send."""
-
-from cadtorch.signal.model import SignalModel
-
-__all__ = ["SignalModel"]
