@@ -59,9 +59,7 @@ def test_the_other_files_hold_the_python_defaults():
 def test_every_experiment_builds(name, monkeypatch):
     # These two would draw one full-size scene for each point, and hundreds.
     monkeypatch.setattr("cadtorch._cli.factories.plan.check_point", lambda point: None)
-    monkeypatch.setattr(
-        "cadtorch._cli.factories.plan.with_learned_gains", lambda point, *_: point
-    )
+    monkeypatch.setattr("cadtorch._cli.factories.plan.with_learned_gains", lambda point, *_: point)
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
         own = settled(config | {"quick": quick}, frozenset())

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import NamedTuple
 
 from cadtorch._core.errors import check_choice
@@ -39,10 +40,10 @@ class Work(NamedTuple):
         return layers * self.scenes * values / _LEAST_VALUES
 
 
-def _is_wanted(setting: bool | str, share: Callable[[], float]) -> bool:
+def _is_wanted(setting: bool | str, share: float) -> bool:
     if isinstance(setting, str):
         check_choice("compile", setting, ("auto", "true", "false"))
-    return share() >= 1 if setting == "auto" else setting in (True, "true")
+    return share >= 1 if setting == "auto" else setting in (True, "true")
 
 
 def compile_trials(setting: bool | str, points: Iterable[Point], say: Callable[[str], None]) -> None:
@@ -52,16 +53,15 @@ def compile_trials(setting: bool | str, points: Iterable[Point], say: Callable[[
         observation, scenes = point.draw("test", 0, 1).observation, point.stop.scenes or 0
         for trial in point.trials:
             works[trial.label].append(Work(trial.detector, observation, scenes, scenes // point.block))
-    chosen = [own for own in works.values() if _is_wanted(setting, lambda own=own: sum(each.share for each in own))]  # type: ignore[misc]
-    for own in chosen:
-        for each in own:
-            each.detector.compile()
+    chosen = [own for own in works.values() if _is_wanted(setting, sum(each.share for each in own))]
+    for work in chain.from_iterable(chosen):
+        work.detector.compile()
     if chosen:
         say(_WAIT)
 
 
 def compiles_training(setting: bool | str, work: Work | None, say: Callable[[str], None]) -> bool:
     """`work` is None where the steps differ in their shapes, since each kind of step would be compiled anew."""
-    if is_wanted := _is_wanted(setting, lambda: 0.0 if work is None else _WITH_BACKWARD * work.share):
+    if is_wanted := _is_wanted(setting, 0.0 if work is None else _WITH_BACKWARD * work.share):
         say(_WAIT)
     return is_wanted

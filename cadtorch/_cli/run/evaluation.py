@@ -5,6 +5,7 @@ from pathlib import Path
 
 from cadtorch._cli.config.schema import Settings
 from cadtorch._cli.factories.combinations import check_keys
+from cadtorch._cli.factories.compiling import compile_trials
 from cadtorch._cli.factories.machine import device_of
 from cadtorch._cli.factories.plan import figure_of, make_points, settled
 from cadtorch._cli.factories.signal_file import refuse_file_keys
@@ -86,6 +87,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         else make_points(config, job.typed, display.say)
     )
     claim = Claim(folder, config, job.command, free=_EXTENDING)
+    compile_trials(config["compile"], points, display.say)
     driver = MonteCarlo(points, folder, ranks)
     _warn_of_mixed_decisions(driver, claim.began_with)
     ranks.gather(None)  # every rank has looked at the folder before the first one writes to it

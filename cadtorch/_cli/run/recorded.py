@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cadtorch._cli.config.schema import Settings
+from cadtorch._cli.factories.compiling import compile_trials
 from cadtorch._cli.factories.file_point import Code, file_point
 from cadtorch._cli.factories.plan import figure_of
 from cadtorch._cli.factories.scenarios import UNSOURCED, make_scenario
@@ -50,6 +51,7 @@ def run_on_file(job: Job, config: Settings) -> None:
     with open_file(config, stated) as file:
         claim, code = Claim(folder, config, job.command), _code_of(file, stated, job.typed)
         point, learner = file_point(file, code, config, job.typed)
+        compile_trials(config["compile"], [point], display.say)
         driver, path = MonteCarlo([point], folder), progress_file(folder)
         display.say(*file.notes)
         claim.write()
