@@ -4,7 +4,8 @@ A field of `Assumptions`, with its line in the docstring, is also an argument of
 variable in a file. `cadtorch._engine.signal` gives it its meaning.
 """
 
-from dataclasses import dataclass, fields, replace
+import math
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +17,8 @@ SWITCHES = ("tones", "conjugate")
 SET_BY_ZERO = ("rolloff", "stay")
 """For all other keys, 0 in a file means that the key is not set."""
 WORDS = {"modulation": ("qpsk", "bpsk", "16qam"), "memory": ("filter", "smoother")}
-FILE_FORMATS = {
-    **dict.fromkeys(("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones", "angular_spread_deg"), 2),
-    **dict.fromkeys(("rolloff", "adc_bits", "conjugate", "data_symbols", "modulation", "stay", "memory"), 3),
-    "max_doppler": 4,
-}
-"""The first format of exported scenes that holds each key. A new key takes a new number, so old releases refuse it."""
-_OF_SIGNATURES = ("max_delay", "max_cfo", "max_doppler", "max_delay_s", "tones", "angular_spread_deg", "rolloff")
+_REFINEMENTS = ("angular_spread_deg", "rolloff")
+"""These refine a device's signatures, so messages name them too."""
 _LEAST_DISTORTIONS = (0.3634, 0.1188, 0.03744, 0.01154, 0.003495)
 """Of the best uniform quantisers of 1 to 5 bits for a normal input, from Max, "Quantizing for minimum distortion"."""
 
@@ -32,6 +28,36 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | Tensor) and np.prod(value.shape) == 1:
         value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _checked(declared: Field[Any], value: Any) -> Any:
+    """False stands for the default."""
+    key = declared.name
+    if value is False or value is declared.default:
+        return declared.default
+    if key in SWITCHES:
+        if not isinstance(value, int) or value not in (0, 1):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
+        return bool(value)
+    if key in WORDS:
+        check_choice(key, value, WORDS[key])
+    else:
+        check = check_count if declared.type in (int, int | None) else check_number
+        check(key, value, 0, declared.metadata["most"])
+    return value
+
+
+def _declared(default: Any, file_format: int, most: float = math.inf, *, changes_signal: bool = False) -> Any:
+    """A field of `Assumptions`. Its type says how it is checked.
+
+    Args:
+        default: the value that assumes nothing.
+        file_format: the first format of exported scenes that holds it. A new key takes a new number, so that older
+            releases refuse such a file.
+        most: the largest value. The least is 0.
+        changes_signal: whether the signal then holds more than the pilots as they were sent, and white noise.
+    """
+    return field(default=default, metadata={"file_format": file_format, "most": most, "changes_signal": changes_signal})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,48 +84,32 @@ class Assumptions:
         memory: with `stay`, `filter` uses the earlier slots, and `smoother` uses all.
     """
 
-    max_delay: int = 0
-    max_cfo: float = 0.0
-    max_doppler: float = 0.0
-    subcarrier_spacing_hz: float | None = None
-    max_delay_s: float = 0.0
-    tones: bool = False
-    angular_spread_deg: float = 0.0
-    rolloff: float | None = None
-    adc_bits: int | None = None
-    conjugate: bool = False
-    data_symbols: int = 0
-    modulation: str = "qpsk"
-    stay: float | None = None
-    memory: str = "filter"
+    max_delay: int = _declared(0, 2, changes_signal=True)
+    max_cfo: float = _declared(0.0, 2, changes_signal=True)
+    max_doppler: float = _declared(0.0, 4, changes_signal=True)
+    subcarrier_spacing_hz: float | None = _declared(None, 2)
+    max_delay_s: float = _declared(0.0, 2, changes_signal=True)
+    tones: bool = _declared(False, 2, changes_signal=True)
+    angular_spread_deg: float = _declared(0.0, 2, most=180)
+    rolloff: float | None = _declared(None, 3, most=1)
+    adc_bits: int | None = _declared(None, 3, most=16)
+    conjugate: bool = _declared(False, 3)
+    data_symbols: int = _declared(0, 3)
+    modulation: str = _declared("qpsk", 3)
+    stay: float | None = _declared(None, 3, most=1)
+    memory: str = _declared("filter", 3)
 
     def __post_init__(self) -> None:
-        for key, default in DEFAULTS.items():
-            value = _plain(getattr(self, key))
-            object.__setattr__(self, key, default if value is False else value)
-        check_count("max_delay", self.max_delay, 0)
-        check_number("max_cfo", self.max_cfo, 0)
-        check_number("max_doppler", self.max_doppler, 0)
-        check_number("max_delay_s", self.max_delay_s, 0)
-        check_number("angular_spread_deg", self.angular_spread_deg, 0, 180)
+        for each in fields(Assumptions):
+            object.__setattr__(self, each.name, _checked(each, _plain(getattr(self, each.name))))
+        if self.adc_bits is not None:
+            check_count("adc_bits", self.adc_bits)
         if self.subcarrier_spacing_hz is not None:
             check_number("subcarrier_spacing_hz", self.subcarrier_spacing_hz, 0, above=True)
             if self.max_doppler:
                 raise InputError("max_doppler is for a pilot that runs in time, and not for one on subcarriers.")
         elif self.max_delay_s:
             raise InputError("max_delay_s needs subcarrier_spacing_hz. For a pilot sent in time, use max_delay.")
-        for key in SWITCHES:
-            if not isinstance(value := getattr(self, key), int) or value not in (0, 1):
-                raise InputError(f"{key} must be true or false, not {value!r}.")
-            object.__setattr__(self, key, bool(value))
-        for key in SET_BY_ZERO:
-            if (value := getattr(self, key)) is not None:
-                check_number(key, value, 0, 1)
-        if self.adc_bits is not None:
-            check_count("adc_bits", self.adc_bits, 1, 16)
-        check_count("data_symbols", self.data_symbols, 0)
-        for key, choices in WORDS.items():
-            check_choice(key, getattr(self, key), choices)
 
     def changed(self, **changes: Any) -> Self:
         """With other values. None keeps a value as it is, and False takes it back to its default."""
@@ -114,7 +124,7 @@ class Assumptions:
     @property
     def needs_signatures(self) -> bool:
         """Whether the signal may hold anything but the pilots as they were sent, and white noise."""
-        return bool(self.max_delay or self.max_cfo or self.max_doppler or self.max_delay_s or self.tones)
+        return any(getattr(self, key) for key in OF_SIGNAL)
 
     @property
     def distortion(self) -> float:
@@ -126,7 +136,7 @@ class Assumptions:
 
     def describe(self) -> str:
         """Those that give a device several signatures, or add tones, as a user would set them."""
-        stated = {key: value for key, value in self.stated().items() if key in _OF_SIGNATURES}
+        stated = {key: value for key, value in self.stated().items() if key in OF_SIGNAL + _REFINEMENTS}
         return ", ".join(f"{key}={typed(value)}" for key, value in stated.items())
 
 
@@ -134,8 +144,10 @@ def typed(value: Any) -> str:
     return format(value, "g") if isinstance(value, float) else str(value).lower()
 
 
-DEFAULTS = {field.name: field.default for field in fields(Assumptions)}
+DEFAULTS = {each.name: each.default for each in fields(Assumptions)}
 KEYS = tuple(DEFAULTS)
+OF_SIGNAL = tuple(each.name for each in fields(Assumptions) if each.metadata["changes_signal"])
+FILE_FORMATS = {each.name: each.metadata["file_format"] for each in fields(Assumptions)}
 
 
 @dataclass(frozen=True, kw_only=True)

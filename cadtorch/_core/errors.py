@@ -44,3 +44,9 @@ def check_count(name: str, value: object, low: int = 1, high: float = math.inf) 
     if not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     check_number(name, value, low, high)
+
+
+def check_format(source: object, found: object, newest: int) -> None:
+    """Every release reads all formats up to its own."""
+    if found not in range(1, newest + 1):
+        raise InputError(f"{source} has format {found}, and this version reads up to {newest}. Update cadtorch.")

@@ -1,24 +1,15 @@
-"""Two kinds of tensor that catch a user's slip. Each gives plain tensors back as soon as the slip cannot happen."""
+"""Pilots that differ by scene, as a detector sees them. They become a plain tensor once they cannot be misaligned."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from cadtorch._core.errors import InputError
-
-FROZEN = "Its weights are frozen, as loaded weights always are. Call requires_grad_() on the detector to train them."
 _BROADCASTING = {
     *("matmul", "__matmul__", "__rmatmul__", "mul", "add", "sub", "div", "__rsub__", "__rdiv__"),
     *("linalg_solve", "linalg_solve_triangular", "linalg_lstsq", "cholesky_solve"),
 }
-
-
-def _plainly(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
-    with torch._C.DisableTorchFunctionSubclass():
-        return function(*arguments, **keywords or {})
 
 
 class PerScene(Tensor):
@@ -38,27 +29,5 @@ class PerScene(Tensor):
             return result.as_subclass(cls) if stays and (result.is_complex() or len(tensors) == 1) else result
 
 
-class FromFrozen(Tensor):
-    """What a frozen detector gave. A backward pass from it says why there is no gradient."""
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = function.__name__
-        if name in ("backward", "grad") and not _plainly(lambda: tree_leaves(args)[0].requires_grad, (), None):
-            raise NoGradientError(f"No gradient leads from this to the detector. {FROZEN}")
-        if name in ("__repr__", "__reduce_ex__", "__deepcopy__", "__format__", "detach"):
-            return function(_plainly(Tensor.as_subclass, (args[0], Tensor), None), *args[1:], **kwargs or {})
-        result = _plainly(function, args, kwargs)
-        stays = type(result) is Tensor and result.is_floating_point() and not result.requires_grad
-        return result.as_subclass(cls) if stays and torch.is_grad_enabled() else result
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.detach().__reduce_ex__(protocol)
-
-
-class NoGradientError(InputError, RuntimeError):
-    """PyTorch raises a RuntimeError here."""
-
-
 def plain(tensor: Tensor) -> Tensor:
-    return tensor.as_subclass(Tensor) if isinstance(tensor, PerScene | FromFrozen) else tensor
+    return tensor.as_subclass(Tensor) if isinstance(tensor, PerScene) else tensor

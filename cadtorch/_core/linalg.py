@@ -1,9 +1,10 @@
-"""Small pieces of complex arithmetic and linear algebra that PyTorch lacks."""
+"""Small pieces of arithmetic that PyTorch lacks, or does at a higher cost."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 _MOST_MATRICES = 2**14
 """In one call of `eigh`. cuSOLVER takes about twice as many."""
@@ -12,6 +13,16 @@ _MOST_MATRICES = 2**14
 def phasor(turns: Tensor) -> Tensor:
     """exp(2πj turns)."""
     return torch.polar(torch.ones_like(turns), 2 * math.pi * turns)
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², without the square root that `abs` takes."""
+    return values.real.square() + values.imag.square()
+
+
+def clip(values: Tensor, low: float, high: float = math.inf, *, in_place: bool = False) -> Tensor:
+    """`clamp`, whose backward pass takes up to five operators where this one's takes one."""
+    return hardtanh(values, low, high, inplace=in_place and not values.requires_grad and values.is_contiguous())
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

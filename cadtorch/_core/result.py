@@ -39,6 +39,8 @@ class Estimate(NamedTuple):
     """What each AP knows of the scene as a whole, for a detector that calibrates its probabilities by that."""
     staleness: Float[Tensor, "scenes aps"] | None = None
     """As in `Result`."""
+    likelihood: Any = None
+    """The `Likelihood` of the observation, if the detector has built it. The decision then needs no second one."""
 
 
 @dataclass(frozen=True)

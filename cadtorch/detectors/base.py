@@ -10,24 +10,27 @@ from torch import Tensor, nn
 from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._core.result import Estimate, Result
-from cadtorch._engine.decision.conclusion import Inputs
+from cadtorch._core.shard import WHOLE
 from cadtorch._engine.network.graph import Graph
-from cadtorch._engine.runtime import chunks, execution, preparation
+from cadtorch._engine.runtime import execution, iteration, preparation
 from cadtorch._engine.runtime.algorithm import Algorithm
 from cadtorch._engine.runtime.shareable import check_shareable
 from cadtorch.detectors.weights import Weights, load_tensors
 
 
 class _ReadyModule(Algorithm):
-    """A class of its own, since `help(Detector)` would otherwise show the signature of this `__new__`."""
+    """Lets a subclass have any `__init__`, or be any dataclass, without calling `super().__init__()`.
+
+    So the module is set up in `__new__`. That stands in a class of its own, or `help(Detector)` would show its
+    arguments in place of the constructor's.
+    """
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Sets up the module and notes its arguments, so a subclass may have any `__init__` or be any dataclass."""
         if cls.__hash__ is None:  # a plain @dataclass compares by value, but modules are told apart by identity
             cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__
         detector = super().__new__(cls)
         nn.Module.__init__(detector)
-        vars(detector)["constructor_call"] = (arguments, keywords)
+        vars(detector)["constructor_call"] = (arguments, keywords)  # which `save_detector` stores
         return detector
 
 
@@ -86,28 +89,29 @@ class Detector(_Trainable):
     def forward(self, observation: Observation, history: bool | str = False) -> Result:
         """`history` keeps the scores of every iteration."""
         self.check(observation)
-        options = {} if torch.compiler.is_compiling() else self.compile_options
+        options = {} if torch.compiler.is_compiling() else self.compile_options  # `torch.compile(self)` asks for it too
         return execution.run(self, observation, history, options)
 
     @full_precision
     def iterate(self, observation: Observation) -> Iterator[Estimate]:
         """The estimates at every AP after each iteration, for the whole batch at once."""
         self.check(observation)
-        return execution.estimates_of(self, self.prepare(observation, self.graph(observation)))
+        return iteration.estimates_of(self, self.prepare(observation, self.graph(observation)))
 
     @full_precision
     def check(self, observation: Observation) -> None:
         """Raise if the observation lacks what this detector needs."""
         preparation.check(self, observation)
-        check_shareable(self, observation)
+        if observation.shard is not WHOLE:
+            check_shareable(self, observation)
 
-    def prepare(self, observation: Observation, graph: Graph) -> Inputs:
+    def prepare(self, observation: Observation, graph: Graph) -> preparation.Inputs:
         """What `detect` is given."""
-        return preparation.prepare(self, observation, graph)
+        return preparation.prepare(self, preparation.completed(observation).observation, graph)
 
     def chunk_size(self, observation: Observation, graph: Graph) -> int:
         """Scenes at a time."""
-        return chunks.chunk_size(self, observation, graph)
+        return preparation.chunk_size(self, observation, graph)
 
     def extra_repr(self) -> str:
         """Its own settings, and those of every detector that are not at their defaults."""

@@ -5,9 +5,8 @@ from typing import Any
 
 import torch
 
-from cadtorch._core.errors import InputError
+from cadtorch._core.errors import InputError, check_format
 from cadtorch._core.files import atomic
-from cadtorch._core.formats import check_format
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Result
 from cadtorch._engine.runtime.memory import Past, filter_slot

@@ -16,9 +16,8 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from cadtorch._core.errors import InputError
+from cadtorch._core.errors import InputError, check_format
 from cadtorch._core.files import atomic
-from cadtorch._core.formats import check_format
 from cadtorch._engine.runtime.coverage import Ranges, checked_ranges
 from cadtorch._engine.runtime.wrappers import named_for, plainly_named
 

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float, Inexact
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
+from cadtorch._core.linalg import clip
 
 _TINY = 1e-30
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
+from cadtorch._core.linalg import clip
 from cadtorch._engine.likelihood import Statistics
 from cadtorch.functional import log_sum_threshold
 

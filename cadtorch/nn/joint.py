@@ -7,9 +7,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from cadtorch._core.errors import check_choice, check_count, check_number
+from cadtorch._core.linalg import power
 from cadtorch._core.pytree import pytree
 from cadtorch._engine.likelihood import Statistics
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.network.lists import Inboxes, take, trade_lists
 from cadtorch._engine.signal.modulation import MODULATIONS

@@ -139,12 +139,13 @@ class CADLayer(Compilable):
         signatures: SignatureState | None,
         chosen: Tensor | None,
     ) -> tuple[Heard, SignatureState | None]:
-        """Send the estimates. Under frequency offsets, a few rounds carry votes on those instead.
+        """Send each AP's estimate to its neighbours.
 
-        No round is given to votes if the rule has channels of its own, which would go stale, or at a central unit.
+        Under frequency offsets, a few rounds carry votes on each device's offset instead. There are no such rounds if
+        the rule sends channels of its own, since it needs those fresh in every round. A central unit needs no votes.
         """
         sent = coding.worth_sending(state, self.form, links)[None]
-        if channels is None and state.likelihood.central is None:
+        if signatures is not None and channels is None and state.likelihood.central is None:
             inbox, signatures = voting.exchange(links, state.round, sent, state.inbox, signatures)
         else:
             sent = sent if channels is None else torch.cat([sent, channels])

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor, nn
 
-from cadtorch._engine.likelihood.whitened import power
+from cadtorch._core.linalg import power
 from cadtorch.functional import group_soft_threshold, matched_filter
 from cadtorch.operators import Pilots, as_operator
 

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
 from cadtorch._core.fusion import fused
+from cadtorch._core.linalg import clip
 from cadtorch._engine.likelihood import Statistics
 from cadtorch._engine.network.inbox import Inbox, weighted_sum
 from cadtorch.functional import similarity_prox

@@ -11,8 +11,7 @@ from torch import Tensor
 from cadtorch._core.draws import Draws
 from cadtorch._core.errors import InputError, check_choice, check_count, check_number
 from cadtorch._core.linalg import phasor
-from cadtorch._engine.signal.modulation import MODULATIONS
-from cadtorch._engine.signal.pulse import raised_cosine
+from cadtorch._engine.signal.modulation import MODULATIONS, raised_cosine
 from cadtorch.scenarios.block import Block
 
 _PATHS = 3

@@ -15,7 +15,7 @@ from torch.utils import deterministic
 
 from cadtorch._core.errors import InputError
 from cadtorch._core.files import atomic
-from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._engine.runtime.iteration import ESTIMATES
 from cadtorch._tools.evaluation.ranks import Ranks
 from cadtorch.detectors.weights import fits_safetensors, read_weights, write_weights
 from cadtorch.training.cluster import placement

@@ -1,6 +1,7 @@
 """What training minimises."""
 
 import inspect
+import warnings
 from typing import Any
 
 import torch
@@ -10,17 +11,20 @@ from torch.nn.functional import logsigmoid, softplus
 
 from cadtorch._core.errors import InputError
 from cadtorch._core.fusion import compiling, fused
-from cadtorch._core.guards import FromFrozen
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._core.scene import Scene
 from cadtorch._engine.decision.readout import deciding_ap
 from cadtorch._engine.likelihood.statistics import interference
 from cadtorch._engine.network.association import at, hand_over
-from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._engine.runtime.iteration import ESTIMATES
 from cadtorch._engine.runtime.wrappers import bare
 from cadtorch.detectors.base import Detector
 
+_FROZEN = (
+    "This loss has no gradient, since the detector's weights are frozen, as loaded weights always are. Call "
+    "requires_grad_() on the detector to train them."
+)
 _STRONGEST_AP, _EVERY_AP, _POWER = 0.15, 0.1, 0.5
 _EARLY_LAYERS = 0.5
 """The weight of all earlier layers together, beside 1 for the last."""
@@ -146,11 +150,9 @@ def detection_loss(detector: Detector, scene: Scene) -> Float[Tensor, ""]:
     called, detector = detector, bare(detector)
     result = called(scene.observation, history=ESTIMATES)
     loss = _loss([_with_logits(each, detector) for each in result.estimates], detector, scene, result.alive)
-    return (
-        loss.as_subclass(FromFrozen)
-        if not loss.requires_grad and torch.is_grad_enabled() and list(detector.parameters())
-        else loss
-    )
+    if not loss.requires_grad and torch.is_grad_enabled() and list(detector.parameters()):
+        warnings.warn(_FROZEN, stacklevel=2)
+    return loss
 
 
 def _loss(estimates: list[Estimate], detector: Detector, scene: Scene, alive: Tensor) -> Float[Tensor, ""]:

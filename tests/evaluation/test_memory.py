@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch._core.batches import Batches, free_memory
+from cadtorch._core.limits import Batches, free_memory
 from cadtorch._engine.decision.rule import Decision
-from cadtorch._engine.runtime import chunks
+from cadtorch._engine.runtime import preparation
 from cadtorch._tools.evaluation import histogram, plan
 from cadtorch._tools.evaluation.histogram import Histogram
 from cadtorch._tools.evaluation.metrics import tally_of
@@ -82,7 +82,7 @@ def test_chunks_follow_free_memory_up_to_a_stated_limit(monkeypatch):
     observation = small().sample(1).observation
 
     def chunk(free, **settings):
-        monkeypatch.setattr(chunks, "free_memory", lambda device: free)
+        monkeypatch.setattr(preparation, "free_memory", lambda device: free)
         detector = cadtorch.CAD(**settings)
         return detector.chunk_size(observation, detector.graph(observation))
 

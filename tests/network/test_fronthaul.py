@@ -3,7 +3,7 @@ import torch
 
 import cadtorch
 from cadtorch import Fronthaul, InputError
-from cadtorch._engine.network.codec import compress, message_bytes
+from cadtorch._engine.network.fronthaul import compress, message_bytes
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.links import Links
 

@@ -7,7 +7,7 @@ import torch
 from torch.utils._pytree import tree_map
 
 from cadtorch import DFTPilots, InputError
-from cadtorch._engine.signal.pulse import raised_cosine
+from cadtorch._engine.signal.modulation import raised_cosine
 from cadtorch.functional import covariance_statistics, lmmse
 from cadtorch.operators import Dense, Ramped, Shifted, Stacked, as_operator, dense
 from cadtorch.operators.ramped import ramps

@@ -84,7 +84,7 @@ def test_a_compiled_detector_is_compared_saved_and_loaded(tmp_path):
 
 def test_frozen_weights_explain_themselves():
     assert "frozen" in repr(cadtorch.Unrolled())
-    with pytest.raises((cadtorch.InputError, RuntimeError), match="frozen"):
+    with pytest.warns(UserWarning, match="frozen"), pytest.raises(RuntimeError, match="does not require grad"):
         cadtorch.detection_loss(cadtorch.Unrolled(), small().sample(1)).backward()
 
 

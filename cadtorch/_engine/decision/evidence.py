@@ -66,7 +66,8 @@ class Scales:
 
     def __init__(self, estimate: Estimate, observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> None:
         assert estimate.gamma is not None
-        shard, likelihood, live = observation.shard, Likelihood(observation), alive[..., None]
+        shard, live = observation.shard, alive[..., None]
+        likelihood = estimate.likelihood or Likelihood(observation)
         gamma = estimate.gamma.to(observation.precision).clamp_min(0).minimum(likelihood.ceiling())
         ratio, looks, load = likelihood.left_out(gamma, _signatures(likelihood, gamma, estimate.shares))
         self._shard, self._trials, self._prior = shard, likelihood.signatures, observation.prior

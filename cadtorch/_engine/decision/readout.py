@@ -1,4 +1,4 @@
-"""From the scores at every AP to one score per device."""
+"""The third step of a call: from the scores at every AP to one score per device."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,22 @@ class Readout(NamedTuple):
     """Whether that AP was chosen by its estimate, for want of an association."""
     estimate: Estimate
     observation: Observation
+
+
+def read_out(
+    estimate: Estimate, observation: Observation, serving_ap: Tensor | None, alive: Bool[Tensor, "scenes aps"]
+) -> tuple[Readout, Readout]:
+    """Each device at its serving AP, if that is known; and blindly, at the AP that finds the most power."""
+    shard = observation.shard
+
+    def read_at(ap: Tensor, is_blind: bool) -> Readout:
+        own = as_read(estimate, ap, is_blind, shard)
+        return Readout(shard.at(own.ap_scores, ap), ap, is_blind, own, observation)
+
+    if serving_ap is not None and observation.network_aps == 1:  # a lone AP serves every device
+        return (read_at(serving_ap, False),) * 2
+    blind = read_at(shard.best(merit_of(estimate, alive)), True)
+    return blind if serving_ap is None else read_at(serving_ap, False), blind
 
 
 def as_read(estimate: Estimate, ap: Int[Tensor, "scenes devices"], blind: bool, shard: Shard = WHOLE) -> Estimate:
@@ -62,3 +78,38 @@ def max_consensus(estimate: Estimate, serving_ap: Tensor | None, links: Links, r
         ap_scores=torch.where(best == -torch.inf, estimate.ap_scores, best),
         fronthaul_bytes=estimate.fronthaul_bytes + links.counted(),
     )
+
+
+class History:
+    """The scores after every iteration.
+
+    Each rank reads out its own APs as it goes. The ranks compare their readings once, after the last iteration.
+    """
+
+    def __init__(
+        self, serving_ap: Int[Tensor, "scenes devices"] | None, alive: Bool[Tensor, "scenes aps"], shard: Shard
+    ) -> None:
+        self._serving, self._alive, self._shard = serving_ap, alive, shard
+        self._scores: list[Tensor] = []
+        self._strongest: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, estimate: Estimate) -> None:
+        """Read out one more iteration."""
+        if self._serving is None:
+            merit, row = merit_of(estimate, self._alive).max(1)
+            if self._shard is not WHOLE:
+                self._strongest.append((merit, row))
+        else:
+            row = self._shard.nearest_row(self._serving)
+        self._scores.append(at(as_read(estimate, row, self._serving is None).ap_scores, row).nan_to_num(0, 0, 0))
+
+    def stacked(self) -> Float[Tensor, "scenes iterations devices"]:
+        """The whole network's, on every rank."""
+        scores, shard = torch.stack(self._scores, 1), self._shard
+        if shard is WHOLE:
+            return scores
+        if self._serving is None:
+            _, ap = shard.winner(*(torch.stack(each, 1) for each in zip(*self._strongest, strict=True)))
+        else:
+            ap = self._serving[:, None]
+        return shard.total(shard.where_held(ap, scores, 0))

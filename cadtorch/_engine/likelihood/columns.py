@@ -7,13 +7,13 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood.fading import AnyKernel, FadingKernel
 from cadtorch._engine.likelihood.fourier import as_dft
 from cadtorch._engine.likelihood.kernel import Kernel, Root, covariance_root, is_followed
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.signal import SignalModel
 from cadtorch.operators import Dense, Operator, Pilots, Stacked
 

@@ -15,9 +15,8 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from cadtorch._core.clipping import clip
 from cadtorch._core.fusion import is_transformed
-from cadtorch._core.linalg import eigh
+from cadtorch._core.linalg import clip, eigh
 from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._core.pytree import from_real, pytree, to_real

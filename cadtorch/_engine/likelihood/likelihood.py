@@ -11,6 +11,7 @@ from torch import Tensor
 from cadtorch._core.assumptions import Assumptions
 from cadtorch._core.errors import InputError
 from cadtorch._core.guards import plain
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._core.pytree import pytree
@@ -21,7 +22,6 @@ from cadtorch._engine.likelihood.kernel import Kernel, covariance_root, root_of
 from cadtorch._engine.likelihood.noise import with_noise
 from cadtorch._engine.likelihood.shares import PerSignature, SignatureState, each_alone
 from cadtorch._engine.likelihood.statistics import LeaveOneOut, Statistics
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.signal import SignalModel
 from cadtorch._engine.signal.beams import Beams
 from cadtorch.functional.gaussian import lmmse, whitener
@@ -71,7 +71,8 @@ class Likelihood:
 
     @full_precision
     def __init__(self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None) -> None:
-        observation = with_noise(observation).observation
+        if observation.noise_power is None:
+            observation = with_noise(observation).observation
         self.unit, observation = observation.unit_gain(), observation.normalized()
         self._set_model(SignalModel.of(observation), observation.antennas)
         if self._beams is None or observation.y is None:

@@ -14,11 +14,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._engine.likelihood.columns import Columns
 from cadtorch._engine.likelihood.kernel import Root
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.signal import SignalModel
 
 _MOST_VALUES = 2**21

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
+from cadtorch._core.linalg import clip
 
 
 class Statistics(NamedTuple):

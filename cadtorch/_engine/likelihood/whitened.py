@@ -8,14 +8,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cadtorch._core.linalg import power
 from cadtorch.functional.gaussian import cholesky
 
 _ENTRIES_AT_ONCE = 2**22
-
-
-def power(values: Tensor) -> Tensor:
-    """|values|², without the square root that `abs` takes."""
-    return values.real.square() + values.imag.square()
 
 
 def model_factor(gamma: Tensor, pilots: Tensor) -> Tensor:

@@ -11,8 +11,7 @@ from torch import Tensor
 from cadtorch._core.errors import InputError, check_count
 from cadtorch._core.observation import Observation
 from cadtorch._engine.network.budget import Account
-from cadtorch._engine.network.codec import compress, message_bytes
-from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.fronthaul import Fronthaul, compress, message_bytes
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.halo import Halo
 from cadtorch._engine.network.inbox import Inbox

@@ -50,8 +50,11 @@ class Algorithm(Compilable):
     needs_signals: ClassVar[bool] = False
     """Whether a covariance is not enough."""
     takes_signatures: ClassVar[bool] = False
-    """Whether `detect` itself allows for delays, offsets and tones. If not, reading `observation.pilots` under them is
-    an error. A detector that uses only `Likelihood` need not set this."""
+    """Whether `detect` copes with pilots that arrive changed: late, off frequency, faded, or beside tones.
+
+    If it does not, then reading `observation.pilots` in such a scene is an error, since those are the pilots as they
+    were sent. `Likelihood` allows for all of this, so a detector that uses only that need not set the flag.
+    """
     takes_directions: ClassVar[bool] = False
     """Whether `detect` allows for correlated antennas. If not, it is not told of them, and the result says so."""
     takes_prior: ClassVar[bool] = False

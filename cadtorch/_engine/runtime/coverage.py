@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 from torch import Tensor
 
+from cadtorch._core.assumptions import OF_SIGNAL
 from cadtorch._core.errors import InputError
 from cadtorch._core.observation import Observation
 from cadtorch._engine.decision.evidence import share_in_doubt
@@ -23,6 +24,8 @@ class _Quantity(NamedTuple):
     slack: float = 0.0
 
 
+_ASSUMED = tuple(key for key in OF_SIGNAL if key != "max_delay_s")
+"""That one means nothing without the bandwidth, and counts as `taps`."""
 _QUANTITIES = {
     "devices": _Quantity("The number of devices", 1.5),
     "pilot_length": _Quantity("The pilot length"),
@@ -30,9 +33,7 @@ _QUANTITIES = {
     "neighbors": _Quantity("The largest neighbourhood"),
     "received_db": _Quantity("The received power over the noise, in dB,", 1, 5.0),
     "activity": _Quantity("The share of devices that seem active", 1.5, 0.01),
-    "max_delay": _Quantity("max_delay"),
-    "max_cfo": _Quantity("max_cfo"),
-    "max_doppler": _Quantity("max_doppler"),
+    **{key: _Quantity(key) for key in _ASSUMED},
     "taps": _Quantity("max_delay_s x subcarrier_spacing_hz x the pilot length"),
     "tones": _Quantity("tones (1 is true)"),
     "directions": _Quantity("angular_spread_deg (1 is set)"),
@@ -61,11 +62,8 @@ def conditions(detector: Algorithm, observation: Observation, graph: Graph, acti
         "devices": observation.devices,
         "pilot_length": length,
         "neighbors": graph.senders.shape[1] + 1,
-        "max_delay": assumed.max_delay,
-        "max_cfo": assumed.max_cfo,
-        "max_doppler": assumed.max_doppler,
+        **{key: getattr(assumed, key) for key in _ASSUMED},
         "taps": length * assumed.max_delay_s * (assumed.subcarrier_spacing_hz or 0),
-        "tones": assumed.tones,
         "directions": assumed.angular_spread_deg > 0,
         "link_loss": fronthaul.link_loss,
         "delay": fronthaul.delay,
@@ -92,6 +90,7 @@ def widened(ranges: Ranges, more: Ranges) -> Ranges:
 def beyond(trained: Ranges, found: Ranges) -> tuple[str, ...]:
     """A warning for each quantity that lies clearly outside its trained range."""
     warnings = []
+    trained = {key: [0.0, 0.0] for key in _ASSUMED} | trained  # a key that is newer than the weights was never set
     for name, (words, factor, slack) in _QUANTITIES.items():
         if name not in trained or name not in found:
             continue

@@ -69,6 +69,7 @@ def _from_upload(detect: Detect, observation: Observation, links: Links, signals
     for each in detect(decoded.replace(gains=None if gains is None else gains / noise), links.unlimited()):
         yield each._replace(
             fronthaul_bytes=sent,
+            likelihood=None,  # that of the quantised signals, whose powers have other units
             gamma=None if each.gamma is None else each.gamma * noise,
             channels=each.channels * amplitude if signals and each.channels is not None else None,
         )

@@ -1,26 +1,45 @@
-"""From a user's observation to what a detector is shown."""
+"""The first step of a call: from a user's observation to the chunks that a detector is shown."""
+
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Int
+from torch import Tensor
 
 from cadtorch._core.errors import InputError, check_choice
+from cadtorch._core.limits import free_memory, require_memory
 from cadtorch._core.observation import KNOWLEDGE, Observation
 from cadtorch._core.shard import WHOLE
-from cadtorch._engine.decision.conclusion import Inputs
-from cadtorch._engine.likelihood.noise import with_noise
+from cadtorch._engine.likelihood.noise import Noise, with_noise
 from cadtorch._engine.network.association import hand_over
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime import combinations as table
-from cadtorch._engine.runtime.algorithm import Algorithm
+from cadtorch._engine.runtime.algorithm import DEFAULT_MEMORY_MB, Algorithm
 from cadtorch._engine.signal import SignalModel
 
 _LEAST_SNR = 0.02
-"""Received power over the noise power."""
+"""A signal whose power is under this share of the noise power counts as missing."""
+_CACHE_BYTES = 2**27
+"""On the CPU, larger chunks are slower."""
+_SHARE_OF_FREE = 0.5
+"""Of a GPU's free memory, the most that a chunk takes."""
+
+
+class Inputs(NamedTuple):
+    """One chunk of scenes, made ready for a detector."""
+
+    visible: Observation
+    """Normalised, with no side knowledge but what the detector declares."""
+    serving_ap: Int[Tensor, "scenes devices"] | None
+    """For the read-out alone."""
+    links: Links
 
 
 def features_of(detector: Algorithm, observation: Observation) -> dict[str, object]:
     """Which features of the table of combinations are in use."""
-    return dict.fromkeys(detector.traits, True) | {
+    assumed = [f"`{key}`" for key in observation.assumptions.stated()]
+    return dict.fromkeys([*detector.traits, *assumed], True) | {
         table.CENTRAL: detector.topology == "central",
         table.BOUND: detector.knows == "truth",
         table.NEEDS_SIGNALS: detector.needs_signals,
@@ -31,8 +50,6 @@ def features_of(detector: Algorithm, observation: Observation) -> dict[str, obje
         table.COVARIANCE: observation.y is None,
         table.NO_GAINS: observation.gains is None,
         table.NO_ASSOCIATION: observation.serving_ap is None and observation.network_aps > 1,
-        table.TONES: observation.assumptions.tones,
-        table.DOPPLER: observation.assumptions.max_doppler,
         table.SIGNATURES: observation.assumptions.needs_signatures,
         table.NO_DATA: not observation.assumptions.data_symbols,
         table.SELECTION: detector.fronthaul.keep < 1 or detector.fronthaul.budget_kb,
@@ -60,18 +77,17 @@ def _pilots_refusal(detector: Algorithm, observation: Observation) -> str | None
     )
 
 
-def with_dropouts(observation: Observation) -> Observation:
-    """Marks the signals that are far weaker than their noise alone would be, such as zeros, as missing."""
-    if observation.present is not None:
-        return observation
-    return observation.replace(present=observation.shard.joined(observation.received_snr().detach()) > _LEAST_SNR)
+def completed(observation: Observation) -> Noise:
+    """Mark the signals that are missing, such as zeros, and estimate the noise power if it is unknown."""
+    if observation.present is None:
+        received = observation.shard.joined(observation.received_snr().detach())
+        observation = observation.replace(present=received > _LEAST_SNR)
+    return with_noise(observation) if observation.noise_power is None else Noise(observation)
 
 
 def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inputs:
-    """Normalise it, and hide what the detector does not declare."""
-    observation = with_dropouts(observation)
-    links = Links(graph, detector.fronthaul, observation)
-    observation = with_noise(observation).observation.normalized()
+    """Open the links, normalise a `completed` observation, and hide what the detector does not declare."""
+    links, observation = Links(graph, detector.fronthaul, observation), observation.normalized()
     if not detector.takes_directions:
         observation = observation.replace(assumptions=observation.assumptions.changed(angular_spread_deg=0))
     if observation.network_aps == 1 and observation.serving_ap is None:
@@ -86,3 +102,23 @@ def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inpu
         observation = observation.replace(serving_ap=observation.shard.row_of(serving))
     visible = observation.replace(**dict.fromkeys(hidden), pilots_refusal=_pilots_refusal(detector, observation))
     return Inputs(visible, serving, links)
+
+
+def chunk_size(detector: Algorithm, observation: Observation, graph: Graph) -> int:
+    """How many scenes the detector takes at a time. Raises if one scene is too large."""
+    model = SignalModel.of(observation)
+    extra, what = model.extra_floats(observation.compact_pilots.ndim == 3), f"{type(detector).__name__} on one scene"
+    floats = observation.aps * (detector.floats_per_ap(observation, graph.senders.shape[1]) + extra)
+    size, cure = floats * observation.precision.itemsize, "Use fewer devices, APs or neighbours."
+    if extra:
+        what += f", with a grid of {model.signatures:,} signatures for each of {observation.devices:,} devices,"
+        cure += f" Or allow for less than {observation.assumptions.describe()}."
+    require_memory(size, what, cure)
+    return max(1, int(_chunk_bytes(detector, observation.device) // size))
+
+
+def _chunk_bytes(detector: Algorithm, device: torch.device) -> float:
+    stated, free = detector.memory_mb * 1e6, free_memory(device)
+    if free is None:
+        return min(stated, _CACHE_BYTES) if device.type == "cpu" else stated
+    return _SHARE_OF_FREE * free if detector.memory_mb == DEFAULT_MEMORY_MB else min(stated, _SHARE_OF_FREE * free)

@@ -12,8 +12,8 @@ from cadtorch._core.shard import WHOLE
 from cadtorch._engine.network.fronthaul import Fronthaul
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.runtime.algorithm import Algorithm, is_built_in
-from cadtorch._engine.runtime.preparation import prepare
-from cadtorch._engine.runtime.validity import checked_estimates
+from cadtorch._engine.runtime.iteration import checked_estimates
+from cadtorch._engine.runtime.preparation import completed, prepare
 
 _PAIR_AND_OUTSIDER = Graph.from_pairs(3, np.array([0, 1]), np.array([1, 0]))
 _WEAKER = 0.7
@@ -22,9 +22,9 @@ _ROUNDING = 1e-4
 
 
 def check_shareable(detector: Algorithm, observation: Observation) -> None:
-    """Raise if the observation is one rank's part, and a user's detector needs more than its links bring."""
+    """Raise if a user's detector needs more than its links bring. The observation is one rank's part."""
     shard = observation.shard
-    if shard is not WHOLE and not is_built_in(type(detector)) and shard.total(_looks_past_links(detector, observation)):
+    if not is_built_in(type(detector)) and shard.total(_looks_past_links(detector, observation)):
         shard.refuse(type(detector).__name__, "gives scores that depend on APs that no link reaches, or on chance")
 
 
@@ -65,7 +65,8 @@ def _looks_past_links(detector: Algorithm, observation: Observation) -> Tensor:
     detector.fronthaul = Fronthaul()
     scores = []
     for changed in (False, True):
-        visible, _, links = prepare(detector, _three_aps(observation, changed), _PAIR_AND_OUTSIDER)
+        trial = completed(_three_aps(observation, changed)).observation
+        visible, _, links = prepare(detector, trial, _PAIR_AND_OUTSIDER)
         estimates = checked_estimates(detector.detect(visible, links), visible, type(detector).__name__)
         scores.append(deque(estimates, 1)[0].ap_scores[:, :2].nan_to_num(0, 0, 0))
     return (scores[0] - scores[1]).abs().max() > _ROUNDING * scores[0].abs().max()

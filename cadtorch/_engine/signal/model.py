@@ -15,7 +15,7 @@ from cadtorch._core.errors import InputError
 from cadtorch._core.limits import require_memory
 from cadtorch._core.observation import Observation
 from cadtorch._engine.signal.doppler import doppler_shifts, mode_powers
-from cadtorch._engine.signal.pulse import raised_cosine
+from cadtorch._engine.signal.modulation import raised_cosine
 from cadtorch.operators import Dense, Faded, Operator, Pilots, Ramped, Shifted, Stacked, as_operator
 from cadtorch.operators.ramped import ramps
 

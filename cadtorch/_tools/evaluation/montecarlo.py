@@ -16,8 +16,8 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from cadtorch._core.batches import Batches
 from cadtorch._core.errors import InputError, check_count
+from cadtorch._core.limits import Batches
 from cadtorch._core.observation import Observation
 from cadtorch._tools.evaluation.progress import SAVE_EVERY_S, Progress, progress_file
 from cadtorch._tools.evaluation.ranks import Ranks

@@ -7,9 +7,8 @@ from typing import Any
 
 import torch
 
-from cadtorch._core.batches import free_memory
 from cadtorch._core.errors import InputError, check_count
-from cadtorch._core.limits import memory_limit
+from cadtorch._core.limits import free_memory, memory_limit
 from cadtorch._core.scene import Scene
 from cadtorch._engine.decision.best_threshold import sample_size
 from cadtorch._engine.runtime.combinations import SHARED, UNSOURCED, check_combination

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cadtorch._core.errors import InputError
+from cadtorch._core.errors import InputError, check_format
 from cadtorch._core.files import atomic
-from cadtorch._core.formats import check_format
 from cadtorch._tools.evaluation.tally import Findings, Tally
 
 FORMAT = 2

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from cadtorch._core.errors import InputError, check_choice
+from cadtorch._core.errors import InputError, check_choice, check_format
 from cadtorch._core.files import write_csv, write_text
-from cadtorch._core.formats import check_format
 from cadtorch._tools.evaluation.rows import Row, flat, paired_difference, warnings_in
 from cadtorch._tools.report import table
 from cadtorch._tools.report.latex import as_latex

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from cadtorch._core.draws import derive_seed
+from cadtorch._core.linalg import power
 from cadtorch._engine.likelihood.columns import Columns
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch.functional.gaussian import whitener
 
 

@@ -7,12 +7,12 @@ import torch
 from scipy.special import gammainc, gammaincinv
 
 from cadtorch._core.errors import check_number
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood.columns import Columns
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.network.links import Links
-from cadtorch._engine.runtime.stopping import has_diverged
+from cadtorch._engine.runtime.iteration import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.newton import newton
 from cadtorch.detectors.registry import register

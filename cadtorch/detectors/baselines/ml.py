@@ -10,7 +10,7 @@ from cadtorch._engine.likelihood.columns import Columns
 from cadtorch._engine.network.association import served
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.combinations import DOPPLER, ONE_COLUMN, check_combination
-from cadtorch._engine.runtime.stopping import has_diverged
+from cadtorch._engine.runtime.iteration import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.baselines.coordinate import coordinate_descent
 from cadtorch.detectors.baselines.newton import newton

@@ -13,7 +13,7 @@ from cadtorch._engine.decision.readout import Readout
 from cadtorch._engine.decision.threshold import two_means_split
 from cadtorch._engine.likelihood import Likelihood
 from cadtorch._engine.network.links import Links
-from cadtorch._engine.runtime.stopping import has_diverged
+from cadtorch._engine.runtime.iteration import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
 

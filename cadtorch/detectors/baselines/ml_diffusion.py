@@ -15,7 +15,7 @@ from cadtorch._engine.network.diffusion import Diffusion, summable
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.network.updates import Coding
-from cadtorch._engine.runtime.stopping import has_diverged
+from cadtorch._engine.runtime.iteration import has_diverged
 from cadtorch.detectors.baselines.ml_central import JointML
 from cadtorch.detectors.registry import register
 

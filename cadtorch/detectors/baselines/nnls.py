@@ -7,10 +7,10 @@ from functools import reduce
 import torch
 
 from cadtorch._core.limits import require_memory
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood.columns import Columns
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.base import Detector

@@ -16,7 +16,7 @@ from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood import Likelihood
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.links import Links
-from cadtorch._engine.runtime.stopping import has_diverged
+from cadtorch._engine.runtime.iteration import has_diverged
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
 from cadtorch.nn import CADLayer, CADState
@@ -149,7 +149,7 @@ class CAD(Detector, Rule):
                 diverged = has_diverged(
                     state.snr, state.likelihood.power, links.alive, not observation.assumptions.tones
                 )
-            yield Estimate(state.snr, state.snr, diverged=diverged, shares=state.shares)
+            yield Estimate(state.snr, state.snr, diverged=diverged, shares=state.shares, likelihood=state.likelihood)
 
 
 @register("cad_paper", "Published CAD")

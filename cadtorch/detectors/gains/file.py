@@ -9,9 +9,8 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
-from cadtorch._core.errors import InputError
+from cadtorch._core.errors import InputError, check_format
 from cadtorch._core.files import atomic
-from cadtorch._core.formats import check_format
 from cadtorch.detectors.gains.fit import Summary
 from cadtorch.detectors.gains.traffic import Traffic
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from cadtorch._core.clipping import clip
+from cadtorch._core.linalg import clip
 from cadtorch._engine.likelihood import Statistics
 from cadtorch._engine.network.inbox import weighted_sum
 from cadtorch.detectors.learned.networks import CONTROLS, HIDDEN

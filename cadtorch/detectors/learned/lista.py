@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from cadtorch._core.guards import plain
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._core.scene import Scene
-from cadtorch._engine.likelihood.whitened import power
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.combinations import ON_PILOTS
-from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._engine.runtime.iteration import ESTIMATES
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.learned.tied import TiedMatrices
 from cadtorch.detectors.registry import register

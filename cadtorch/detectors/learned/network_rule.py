@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
+from cadtorch._core.linalg import clip
 from cadtorch._core.observation import Observation
 from cadtorch._engine.likelihood import Statistics
 from cadtorch._engine.network.association import served

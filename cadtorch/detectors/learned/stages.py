@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cadtorch._core.clipping import clip
 from cadtorch._core.fusion import fused
+from cadtorch._core.linalg import clip
 from cadtorch._engine.likelihood import Statistics
 from cadtorch.detectors.learned import features
 from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, Channels, dense, gate_sizes

@@ -17,7 +17,7 @@ from cadtorch._engine.decision.readout import Readout
 from cadtorch._engine.likelihood.kernel import covariance_root
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.combinations import ON_PILOTS
-from cadtorch._engine.runtime.execution import ESTIMATES
+from cadtorch._engine.runtime.iteration import ESTIMATES
 from cadtorch.detectors.base import Detector
 from cadtorch.detectors.registry import register
 from cadtorch.operators.base import aligned

@@ -152,4 +152,11 @@ class UnrolledNet(Unrolled):
                 is_sure, sure = (prior == 0) | (prior == 1), prior.logit().clamp(-_CERTAIN, _CERTAIN).to(logits)
                 logits, serving, blind = (torch.where(is_sure, sure, each) for each in (logits, serving, blind))
             odds = {"logits": logits, "serving_logits": serving, "blind_logits": blind}
-            yield Estimate(logits.sigmoid(), state.snr, shares=state.shares, situation=situation, **odds)
+            yield Estimate(
+                logits.sigmoid(),
+                state.snr,
+                shares=state.shares,
+                situation=situation,
+                likelihood=state.likelihood,
+                **odds,
+            )

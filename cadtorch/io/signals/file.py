@@ -10,9 +10,8 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from cadtorch._core.assumptions import KEYS
-from cadtorch._core.errors import InputError, check_choice, check_count
-from cadtorch._core.formats import check_format
+from cadtorch._core.assumptions import FILE_FORMATS, KEYS
+from cadtorch._core.errors import InputError, check_choice, check_count, check_format
 from cadtorch._core.limits import require_memory
 from cadtorch._core.observation import Observation
 from cadtorch._core.scene import Scene
@@ -28,8 +27,6 @@ from cadtorch.io.signals.settings import DFT_VARIABLES, assumptions_in, dft_in, 
 from cadtorch.io.signals.truth import active_from_indices, is_mask
 from cadtorch.unsourced import CodedScheme
 
-_OF_FORMAT_2 = ("max_delay", "max_cfo", "subcarrier_spacing_hz", "max_delay_s", "tones", "angular_spread_deg")
-FILE_FORMATS = dict.fromkeys(KEYS, 3) | dict.fromkeys(_OF_FORMAT_2, 2) | {"max_doppler": 4}
 FIRST_FORMATS = FILE_FORMATS | {"dft_rows": 2, "prior": 3, "symbols": 3}
 """The format that brought each variable. A file is of the lowest that holds it, so that an earlier release refuses what
 it would misread. `channel_covariance` needs none, since such a release has no detector that would use it."""

@@ -5,8 +5,7 @@ from typing import Any
 
 from cadtorch._core.assumptions import KEYS, SET_BY_ZERO, SWITCHES, WORDS, Assumptions, typed
 from cadtorch._core.dft import DFTPilots
-from cadtorch._core.errors import InputError
-from cadtorch._core.formats import check_format
+from cadtorch._core.errors import InputError, check_format
 from cadtorch.io.containers.variables import Finder
 from cadtorch.unsourced.coded.scheme import SIZE_NAMES, CodedScheme
 

@@ -13,8 +13,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cadtorch._core.observation import Observation
-from cadtorch._engine.network.codec import message_bytes
-from cadtorch._engine.network.fronthaul import Fronthaul
+from cadtorch._engine.network.fronthaul import Fronthaul, message_bytes
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.network.lists import NONE, Inboxes, Lists, take, trade_lists
