@@ -5,7 +5,7 @@ defaults:
   ## What to run
   #: A built-in detector by name, or `module.Class` for a class of your own.
   - detector: cad
-  #: The kind of network and traffic that is simulated.
+  #: The kind of network and traffic that is simulated: a built-in one, or `module.name` for your own.
   - scenario: urban
   #: A ready-made study by name, or a YAML file of your own that sets keys.
   - experiment: null
@@ -126,13 +126,25 @@ receiver:
   list_sizes: [8, 32, 128] # type: list[int]
   #: The most rounds of decoding in the coded scheme.
   max_rounds: 40
+
+## Searching for a capacity | figures.md
 frontier:
-  #: Search for the Eb/N0 at which the message error rate falls to this value.
+  #: The key to search, such as `scenario.active`.
+  key: null
+  #: The column that must meet the target, such as `p_miss_at_0.01`.
+  metric: null
+  #: The most that this column may be.
+  target: null
+  #: Where to search, as `[lowest,highest]`. By default within a factor of 8, or 30 dB, of the key's value.
+  range: null
+  #: The step between the values that are tried. By default 1 for a count, and at most a fiftieth of the range.
+  step: null
+  #: The default step for a key in dB.
+  step_db: 0.5
+  #: In place of the first three keys: search for the Eb/N0 at which each unsourced scheme has this error rate.
   p_error: null
   #: How many messages are sent at each of the two points around that Eb/N0.
   messages: 4000
-  #: The step between the points of the search.
-  step_db: 0.5
   #: The schemes to search for: `coded`, `tree` or both.
   schemes: [coded, tree]
 
@@ -152,6 +164,8 @@ figure:
   y_label: null
   #: Your own names for detectors and swept values, such as `{cad: Proposed}`.
   labels: null
+  #: The label of the detector that stands out.
+  highlight: null
 #: Also write the simulated scenes to this .npz or .mat file.
 export: null # type: str
 #: Draw the saved results in this folder, or in this list of folders, and run nothing.

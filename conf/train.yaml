@@ -30,6 +30,8 @@ trainer:
   learn_pilots: false # type: bool | str
   #: With `learn_pilots`, first spread the pilots apart, and then move them only gently. It is skipped above 4,096 devices.
   spread_pilots: true
+  #: Sets the first weights and the training scenes, in place of `seed`, which still sets the validation scenes.
+  seed: null
 
 hydra:
   help:

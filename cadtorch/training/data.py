@@ -36,12 +36,17 @@ class TrainingData:
     allow: dict[str, Any] = field(default_factory=dict)
     pilots: Tensor | None = None
     """The same for every step, in place of the scenario's."""
+    fixed_seed: int | None = None
+    """In place of `seed`, for the validation scenes and for fixed pilots."""
+
+    def _fixed(self) -> "TrainingData":
+        return self if self.fixed_seed is None else replace(self, seed=self.fixed_seed)
 
     def with_fixed_pilots(self, why: str) -> "TrainingData":
         """Those that an evaluation with the same seed has."""
         if not isinstance(self.source, Scenario):
             raise InputError(f"{why}, so it needs one scenario, such as urban, and not a mixture.")
-        return replace(self, pilots=self.source.sample(1, self.seed, stream="pilots").observation.pilots)
+        return replace(self, pilots=self.source.sample(1, self._fixed().seed, stream="pilots").observation.pilots)
 
     def _receiver(self, stream: str, index: int) -> Receiver:
         return self.source.receiver(self.seed, stream, index) if isinstance(self.source, Wide) else Receiver({}, {})
@@ -61,7 +66,7 @@ class TrainingData:
     def validation(self, scenes: int, device: torch.device | str = "cpu") -> list[Scene]:
         """Fixed scenes from a stream of their own: one batch, or for a mixture one per scenario drawn."""
         size = _SCENES_PER_DRAW if isinstance(self.source, Mixture) else scenes
-        return [self._draw("validation", index, size, device) for index in range(-(-scenes // size))]
+        return [self._fixed()._draw("validation", index, size, device) for index in range(-(-scenes // size))]
 
 
 @lru_cache(2)

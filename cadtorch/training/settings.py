@@ -23,6 +23,7 @@ class TrainerSettings:
         calibration_scenes: after the last step, fit `UnrolledNet`'s calibration on this many more training scenes.
         learn_pilots: train the pilots too, each at a fixed `power`, which true means, or with `unit_modulus`.
         spread_pilots: with `learn_pilots`, first spread the pilots apart, and then move them only gently.
+        seed: for the first weights and the training scenes, in place of the run's.
     """
 
     max_steps: int = 1200
@@ -35,6 +36,7 @@ class TrainerSettings:
     calibration_scenes: int = 0
     learn_pilots: bool | str = False
     spread_pilots: bool = True
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "scenes_per_step", "devices", "validate_every", "validation_scenes"):

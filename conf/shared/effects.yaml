@@ -6,8 +6,8 @@ stay: null
 data_symbols: 0
 #: The constellation of the data symbols: `qpsk`, `bpsk` or `16qam`.
 modulation: qpsk
-#: `rayleigh`, or a file of channels: [vectors, antennas], or [aps, devices, antennas] for each link's own. For the tree
-#: code, `frame` keeps a channel for the whole frame, and `sub_slot` draws a new one in each sub-slot.
+#: `rayleigh`, your function as `module.name`, or a file of channels: [vectors, antennas], or [aps, devices, antennas].
+#: For the tree code, `frame` keeps a channel for the whole frame, and `sub_slot` draws a new one in each sub-slot.
 fading: rayleigh
 #: The power of the line of sight over that of the scattered waves. By default there is no line of sight.
 rician_k_db: null

@@ -3,6 +3,7 @@ run:
   dir: .
 sweep:
   dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_multirun
+  subdir: .
 output_subdir: null
 help:
   template: |

@@ -14,6 +14,10 @@ wrap_m: null
 adjacency: null
 #: Where the gains come from: `path_loss`, `equal` or `uniform`.
 gain_law: path_loss
+#: A function of your own that places the devices, as `module.name`.
+device_positions: null
+#: A function of your own that gives the path loss, as `module.name`.
+path_loss: null
 #: The power of the distance with which a gain falls.
 path_loss_exponent: 3.76
 #: A shorter distance counts as this one in the path loss.

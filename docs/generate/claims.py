@@ -5,7 +5,8 @@ from typing import Any
 
 import yaml
 
-from cadtorch._tools.evaluation.rows import Row, paired_difference
+from cadtorch._tools.evaluation.columns import Row
+from cadtorch._tools.evaluation.rows import paired_difference
 from docs.generate.stored import find
 from docs.generate.tables import Table, cell, named, span
 

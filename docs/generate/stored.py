@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cadtorch._tools.evaluation.rows import Row, flat
+from cadtorch._tools.evaluation.columns import Row, flat
 from cadtorch._tools.report.results import FORMAT, Results
 
 DOCS = Path(__file__).parent.parent

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cadtorch._core.observation import KNOWLEDGE
-from cadtorch._tools.evaluation.rows import Row, flat
+from cadtorch._tools.evaluation.columns import Row, flat
 from docs.generate.stored import RESULTS, find, study
 
 Table = Iterator[list[str]]

@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 
 import cadtorch
-from cadtorch._tools.evaluation.rows import flat
+from cadtorch._tools.evaluation.columns import flat
 
 from helpers import SMALL, small
 

@@ -61,7 +61,9 @@ def test_ranks_share_even_one_block_and_take_each_scene_once(size, scenes):
     def run(rank):
         trial = Counting(name="", label="", detector=None)
         trial.seen = []
-        point = Point([trial], lambda stream, start, count: range(start, start + count), 8, Stop(scenes))
+        point = Point(
+            [trial], lambda stream, start, count: range(start, start + count), 8, Stop(scenes), counts_flops=False
+        )
         *_, last = MonteCarlo([point], ranks=Threads(rank, size, values, barrier)).run(0)
         assert last.tallies[0].errors == sum(range(scenes))
         return trial.seen

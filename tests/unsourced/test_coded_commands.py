@@ -8,7 +8,7 @@ import scipy.io
 
 from cadtorch._tools.evaluation.frontier import Search, bracket, crossing
 from cadtorch._tools.report.frontier_plot import frontier_plot
-from cadtorch._tools.report.options import FigureOptions
+from cadtorch._tools.report.names import FigureOptions
 from cadtorch.unsourced import CodedScenario
 from cadtorch.unsourced.comparable import fasura_ebn0_db, tree_counterpart
 

@@ -1,14 +1,12 @@
 """The keys under `detector.`, with their types, defaults and meanings. All are read from the detector's class."""
 
-import importlib
 import inspect
-import os
 import re
-import sys
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from cadtorch._cli.config.own import imported
 from cadtorch._core.errors import InputError, check_choice
 from cadtorch.detectors import DETECTORS, Detector
 from cadtorch.detectors.arguments import default_of, parameters_of, type_of
@@ -22,24 +20,11 @@ _ARGUMENT = re.compile(r"^ {4}(\w+): (.*(?:\n {5,}.*)*)", re.MULTILINE)
 
 
 def detector_class(name: Any) -> type[Detector]:
-    """A built-in name, or `module.Class` for a user's own. Only configs name classes; files of data never do."""
+    """A built-in name, or `module.Class` for a user's own."""
     if not isinstance(name, str) or "." not in name:
         check_choice("detector", name, DETECTORS)
         return DETECTORS[name]
-    module, _, attribute = name.rpartition(".")
-    if attribute == "py" or not all(part.isidentifier() for part in name.split(".")):
-        raise InputError(f"The detector {name} cannot be imported. Write module.Class: mine.Mine for Mine in mine.py.")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        imported = importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        if not f"{module}.".startswith(f"{error.name}."):
-            raise  # the user's own module imports something that is missing
-        raise InputError(f"The detector {name} cannot be imported: {error}, here or on Python's path.") from error
-    if not hasattr(imported, attribute):
-        raise InputError(f"The detector {name} cannot be imported: {imported.__file__ or module} has no {attribute}.")
-    kind = getattr(imported, attribute)
+    kind = imported(name, "detector")
     if not (isinstance(kind, type) and issubclass(kind, Detector)):
         raise InputError(f"{name} must be a subclass of cadtorch.Detector.")
     return kind

@@ -10,6 +10,8 @@ from cadtorch._cli.config.overrides import GROUPS
 from cadtorch._cli.config.schema import CONF, Settings, defaults_of, flattened, options_of
 from cadtorch._core.errors import suggest
 
+_HOW_TO_NAME = {"detector": " Name a class of your own as module.Class.", "scenario": " Name your own as module.name."}
+
 
 def _usual_options(command: str) -> dict[str, str]:
     """What the command's file chooses in each group."""
@@ -42,7 +44,7 @@ def explain(error: Exception, command: str, arguments: list[str]) -> str:
     message = str(error).strip()
     if isinstance(error, MissingConfigException) and "/" in (error.missing_cfg_file or ""):
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
-        own = " Name a class of your own as module.Class." if group == "detector" else ""
+        own = _HOW_TO_NAME.get(group, "")
         return f"There is no {group} '{option}'. {suggest(option, error.options or [])}{own}"
     if isinstance(error, OverrideParseException):
         return f"Cannot read '{error.override}'. Write key=value, with lists as [a,b] and other signs inside 'quotes'."
@@ -52,9 +54,9 @@ def explain(error: Exception, command: str, arguments: list[str]) -> str:
 
 
 def in_users_code(error: BaseException, config: Settings) -> bool:
-    """Whether the error passed through the package of a class that the config names."""
+    """Whether the error passed through the package of a class or a scenario that the config names."""
     listed = config.get("detectors")
-    entries = [config.get("detector"), *(listed if isinstance(listed, list) else [])]
+    entries = [config.get("detector"), config.get("scenario"), *(listed if isinstance(listed, list) else [])]
     names = [str(entry.get("name") if isinstance(entry, dict) else entry) for entry in entries]
     packages = {name.partition(".")[0] for name in names if "." in name} - {"cadtorch"}
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))

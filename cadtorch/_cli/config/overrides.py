@@ -18,14 +18,14 @@ from cadtorch.io.tables.text import read_text
 GROUPS = ("detector", "scenario")
 _PATH_KEYS = re.compile(
     r"data|recording|waveforms|out|export|plot|detector\.checkpoint"
-    r"|scenario\.(gains|gains_db|received_dbm|aps|adjacency|pilots|fading)"
+    r"|scenario\.(gains|gains_db|received_dbm|aps|adjacency|pilots|fading|channels)"
 )
 _MULTIRUN, _SHOWING = {"-m", "--multirun"}, {"-h", "--help"}
 _YAML = re.compile(r"\.ya?ml$", re.IGNORECASE)
 
 
 def _is_own(name: Any) -> bool:
-    """Whether this names a user's class."""
+    """Whether this names a user's class or scenario."""
     return isinstance(name, str) and "." in name and not _YAML.search(name)
 
 
@@ -86,7 +86,7 @@ def _path_value(key: str, value: str, multirun: bool) -> str:
     is_list = value[0] == "["
     if not is_list and not (multirun and "," in value):
         return _quoted(value)
-    if "\\" not in value or re.search("['\"]", value):
+    if re.search("['\"]", value) or re.fullmatch(r"[-\w./,\[\] ]*", value):
         return value
     paths = ",".join(_quoted(path.strip()) for path in (value[1:].removesuffix("]") if is_list else value).split(","))
     return f"[{paths}]" if is_list else paths
@@ -99,19 +99,24 @@ def prepared(arguments: list[str]) -> tuple[list[str], frozenset[str]]:
     values = {key.lstrip("+"): value for key, _, value in parts}
     experiment, is_file = experiment_in(arguments), _is_file(values.get("experiment", ""))
     chosen = _store_experiment(experiment) if is_file else {}
-    names = [name.strip("'\" ") for name in values.get("detector", "").split(",")] + [chosen.get("detector")]
-    for name in filter(_is_own, names):
-        # Only --help lists the defaults. In a run they would override the settings in a checkpoint.
-        offer_detector(str(name), with_defaults=showing)
-    # Hydra does not know the keys of a user's class or of a list of detectors, so ++ lets any pass. We check later.
-    open_keys = any(map(_is_own, names)) or "detectors" in values or "detectors" in experiment
+    # Hydra does not know the keys of a user's own, or of a list of detectors, so ++ lets any pass. We check later.
+    open_groups = {"detector"} if "detectors" in values or "detectors" in experiment else set()
+    for group in GROUPS:
+        names = [name.strip("'\" ") for name in values.get(group, "").split(",")] + [chosen.get(group)]
+        for name in map(str, filter(_is_own, names)):
+            open_groups.add(group)
+            if group == "detector":  # only --help lists its defaults, which would override a checkpoint's settings
+                offer_detector(name, with_defaults=showing)
+            else:
+                ConfigStore.instance().store(name, {"name": name}, group=group)
 
     def rewritten(key: str, equals: str, value: str) -> str:
         bare = key.lstrip("+")
         if bare == "experiment" and is_file:
             return "experiment=file"
         value = _path_value(bare, value, multirun) if _PATH_KEYS.fullmatch(bare) else value
-        return f"{'++' + bare if open_keys and bare.startswith('detector.') else key}{equals}{value}"
+        is_open = "." in bare and bare.partition(".")[0] in open_groups
+        return f"{'++' + bare if is_open else key}{equals}{value}"
 
     flags = [flag for flag, is_given in (("--multirun", multirun), ("--help", showing)) if is_given]
     overrides = [rewritten(*each) for each in parts]  # after the flags, since Hydra takes no flag between two keys

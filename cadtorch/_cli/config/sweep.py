@@ -55,13 +55,14 @@ def without_keys(sweep: Settings, keys: frozenset[str]) -> Settings:
     return sweep if left == axes else {"key": list(left) or None, "values": list(left.values()) or None}
 
 
-def _check_key(config: Settings, key: str) -> None:
+def check_key(config: Settings, key: str, named_by: str = "sweep.key") -> None:
     """Refuse a key that is unknown, or that cannot differ from point to point."""
     fixed = _OF_THE_WHOLE_RUN + _OF_A_FILE
     known = {each for each in flattened(config) if each.partition(".")[0] not in fixed and not each.endswith(".name")}
     known |= {f"detector.{each}" for each in config_keys(detector_class(config["detector"].get("name")))} | {"scenario"}
-    if key not in known and not (config["detectors"] and key.startswith("detector.")):
-        raise InputError(f"sweep.key cannot be '{key}'. {suggest(key, known).partition('Known')[0]}".strip())
+    is_open = {"detector": config["detectors"], "scenario": "." in str(config["scenario"]["name"])}
+    if key not in known and not is_open.get(key.rpartition(".")[0]):  # those are checked when they are built
+        raise InputError(f"{named_by} cannot be '{key}'. {suggest(key, known).partition('Known')[0]}".strip())
 
 
 def _settings(key: str, value: Any) -> tuple[Any, Settings]:
@@ -90,7 +91,7 @@ def swept_configs(config: Settings, typed: frozenset[str]) -> Iterator[tuple[Set
         if "scenario" in settings:
             own["scenario"] = named_defaults("scenario", settings["scenario"]) | changes_in(config, "scenario", typed)
         for key, value in settings.items():
-            _check_key(own, key)
+            check_key(own, key)
             if key != "scenario":
                 assign(own, key, value)
         yield checked(own, EVALUATE), typed | set(settings), swept

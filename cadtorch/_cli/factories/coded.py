@@ -16,7 +16,18 @@ _NEIGHBOUR_KEYS = ("neighbors", "neighbor_radius_m")
 _FILE_VARIABLES = ("y", "noise_power", "noise_power_dbm", "antennas", "ap_positions", "adjacency", "wrap_m", "ap_names")
 _APPLY = {
     *("scenario", "experiment", "quick", "quick_form", "sweep", "frontier", "figure", "plot", "export", "out", "hydra"),
-    *("seed", "device", "precision", "scenes", "errors", "max_scenes", "batch_size", "fronthaul", *_NEIGHBOUR_KEYS),
+    *(
+        "seed",
+        "device",
+        "compile",
+        "precision",
+        "scenes",
+        "errors",
+        "max_scenes",
+        "batch_size",
+        "fronthaul",
+        *_NEIGHBOUR_KEYS,
+    ),
     *("data", "noise_power", "noise_power_dbm", "axes.y", "axes.ap_positions"),
     *(f"variables.{name}" for name in (*_FILE_VARIABLES, "messages", "code_seed")),
     *(f"receiver.{key}" for key in CODED_KEYS),

@@ -40,7 +40,9 @@ def _is_ours(kind: type[Detector], checkpoint: str) -> bool:
         return False
 
 
-def build_detector(settings: Settings, config: Settings, offered: Settings, *, partly: bool = False) -> Detector:
+def build_detector(
+    settings: Settings, config: Settings, offered: Settings, seed: int, *, partly: bool = False
+) -> Detector:
     """`settings` may override the config's `RUN_KEYS`. See `restore` for `offered` and `partly`."""
     own = dict(settings)
     kind = detector_class(own.pop("name", None))
@@ -49,7 +51,7 @@ def build_detector(settings: Settings, config: Settings, offered: Settings, *, p
     for key, parameter in own_parameters(Detector).items():  # at their defaults, these yield to the class's own
         if key in RUN_KEYS and key not in settings and own[key] == default_of(Detector, parameter):
             offered = offered | {key: own.pop(key)}
-    with seeded(config["seed"], "weights"):
+    with seeded(seed, "weights"):
         if own.get("checkpoint") and _is_ours(kind, own["checkpoint"]):
             if kind in DETECTORS.values():  # its config lists every key, and only the changed ones override the file
                 usual = config_defaults(kind)
@@ -62,7 +64,7 @@ def build_detector(settings: Settings, config: Settings, offered: Settings, *, p
 
 def make_detector(settings: Settings, config: Settings) -> Detector:
     """The detector, ready to evaluate. `settings` may override the config's `RUN_KEYS`."""
-    detector = build_detector(settings, config, {})
+    detector = build_detector(settings, config, {}, config["seed"])
     if precision_of(config.get("precision", 32)) == torch.float64:
         double(detector)
     return detector.eval()

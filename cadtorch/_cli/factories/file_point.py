@@ -58,7 +58,7 @@ def file_point(file: SignalFile, code: Code, config: Settings, typed: frozenset[
         trial.check(first)
     if config["check_fit"] and not code:
         trials = Review(observe, scenes, file.notes, allowances_of(config), config["adapt"])(trials)
-    trials[0] = replace(trials[0], keeps_findings=True, signature="")
+    trials[0] = replace(trials[0], keeps_findings=True, keeps_map=True, signature="")
     size = file.bytes_per_scene()
     block = min(scenes_at_once(file.aps * file.devices, size, sampling.device), _BLOCK_BYTES // size) // per_frame
     columns = {"data": file.path.name} | ({"learned_from_slots": learner.slots} if learner else {})

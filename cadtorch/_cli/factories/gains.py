@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from cadtorch._cli.config.schema import Settings
 from cadtorch._cli.factories.detectors import fronthaul_of
@@ -63,9 +64,9 @@ def with_gains(scene: Scene, learner: GainLearner | None) -> Scene:
     return scene if learner is None else replace(scene, observation=learner.apply(scene.observation))
 
 
-def with_learned_gains(point: Point, config: Settings, say: Callable[[str], None]) -> Point:
+def with_learned_gains(point: Point, scenario: Any, config: Settings, say: Callable[[str], None]) -> Point:
     """A simulated point whose gains are learned from a stream of slots that it is never scored on."""
-    if config["learn_gains"] is not False and not config["scenario"].get("static"):
+    if config["learn_gains"] is not False and not getattr(scenario, "static", False):
         raise InputError("learn_gains needs devices that stand still: scenario.static=true, or data=FILE.")
     notes: list[str] = []
     learner = learned_gains(

@@ -1,8 +1,10 @@
 """From a config to the trials and points of a Monte-Carlo run."""
 
 import copy
+import itertools
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from cadtorch._cli.config.detector_keys import RUN_KEYS, config_keys, detector_class
@@ -31,13 +33,15 @@ from cadtorch._engine.runtime.combinations import ASSUMPTIONS, CHANNELS, UNSOURC
 from cadtorch._tools.evaluation.bregman import BregmanTrial
 from cadtorch._tools.evaluation.messages import MessageTrial
 from cadtorch._tools.evaluation.montecarlo import Point
-from cadtorch._tools.evaluation.plan import Sampling, check_point, simulated_point
+from cadtorch._tools.evaluation.plan import Sampling, simulated_point
+from cadtorch._tools.evaluation.tally import distinct
 from cadtorch._tools.evaluation.trials import Trial
-from cadtorch._tools.report.options import FigureOptions
+from cadtorch._tools.report.names import FigureOptions
 from cadtorch.detectors import Detector
-from cadtorch.scenarios import Scenario
-from cadtorch.unsourced import CodedScenario, CodedScheme, Receiver, TreeCode, UnsourcedScenario
+from cadtorch.scenarios.mixture import Mixture
+from cadtorch.unsourced import CodedScheme, Receiver, TreeCode
 
+_NOT_IN_A_LABEL = ("name", "label", "trainer", "checkpoint")
 _UNTRAINED = "No detector.checkpoint was given, so it is untrained: its weights are as its constructor made them."
 
 
@@ -60,28 +64,46 @@ def settled(config: Settings, typed: frozenset[str]) -> Settings:
     return checked(config, EVALUATE)
 
 
+def _labels(entries: list[Settings]) -> list[str]:
+    """An entry's own, or its name and settings. A checkpoint's path never shows: a number tells two apart."""
+    shown = [flattened({key: each[key] for key in each if key not in _NOT_IN_A_LABEL}) for each in entries]
+    alike = [(each.get("name"), each.get("label"), own) for each, own in zip(entries, shown, strict=True)]
+    labels, numbers = [], itertools.count(1)
+    for entry, own, kind in zip(entries, shown, alike, strict=True):
+        details = [f"{key}={value}" for key, value in own.items()]
+        if entry.get("checkpoint") and alike.count(kind) > 1:
+            details.append(f"checkpoint {next(numbers)}")
+        usual = f"{entry.get('name')} ({', '.join(details)})" if details else entry.get("name")
+        labels.append(str(usual if entry.get("label") is None else entry["label"]))
+        if labels.count(labels[-1]) > 1:
+            raise InputError(f"Two detectors are labelled '{labels[-1]}'. Give each its own label.")
+    return labels
+
+
 def detector_settings(config: Settings, typed: frozenset[str]) -> dict[str, Settings]:
     """By label. With `detectors`, a change under `detector` goes to each one that has that key."""
     if not config["detectors"]:
         return {str(config["detector"].get("name")): config["detector"]}
+    entries = [{"name": entry} if isinstance(entry, str) else dict(entry) for entry in config["detectors"]]
     changes, listed = changes_in(config, "detector", typed), {}
     used: set[str] = set()
-    for entry in config["detectors"]:
-        own = {"name": entry} if isinstance(entry, str) else dict(entry)
-        label = own.pop("label", None)
-        shown = flattened({key: value for key, value in own.items() if key not in ("name", "trainer")})
-        details = ", ".join(f"{key}={value}" for key, value in shown.items())
-        label = str(label if label is not None else f"{own.get('name')} ({details})" if details else own.get("name"))
-        if label in listed:
-            raise InputError(f"Two detectors are labelled '{label}'. Give each its own label.")
+    for label, own in zip(_labels(entries), entries, strict=True):
+        own.pop("label", None)
         keys = changes.keys() & config_keys(detector_class(own.get("name")))
-        listed[label], used = (
-            named_defaults("detector", own["name"]) | {key: changes[key] for key in keys} | own,
-            used | keys,
-        )
+        listed[label] = named_defaults("detector", own["name"]) | {key: changes[key] for key in keys} | own
+        used |= keys
     if unused := changes.keys() - used:
         raise InputError(f"None of the detectors has the key detector.{min(unused)}.")
     return listed
+
+
+def _trainings(settings: Settings) -> list[Settings]:
+    """The settings once for each of a list of checkpoints."""
+    if not isinstance(files := settings.get("checkpoint"), list):
+        return [settings]
+    if not 0 < len(files) == len({Path(str(file)).expanduser().resolve() for file in files}):
+        raise InputError(f"detector.checkpoint must name each of its files once, not {files}.")
+    return [settings | {"checkpoint": file} for file in files]
 
 
 def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
@@ -108,7 +130,8 @@ def make_trials(
     share, threshold = receiver.pop("list_power"), decision.threshold
     if code is None and receiver | {"max_paths": 0} != {"rank_paths": False, "restrict": False, "max_paths": 0}:
         raise InputError("The receiver keys apply to unsourced access, such as scenario=unsourced.")
-    for label, settings in detector_settings(config, typed).items():
+    listed = detector_settings(config, typed)
+    for label, settings in [(label, each) for label in listed for each in _trainings(listed[label])]:
         own = {key: value for key, value in settings.items() if key not in ALLOWANCES}
         detector = make_detector(own, config).to(device_of(config["device"]))
         common: Settings = {"name": settings["name"], "label": label, "detector": detector, "decision": decision}
@@ -152,26 +175,27 @@ def sampling_of(config: Settings, typed: frozenset[str]) -> Sampling:
     )
 
 
-def _point(config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]) -> Point:
+def point_of(
+    scenario: Any, config: Settings, typed: frozenset[str], swept: Settings, say: Callable[[str], None]
+) -> Point:
     check_keys(config)
-    notes: list[str] = []
-    scenario = make_scenario(config["scenario"], notes.append, config["seed"])
-    for note in notes:
-        say(note)
-    if isinstance(scenario, UnsourcedScenario):
-        trials = make_trials(config, typed, scenario.code, scenario.powers)
-    elif isinstance(scenario, CodedScenario):
-        trials = make_trials(config, typed, scenario.code)
-    elif isinstance(scenario, Scenario):
-        trials = make_trials(config, typed, None)
-    else:
+    if isinstance(scenario, Mixture):
         raise InputError("A mixture is for training. To evaluate, choose one scenario.")
-    details: Settings = {"columns": {"scenario": config["scenario"]["name"]}, "swept": swept, "notes": notes}
-    return with_learned_gains(simulated_point(trials, scenario, sampling_of(config, typed), **details), config, say)
+    trials = make_trials(config, typed, getattr(scenario, "code", None), getattr(scenario, "powers", None))
+    details: Settings = {"columns": {"scenario": config["scenario"]["name"]}, "swept": swept}
+    point = simulated_point(trials, scenario, sampling_of(config, typed), **details)
+    return with_learned_gains(point, scenario, config, say)
 
 
 def make_points(config: Settings, typed: frozenset[str], say: Callable[[str], None]) -> list[Point]:
-    points = [_point(own, stated, swept, say) for own, stated, swept in swept_configs(config, typed)]
-    for point in points:
-        check_point(point)
+    points: list[Point] = []
+    said: tuple[str, ...] = ()
+    for own, stated, swept in swept_configs(config, typed):
+        notes: list[str] = []
+        scenario = make_scenario(own["scenario"], notes.append, own["seed"])
+        before, said = len(said), distinct([*said, *notes])
+        for note in said[before:]:
+            say(note)
+        points.append(point_of(scenario, own, stated, swept, say))
+        points[-1].notes[:0] = notes
     return points

@@ -92,7 +92,7 @@ def with_files(changes: Settings, say: Callable[[str], None]) -> Settings:
         changes["pilots"] = _read_pilots(changes["pilots"], notes)
     if "channels" in changes:
         _read_channels(changes, notes)
-    if Path(changes.get("fading", "")).suffix:
+    if isinstance(changes.get("fading"), str) and Path(changes["fading"]).suffix:
         changes["fading"] = read_array(changes["fading"], "fading", "channels", "h")
     if isinstance(changes.get("activity"), str):
         changes["activity"] = read_array(changes["activity"], "activity", "prior", "rates")

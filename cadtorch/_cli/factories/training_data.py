@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
+from cadtorch._cli.config.schema import Settings
 from cadtorch._cli.factories.scenarios import make_scenario
 from cadtorch._cli.factories.signal_file import allowances_of, open_file, refuse_file_keys
 from cadtorch._cli.run.launch import Job
@@ -20,6 +21,11 @@ _MOST_HELD_OUT = 0.2
 """The share of a file that validates at most, unless the user gives a count."""
 _MOST_IN_MEMORY = 0.25
 """A file that needs more than this share of the memory is read scene by scene."""
+
+
+def training_seed(config: Settings) -> int:
+    """For the first weights and the training scenes."""
+    return int(config["seed"] if config["trainer"]["seed"] is None else config["trainer"]["seed"])
 
 
 def _reader(file: SignalFile) -> Callable[[int, int], Scene]:
@@ -57,7 +63,7 @@ def _recorded(
     for note in file.notes:
         say(note)
     say(f"{name}: the first {kept} scenes train, and the last {held_out} validate.")
-    data = RecordedData(read, kept, job.config["seed"], allowances_of(job.config))
+    data = RecordedData(read, kept, training_seed(job.config), allowances_of(job.config))
     return data, replace(settings, validation_scenes=held_out)
 
 
@@ -74,4 +80,4 @@ def training_data(
     scenario = make_scenario(config["scenario"], say)
     if not isinstance(scenario, Scenario | Mixture):
         raise InputError("Train on sourced scenes. For an inner decoder, use scenario=paper with a sub-slot's sizes.")
-    return TrainingData(scenario, config["seed"], allowances_of(config)), settings
+    return TrainingData(scenario, training_seed(config), allowances_of(config), fixed_seed=config["seed"]), settings

@@ -1,7 +1,6 @@
 """What the terminal shows."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,14 +14,12 @@ from rich.text import Text
 
 from cadtorch._cli.run.folder import refuse_to_replace
 from cadtorch._cli.run.launch import Job
-from cadtorch._tools.evaluation.messages import MessageTrial
 from cadtorch._tools.evaluation.montecarlo import MonteCarlo
 from cadtorch._tools.report import plots
-from cadtorch._tools.report.comparison import measure
 from cadtorch._tools.report.events import write_events
 from cadtorch._tools.report.latex import FIRST_LINE
+from cadtorch._tools.report.names import FigureOptions
 from cadtorch._tools.report.network_map import network_map
-from cadtorch._tools.report.options import FigureOptions
 from cadtorch._tools.report.results import Results
 from cadtorch._tools.report.style import MADE_BY
 from cadtorch._tools.report.table import WIDTH, remarks, table_lines
@@ -53,36 +50,26 @@ class Display:
         self.console.print(table)
 
     def _table(self, results: Results) -> str:
-        return "\n".join(table_lines(results.rows, results.swept, self.console.width, self.figure.y))
-
-    @contextmanager
-    def live(self) -> Iterator[Callable[[Results, float], None]]:
-        """Yields a call that shows the newest rows and the share of the work that is done."""
-        with Live(console=self.console, transient=True, auto_refresh=False) as live:
-
-            def update(results: Results, done: float) -> None:
-                if self.console.is_terminal:
-                    newest = replace(results, rows=results.rows[-max(self.console.height - 5, 1) :])
-                    live.update(
-                        Group(Text(self._table(newest), no_wrap=True), ProgressBar(1.0, done, width=40)), refresh=True
-                    )
-
-            update(Results(), 0)
-            yield update
+        return "\n".join(table_lines(results, self.console.width, self.figure.y))
 
     def follow(
-        self, driver: MonteCarlo, job: Job, folder: Path, use: Callable[[Results], None] | None = None
+        self, steps: Iterable[tuple[Results, float]], job: Job, folder: Path, resumes: bool, saves: bool = False
     ) -> tuple[Results, bool]:
-        """Run the driver, and show and `use` its results as they grow. Returns the last, and whether it finished."""
-        if any(driver.progress):
+        """Show results as they grow, with the share that is done. Returns the last, and whether the run finished."""
+        if resumes:
             self.say(f"Going on with the run in {folder}.")
         results = Results()
         try:
-            with self.live() as show:
-                for results, share in measure(driver, job.command):
-                    if use:
-                        use(results)
-                    show(results, share)
+            with Live(ProgressBar(1.0, width=40), console=self.console, transient=True, auto_refresh=False) as live:
+                live.refresh()
+                for results, share in steps:
+                    if saves:
+                        results.write(folder)
+                        plots.check_options(results, self.figure)  # a slip ends the run now, with its work kept
+                    if self.console.is_terminal:
+                        newest = replace(results, rows=results.rows[-max(self.console.height - 5, 1) :])
+                        table = Text(self._table(newest), no_wrap=True)
+                        live.update(Group(table, ProgressBar(1.0, share, width=40)), refresh=True)
         except KeyboardInterrupt:
             self.say(f"Interrupted. {job.how_to_go_on(folder)}")
             return results, False
@@ -91,13 +78,10 @@ class Display:
     def map(self, driver: MonteCarlo, folder: Path) -> list[Path]:
         """Draw what the first detector finds in the first scene, where there is such a picture."""
         point, progress = driver.points[0], driver.progress[0]
-        trial = point.trials[0]
-        if isinstance(trial, MessageTrial) or point.shares_aps or progress is None:
+        if progress is None or "map detected" not in progress.tallies[0].sums:
             return []
-        scene = point.draw("test", 0, 1)
-        result, _ = trial.run(scene)
-        detected = trial.decide(result, progress.thresholds[0]).detected
-        draw = partial(network_map, scene, result, detected, trial.detector.graph(scene.observation), trial.label)
+        scene, trial = point.draw("test", 0, 1), point.trials[0]
+        draw = partial(network_map, scene, progress.tallies[0], trial.detector.graph(scene.observation), trial.label)
         return plots.save_each([("map", draw)], folder, self.say)
 
     def _foreign(self, results: Results, folder: Path) -> list[Path]:
@@ -112,7 +96,7 @@ class Display:
         if not (folder / "run.json").exists():  # a run's own folder was checked when the run took it
             refuse_to_replace(self._foreign(results, folder))
         self.console.print(self._table(results), soft_wrap=True)
-        self.say(*remarks(results.rows))
+        self.say(*remarks(results))
         if events:
             write_events(results, folder)
         return results.publish(folder, self.figure, self.say)

@@ -6,13 +6,14 @@ from pathlib import Path
 from cadtorch._cli.config.schema import Settings
 from cadtorch._cli.factories.combinations import check_keys
 from cadtorch._cli.factories.compiling import compile_trials
+from cadtorch._cli.factories.frontier import frontier_of
 from cadtorch._cli.factories.machine import device_of
 from cadtorch._cli.factories.plan import figure_of, make_points, settled
 from cadtorch._cli.factories.signal_file import refuse_file_keys
 from cadtorch._cli.run.conformance import run_conformance, wants_conformance
 from cadtorch._cli.run.display import Display
 from cadtorch._cli.run.folder import Claim, choose_folder
-from cadtorch._cli.run.frontier import run_frontier, wants_frontier
+from cadtorch._cli.run.frontier import run_frontier
 from cadtorch._cli.run.launch import INTERRUPTED, Job
 from cadtorch._cli.run.recorded import run_on_file
 from cadtorch._cli.run.search import refuse_search_keys, run_search
@@ -22,6 +23,7 @@ from cadtorch._tools.evaluation.montecarlo import MonteCarlo, Point
 from cadtorch._tools.evaluation.ranks import Ranks, joined
 from cadtorch._tools.evaluation.rows import WARNING
 from cadtorch._tools.report import plots
+from cadtorch._tools.report.comparison import measure
 from cadtorch._tools.report.results import Results
 from cadtorch.io import write_scene
 
@@ -63,8 +65,7 @@ def _trained_points(job: Job, config: Settings, folder: Path, ranks: Ranks, disp
     trained, seconds = with_trained_detectors(job, config, folder)
     points = make_points(trained, frozenset(key for key in job.typed if not key.startswith("detector.")), display.say)
     for trial in points[0].trials:
-        weights = sum(each.numel() for each in trial.detector.parameters())
-        trial.details = {"parameters": weights or None, "training_seconds": seconds.get(trial.label)}
+        trial.details = {"training_seconds": seconds.get(trial.label)}
     return points
 
 
@@ -86,6 +87,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         if config["train_minutes"] is not None
         else make_points(config, job.typed, display.say)
     )
+    points[0].trials[0].keeps_map = not (config["sweep"]["key"] or config["share_aps"])
     claim = Claim(folder, config, job.command, free=_EXTENDING)
     compile_trials(config["compile"], points, display.say)
     driver = MonteCarlo(points, folder, ranks)
@@ -98,15 +100,11 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         for name, save in points[0].files.items() if len(points) == 1 else ():
             save(folder / name)
 
-    def write(results: Results) -> None:
-        results.write(folder)
-        plots.check_options(results, display.figure)  # a slip ends the run now, with its work kept
-
-    results, finished = display.follow(driver, job, folder, write if ranks.rank == 0 else None)
+    results, finished = display.follow(measure(driver, job.command), job, folder, any(driver.progress), ranks.rank == 0)
     if results.rows and ranks.rank == 0:
         results.write(folder)
         pictures = display.report(results, folder)
-        display.point_to(folder, pictures + (display.map(driver, folder) if finished and not results.sweep else []))
+        display.point_to(folder, pictures + (display.map(driver, folder) if finished else []))
     if not finished:
         sys.exit(INTERRUPTED)
 
@@ -122,7 +120,7 @@ def run(job: Job) -> None:
     refuse_search_keys(job)
     check_keys(config)
     with joined(device_of(config["device"])) as ranks:
-        if wants_frontier(config):
+        if frontier_of(config) and config["plot"] is None:
             run_frontier(job, config, ranks)
         elif config["plot"] is None and config["data"] is None:
             _simulate(job, config, ranks)

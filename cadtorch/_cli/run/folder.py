@@ -4,6 +4,7 @@ import glob
 import hashlib
 import json
 import platform
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
@@ -15,10 +16,12 @@ from omegaconf import OmegaConf
 
 from cadtorch import __version__
 from cadtorch._cli.config.detector_keys import detector_class
+from cadtorch._cli.config.own import source_of
 from cadtorch._cli.config.schema import Settings, defaults_of, flattened, named_defaults
 from cadtorch._cli.run.launch import UNTIL_THE_JOB_ENDS, Job
 from cadtorch._core.errors import InputError
 from cadtorch._core.files import write_text
+from cadtorch._tools.evaluation.ranks import Ranks
 from cadtorch.io.containers.archive import split_name
 
 FORMAT = 2
@@ -39,6 +42,7 @@ _INPUT_KEYS = (
     *("data", "waveforms", "prior", "checkpoint", "learn_gains"),
     *("gains", "gains_db", "received_dbm", "aps", "adjacency", "pilots", "fading", "channels"),
 )
+_CODE_KEYS = ("scenario.name", "scenario.fading", "scenario.path_loss", "scenario.device_positions")
 _WORK = (
     "results.json",
     "progress/*.npz",
@@ -53,18 +57,25 @@ _WORK = (
 _RECORDS = ("config.yaml", "run.json")
 _FIGURES = ("map", "roc", "reliability", "bregman", "frontier", "aer", "aer_vs_*", "p_error", "p_error_vs_*")
 _LOCK = ".cadtorch.lock"
+_LONGEST_VALUE = 32
+
+
+def _name_of_job(job: Job) -> str:
+    """Its number and its own settings, such as `2_width-16_seed-0`, in letters that need no quotes."""
+    settings = (setting.partition("=") for setting in job.varied)
+    words = [f"{key.rpartition('.')[2]}-{value[-_LONGEST_VALUE:]}" for key, _, value in settings]
+    return re.sub(r"[^-.a-zA-Z0-9]+", "_", "_".join([str(job.number), *words])).rstrip("_.")
 
 
 def choose_folder(job: Job, name: str) -> Path:
     """It is not made yet."""
-    out = job.config["out"]
-    if out is not None:
-        folder = Path(out).expanduser() / ("" if job.multirun_folder is None else str(job.number))
+    if out := job.config["out"] or job.multirun_folder:
+        folder = Path(out).expanduser()
+        if job.multirun_folder is not None:  # earlier releases named a job's folder by its number alone
+            folder /= str(job.number) if (folder / str(job.number) / "run.json").exists() else _name_of_job(job)
         if blocked := next((each for each in (folder, *folder.parents) if each.is_file()), None):
             raise InputError(f"out must be a folder, but {blocked} is a file.")
         return folder
-    if job.multirun_folder is not None:
-        return job.multirun_folder
     stem = Path("outputs") / f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{name}"
     return next(path for count in range(10**6) if not (path := Path(f"{stem}{f'_{count}' * (count > 0)}")).exists())
 
@@ -78,6 +89,11 @@ def _defaults(config: Settings) -> dict[str, Any]:
     return flattened(defaults_of("train" if "trainer" in config else "evaluate") | groups)
 
 
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
 def _identity(config: Settings) -> dict[str, Any]:
     """What the results depend on: the settings, and the content of each file that they name."""
     entries = {
@@ -87,9 +103,11 @@ def _identity(config: Settings) -> dict[str, Any]:
     }
     identity = {key: value for key, value in flattened(config).items() if not _is_among(key, _FREE_KEYS)}
     for key, value in (identity | flattened(entries)).items():
-        if key.split(".")[-1] in _INPUT_KEYS and isinstance(value, str) and (path := split_name(value)[0]).is_file():
-            with path.open("rb") as file:
-                identity[f"the content of {key}"] = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        names = value if isinstance(value, list) else [value]
+        paths = [split_name(each)[0] for each in names if isinstance(each, str) and key.split(".")[-1] in _INPUT_KEYS]
+        paths += [source] if key in _CODE_KEYS and (source := source_of(value)) else []
+        if digests := [_digest(path) for path in paths if path.is_file()]:
+            identity[f"the content of {key}"] = " ".join(digests)
     return json.loads(json.dumps(identity))
 
 
@@ -181,8 +199,9 @@ class Claim:
         """The first few differences from the identity of an earlier run."""
         before = _defaults(self.config) | before  # a key that an earlier release lacked stood at its default
         keys = before.keys() & self.identity.keys() - set(self.free)
-        if "." in str(self.config["detector"].get("name")):  # a user's class has only the keys that were given
-            keys |= {key for key in before.keys() | self.identity.keys() if key.startswith("detector.")}
+        for group in ("detector", "scenario"):
+            if "." in str(self.config[group].get("name")):  # a user's own has only the keys that were given
+                keys |= {key for key in before.keys() | self.identity.keys() if key.startswith(f"{group}.")}
         different = [key for key in sorted(keys) if before.get(key) != self.identity.get(key)]
         different.sort(key=lambda key: not key.endswith(".name"))
         return "; ".join(f"{key} was {before.get(key)}, and is now {self.identity.get(key)}" for key in different[:3])
@@ -197,3 +216,12 @@ class Claim:
         record["began_with"] = self.began_with
         write_text(self.folder / "run.json", json.dumps(record, indent=1))  # first, as it says whose the others are
         write_text(self.folder / "config.yaml", OmegaConf.to_yaml(self.config))
+
+
+def take_folder(job: Job, config: Settings, name: str, ranks: Ranks, free: Sequence[str] = ()) -> Claim:
+    """The first rank's choice of a folder. All ranks look at it before that one writes to it."""
+    claim = Claim(ranks.gather(choose_folder(job, name))[0], config, job.command, free)
+    ranks.gather(None)
+    if ranks.rank == 0:
+        claim.write()
+    return claim

@@ -16,6 +16,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -26,6 +27,7 @@ from cadtorch._cli.config.mistakes import explain, in_users_code
 from cadtorch._cli.config.overrides import prepared
 from cadtorch._cli.config.schema import CONF, Settings
 from cadtorch._core.errors import InputError
+from cadtorch._tools.evaluation.ranks import launched
 
 INTERRUPTED = 130
 """The exit code after Ctrl-C."""
@@ -42,6 +44,8 @@ class Job:
     command: str
     multirun_folder: Path | None = None
     number: int = 0
+    varied: tuple[str, ...] = ()
+    """In a multirun, the settings that tell this job from the others, each as `key=value`."""
     file_keys: frozenset[str] = frozenset()
     """The keys that the user's experiment file names."""
 
@@ -112,21 +116,29 @@ def _releasing() -> ExitStack:
     return UNTIL_THE_JOB_ENDS
 
 
-def _job(config: DictConfig, command: str, file_keys: frozenset[str]) -> Job:
+def _job(config: DictConfig, command: str, file_keys: frozenset[str], varied_keys: list[str]) -> Job:
     state = HydraConfig.get()
     typed = frozenset(override.partition("=")[0].lstrip("+~") for override in state.overrides.task)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     if state.mode == RunMode.MULTIRUN:
-        return Job(settings, typed, command, Path(state.runtime.output_dir), state.job.num, file_keys)
+        own = (override.lstrip("+") for override in state.overrides.task)
+        varied = tuple(each for each in own if each.partition("=")[0] in varied_keys)
+        if launched().rank == 0:
+            print(f"Run {state.job.num}: {' '.join(varied)}", flush=True)
+        return Job(settings, typed, command, Path(state.runtime.output_dir), state.job.num, varied, file_keys)
     return Job(settings, typed, command, file_keys=file_keys)
 
 
 def _compose_and_run(name: str, run: Callable[[Job], None], arguments: list[str]) -> None:
     command, gpus = shlex.join([f"cadtorch-{name}", *arguments]), os.environ.get(_GPUS)
     sys.argv[1:], file_keys = prepared(arguments)
+    keys = [each for each in sys.argv[1:] if "=" in each and not each.startswith("-") and "--multirun" in sys.argv]
+    varied_keys = [
+        each.key_or_group for each in OverridesParser.create().parse_overrides(keys) if each.is_sweep_override()
+    ]
 
     def main(config: DictConfig) -> None:  # a launcher may call this in another process
-        job = _job(config, command, file_keys)
+        job = _job(config, command, file_keys, varied_keys)
         keep_freed_memory()
         # A job of a multirun hands its error to the launcher, and Hydra then says which job it was.
         errors = plain_errors if job.multirun_folder is None else _as_input_errors

@@ -8,7 +8,7 @@ from cadtorch._cli.config.schema import Settings
 from cadtorch._cli.factories.compiling import compile_trials
 from cadtorch._cli.factories.file_point import Code, file_point
 from cadtorch._cli.factories.plan import figure_of
-from cadtorch._cli.factories.scenarios import UNSOURCED, make_scenario
+from cadtorch._cli.factories.scenarios import SOURCED, make_scenario
 from cadtorch._cli.factories.signal_file import open_file
 from cadtorch._cli.run.display import Display
 from cadtorch._cli.run.folder import Claim, choose_folder
@@ -18,6 +18,7 @@ from cadtorch._tools.evaluation.messages import messages_of
 from cadtorch._tools.evaluation.montecarlo import MonteCarlo
 from cadtorch._tools.evaluation.progress import discard, progress_file
 from cadtorch._tools.evaluation.tally import Findings
+from cadtorch._tools.report.comparison import measure
 from cadtorch._tools.report.results import Results
 from cadtorch.io import SignalFile
 from cadtorch.io.signals.truth import code_in
@@ -47,7 +48,8 @@ def _holds_a_finished_run(folder: Path) -> bool:
 def run_on_file(job: Job, config: Settings) -> None:
     """The first detector's findings are written out, and every detector gets a row."""
     display, folder = Display(figure=figure_of(config)), choose_folder(job, "evaluate")
-    stated = make_scenario(config["scenario"], display.say).code if config["scenario"]["name"] in UNSOURCED else None
+    is_sourced = config["scenario"]["name"] in SOURCED
+    stated = None if is_sourced else getattr(make_scenario(config["scenario"], display.say), "code", None)
     with open_file(config, stated) as file:
         claim, code = Claim(folder, config, job.command), _code_of(file, stated, job.typed)
         point, learner = file_point(file, code, config, job.typed)
@@ -55,7 +57,7 @@ def run_on_file(job: Job, config: Settings) -> None:
         driver, path = MonteCarlo([point], folder), progress_file(folder)
         display.say(*file.notes)
         claim.write()
-        results, finished = display.follow(driver, job, folder)
+        results, finished = display.follow(measure(driver, job.command), job, folder, any(driver.progress))
         progress = driver.progress[0]
         if progress is None or not results.rows or (not finished and _holds_a_finished_run(folder)):
             sys.exit(INTERRUPTED)

@@ -18,8 +18,8 @@ from cadtorch._cli.config.schema import TRAIN, Settings, built, checked
 from cadtorch._cli.factories.compiling import Work, compiles_training
 from cadtorch._cli.factories.detectors import build_detector, seeded
 from cadtorch._cli.factories.machine import device_of
-from cadtorch._cli.factories.training_data import training_data
-from cadtorch._cli.run.folder import Claim, choose_folder
+from cadtorch._cli.factories.training_data import training_data, training_seed
+from cadtorch._cli.run.folder import take_folder
 from cadtorch._cli.run.launch import Job
 from cadtorch._cli.run.workers import run_ranks
 from cadtorch._core.errors import InputError
@@ -48,13 +48,12 @@ def _detector(job: Job) -> Detector:
             f"{settings['name']} has nothing to learn but pilots, with trainer.learn_pilots=true. "
             f"Train {learned} or your own class."
         )
-    usual = {"seed": job.config["seed"]} | {
-        key: value for key, value in kind.weight_sources.items() if key != "checkpoint"
-    }
+    seed = training_seed(job.config)
+    usual = {"seed": seed} | {key: value for key, value in kind.weight_sources.items() if key != "checkpoint"}
     offered = {key: value for key, value in usual.items() if f"detector.{key}" not in job.stated}
     settings = {key: value for key, value in settings.items() if key not in offered}
     changes = {key: settings.pop(key, None) for key in kind.fine_tuning_keys if settings.get("checkpoint")}
-    detector = build_detector(settings, job.config, offered, partly=True)
+    detector = build_detector(settings, job.config, offered, seed, partly=True)
     detector.start_training(**{key: value for key, value in changes.items() if value is not None})
     if learns_pilots:
         return detector
@@ -97,7 +96,7 @@ def _prepare(job: Job, stack: ExitStack, say: Callable[[str], None]) -> tuple[De
             else f"{type(detector).__name__} is tied to its pilots"
         )
         data = data.with_fixed_pilots(why)
-        say(f"{why}. It starts from those of seed {data.seed}, and they are saved as {FILE}.")
+        say(f"{why}. It starts from those of seed {job.config['seed']}, and they are saved as {FILE}.")
     _try_a_step(detector, data, settings)
     return detector, data, settings
 
@@ -163,12 +162,7 @@ def _take_folder(job: Job, ranks: Ranks) -> Path:
     config: Settings = job.config
     if ranks.size > 1:  # the scenes of a step depend on the number of ranks, so a run must go on with as many
         config = config | {"trainer": config["trainer"] | {"devices": ranks.size}}
-    folder = ranks.gather(choose_folder(job, "train"))[0]
-    claim = Claim(folder, config, job.command)
-    ranks.gather(None)  # every rank has looked at the folder before the first one writes to it
-    if ranks.rank == 0:
-        claim.write()
-    return folder
+    return take_folder(job, config, "train", ranks).folder
 
 
 def _how_to_evaluate(job: Job, folder: Path) -> str:
@@ -176,6 +170,8 @@ def _how_to_evaluate(job: Job, folder: Path) -> str:
     name = job.config["detector"]["name"]
     arguments = [f"detector={name}"] + [f"detector.checkpoint={folder / file}"] * entry_of(detector_class(name)).learned
     arguments += [f"scenario.pilots={folder / FILE}"] * (folder / FILE).exists()
+    if "." in (scenario := job.config["scenario"]["name"]):
+        arguments.append(f"scenario={scenario}")
     if (neighbors := job.config["neighbors"]) != Detector.neighbors:
         arguments.append(f"neighbors={neighbors}")
     return f"To evaluate: cadtorch-evaluate {shlex.join(arguments)}"

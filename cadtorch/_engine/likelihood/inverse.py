@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.utils.flop_counter import register_flop_formula
 
 from cadtorch._core.precision import full_precision
 from cadtorch._engine.likelihood import native
 from cadtorch._engine.likelihood.factor import inverse_factor
-from cadtorch._engine.likelihood.table import pack_gram
+from cadtorch._engine.likelihood.table import is_counted, pack_gram
 from cadtorch.functional.gaussian import positive_inverse
 from cadtorch.operators.dense import pack, unpack
 
@@ -33,7 +34,7 @@ def inverses(signal: Packed, root: Pairs) -> Inverses:
 
     It has derivatives of any order in `signal`, and none in `root`.
     """
-    if signal.requires_grad or root.requires_grad or torch.compiler.is_compiling():
+    if signal.requires_grad or root.requires_grad or torch.compiler.is_compiling() or is_counted():
         return torch.ops.cadtorch.inverses.default(signal, root)
     return _inverses(signal, root)
 
@@ -149,3 +150,10 @@ _operators.impl("inverses_backward", _gradient, "CompositeExplicitAutograd")
 torch.library.register_fake("cadtorch::inverses", _empty_inverses, lib=_operators)
 torch.library.register_fake("cadtorch::inverses_backward", _empty_gradient, lib=_operators)
 torch.library.register_autograd("cadtorch::inverses", _backward, setup_context=_remember, lib=_operators)
+
+
+@register_flop_formula(torch.ops.cadtorch.inverses)
+def _flops(signal: torch.Size, root: torch.Size, **_: Any) -> int:
+    """In real operations: the inverse from a Cholesky factor, then P R, and one triangle of its Gram matrix."""
+    rows, size, rank, _parts = root
+    return rows * (4 * size**3 + 8 * size**2 * rank + 4 * size**2 * rank)

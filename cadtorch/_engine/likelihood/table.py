@@ -13,6 +13,8 @@ from typing import Any, Self
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
+from torch.utils.flop_counter import register_flop_formula
 from torch.utils.weak import WeakIdKeyDictionary
 
 from cadtorch._core.fusion import is_transformed
@@ -87,11 +89,16 @@ def has_onednn() -> bool:
     return bool(torch.backends.mkldnn.enabled) and _onednn_works()
 
 
+def is_counted() -> bool:
+    """Whether PyTorch's counter of flops, or ours, is at work. It sees only what is called as an operator."""
+    return any("FlopCounter" in type(mode).__name__ for mode in _get_current_dispatch_mode_stack())
+
+
 def _product(values: Tensor, table: Tensor, transposed: bool) -> Tensor:
     """With the table or its transpose. An operator of our own stays exact in a backward pass and when compiled."""
     if is_transformed() or table.requires_grad or values.dtype != table.dtype:
         return values @ (table.T if transposed else table).to(values.dtype)
-    if values.requires_grad or torch.compiler.is_compiling() or type(values) is not Tensor:
+    if values.requires_grad or torch.compiler.is_compiling() or type(values) is not Tensor or is_counted():
         return torch.ops.cadtorch.table_product.default(values, table, transposed)
     return _exact_product(values, table, transposed)
 
@@ -122,3 +129,8 @@ _operators.define("table_product(Tensor values, Tensor table, bool transposed) -
 _operators.impl("table_product", _exact_product, "CompositeExplicitAutograd")
 torch.library.register_fake("cadtorch::table_product", _empty_product, lib=_operators)
 torch.library.register_autograd("cadtorch::table_product", _backward, setup_context=_remember, lib=_operators)
+
+
+@register_flop_formula(torch.ops.cadtorch.table_product)
+def _flops(values: torch.Size, table: torch.Size, *_: Any, **__: Any) -> int:
+    return 2 * values[0] * table.numel()

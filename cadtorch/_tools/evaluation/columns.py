@@ -12,12 +12,24 @@ from cadtorch._tools.evaluation.histogram import Roc
 from cadtorch._tools.evaluation.intervals import sum_of_rates
 from cadtorch._tools.evaluation.tally import Tally
 
+Row = dict[str, Any]
 FALSE_ALARM_RATES = ("0.1", "0.01", "0.001")
 LEAST_FALSE_ALARMS = 10
 """A false-alarm rate is resolved once it allows this many."""
 _RATES = {"aer": [(0, 1), (2, 3)], "p_miss": [(0, 1)], "p_false_alarm": [(2, 3)], "aer_all_aps": [(4, 5), (6, 7)]}
 """Each is a sum of errors over trials, which are columns of the tally's counts."""
 _ROC_POINTS = 120
+
+
+def flat(row: Row) -> Row:
+    """`p_miss_at` becomes a column for each rate, such as `p_miss_at_0.01` and `p_miss_at_0.01_interval`."""
+    columns: Row = {}
+    for name, value in row.items():
+        if name.startswith("p_miss_at") and isinstance(value, dict):
+            columns |= {name.replace("p_miss_at", f"p_miss_at_{rate}"): each for rate, each in value.items()}
+        else:
+            columns[name] = value
+    return columns
 
 
 def cost_columns(tally: Tally) -> dict[str, Any]:

@@ -1,65 +1,53 @@
-"""The Eb/N0 at which a receiver's P_e falls to a target, found by a search on a grid.
+"""The value of one key at which a column falls to a target, found by a search on a grid.
 
-Short runs find the crossing roughly. Full runs then settle the two grid points around it, and ln P_e is interpolated
-between them. The search is deterministic, so a broken run goes on from the runs that it has saved.
+Short runs find the crossing roughly. Full runs then settle the two grid points around it, and the column's logarithm is
+interpolated between them. The interval reaches as far as the column's own interval holds the target. The search is
+deterministic, so a broken one goes on from the runs that it has saved.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from cadtorch._core.errors import InputError, check_choice, check_count, check_number
-from cadtorch._tools.evaluation.montecarlo import MonteCarlo
-from cadtorch._tools.evaluation.plan import Sampling, simulated_point
-from cadtorch._tools.evaluation.ranks import Ranks
-from cadtorch._tools.evaluation.rows import WARNING, Row, subject
-from cadtorch._tools.evaluation.trials import Trial
+from cadtorch._core.errors import InputError
+from cadtorch._tools.evaluation.columns import Row, flat
+from cadtorch._tools.evaluation.rows import WARNING, subject
 
-SCHEMES = ("coded", "tree")
-LOWEST_DB, HIGHEST_DB = -40.0, 20.0
-_SHORT_RUN = 1 / 8
-"""Of a full run's messages."""
-_PROBE_KEYS = ("ebn0_db", "p_error", "p_error_interval", "messages")
+SHORT_RUN = 1 / 8
+"""Of a full run's scenes."""
+_FIRST_REACH = 1 / 16
+"""Of the grid: this far to both sides of the start, two runs show which way the column falls."""
+_FLOOR = 1 / 8
+"""A rate of 0 counts as this share of its upper bound, which is about half an error."""
+_PROBE_KEYS = ("scenes", "messages", "ebn0_db")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Frontier:
-    """The keys under `frontier.`.
+class Grid(NamedTuple):
+    """The values `place * step`, for the places from `lowest` to `highest`."""
 
-    Args:
-        p_error: the target; None for no search.
-        messages: at least this many at each of the two points around the crossing.
-        step_db: between those points.
-        schemes: `coded`, `tree` or both.
-    """
+    step: float
+    lowest: int
+    highest: int
 
-    p_error: float | None = None
-    messages: int = 4000
-    step_db: float = 0.5
-    schemes: list[str] = field(default_factory=lambda: list(SCHEMES))
+    def value(self, place: float) -> float:
+        return round(place * self.step, 10)
 
-    def __post_init__(self) -> None:
-        if self.p_error is not None:
-            check_number("frontier.p_error", self.p_error, 0, 0.9, above=True)
-        check_count("frontier.messages", self.messages)
-        check_number("frontier.step_db", self.step_db, 0.01, 10)
-        for scheme in self.schemes:
-            check_choice("Each of frontier.schemes", scheme, SCHEMES)
-        if not 0 < len(self.schemes) == len(set(self.schemes)):
-            raise InputError("frontier.schemes must name each of its schemes once, such as [coded,tree].")
-        if self.p_error is not None and self.p_error * self.messages < 1:
-            raise InputError(f"frontier.messages is {self.messages}, too few to show a P_e of {self.p_error}.")
+    def clipped(self, place: int) -> int:
+        return min(max(place, self.lowest), self.highest)
+
+    def mirrored(self) -> "Grid":
+        """The same values, with the places running the other way."""
+        return Grid(-self.step, -self.highest, -self.lowest)
 
 
-def bracket(passes: Callable[[int], bool], start: int, lowest: int, highest: int) -> tuple[int | None, int | None]:
-    """A grid point that fails and the next, which passes. One is None if the crossing lies beyond the grid's end."""
-    here, stride = min(max(start, lowest), highest), 1
+def bracket(passes: Callable[[int], bool], start: int, grid: Grid) -> tuple[int | None, int | None]:
+    """A place that fails and the next, which passes. One is None if the crossing lies beyond the grid's end."""
+    here, stride = grid.clipped(start), 1
     direction = -1 if passes(here) else 1
     while True:
-        there = min(max(here + direction * stride, lowest), highest)
+        there = grid.clipped(here + direction * stride)
         if there == here:
             return (None, here) if direction < 0 else (here, None)
         if passes(there) != (direction < 0):
@@ -72,72 +60,107 @@ def bracket(passes: Callable[[int], bool], start: int, lowest: int, highest: int
     return failing, passing
 
 
-def crossing(failing: Row, passing: Row, target: float) -> tuple[float, list[float]]:
-    """The Eb/N0 at which the line through the two rows' ln P_e meets the target, and its 95 % interval.
+class _Level(NamedTuple):
+    """The column in one run, with its interval."""
 
-    The interval is that of P_e there, carried along the line. A P_e of 0 counts as half an error.
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(kw_only=True)
+class Search:
+    """One detector at one point of the sweep.
+
+    Args:
+        run: from the key's value and a share of a full run, to that run's row.
+        grid: the values to try. A step that is an `int` makes the answer a whole number.
+        falls: the column is known to fall as the key rises.
+        swept: the keys that tell this point from the others.
     """
-    floor = min(0.5 / passing["messages"], target)
 
-    def logs(row: Row) -> list[float]:
-        return [math.log(max(each, floor)) for each in (row["p_error"], *row["p_error_interval"])]
+    run: Callable[[float, float], Row]
+    key: str
+    metric: str
+    target: float
+    grid: Grid
+    falls: bool = False
+    swept: list[str] = field(default_factory=list)
 
-    before, after = logs(failing), logs(passing)
-    drop, width = before[0] - after[0], passing["ebn0_db"] - failing["ebn0_db"]
-    share = (before[0] - math.log(target)) / drop
-    value, low, high = (
-        failing["ebn0_db"] + width * (share + ((1 - share) * first + share * second - math.log(target)) / drop)
-        for first, second in zip(before, after, strict=True)
-    )
-    return value, [low, high]
+    def __post_init__(self) -> None:
+        self._row = cache(self._new_row)
+        self._rows: list[Row] = []
 
+    def _new_row(self, value: float, share: float) -> Row:
+        row = self.run(value, share)
+        if flat(row).get(self.metric) is None:
+            if share < 1:
+                return self._row(value, 1)
+            raise InputError(
+                f"{row['scenes']} scenes give no {self.metric} at {self.key}={value}. Raise scenes, or narrow "
+                "frontier.range."
+            )
+        self._rows.append(row)
+        return row
 
-class Search(NamedTuple):
-    """One receiver at one point of the sweep. `scenario` has an `ebn0_db`, which is varied."""
+    def _level(self, place: int, share: float = 1) -> _Level:
+        row = flat(self._row(self.grid.value(place), share))
+        return _Level(row[self.metric], *(row.get(f"{self.metric}_interval") or [row[self.metric]] * 2))
 
-    trial: Trial
-    scenario: Any
-    sampling: Sampling
-    frontier: Frontier
-    columns: Row
-    swept: Row
+    def _rises(self, start: int) -> bool:
+        """By two short runs, which move apart until their intervals do."""
+        reach = math.ceil(_FIRST_REACH * (self.grid.highest - self.grid.lowest))
+        while True:
+            places = self.grid.clipped(start - reach), self.grid.clipped(start + reach)
+            below, above = (self._level(place, SHORT_RUN) for place in places)
+            if below.high < above.low or above.high < below.low or places == self.grid[1:]:
+                return below.value < above.value
+            reach *= 2
 
-    def _run(self, ebn0_db: float, messages: float, folder: Path, ranks: Ranks) -> Row:
-        frames = math.ceil(messages / self.scenario.active)
-        scenario, sampling = replace(self.scenario, ebn0_db=ebn0_db), replace(self.sampling, scenes=frames)
-        point = simulated_point([self.trial], scenario, sampling, columns=self.columns, swept=self.swept)
-        folder = folder / f"{frames}_frames_at_{ebn0_db:+g}_db"
-        if ranks.rank == 0:
-            folder.mkdir(parents=True, exist_ok=True)
-        *_, progress = MonteCarlo([point], folder, ranks).run(0)
-        return point.rows(progress)[0][0] | {"ebn0_db": ebn0_db}
+    def _crossing(self, part: str, inner: int, outer: int) -> float:
+        """Where this part of the `_Level` meets the target. From `inner`, it steps past `outer` until it has."""
+        stride = outer - inner
+        while (getattr(self._level(outer), part) <= self.target) != (stride > 0):
+            inner, outer, stride = outer, self.grid.clipped(outer + stride), 2 * stride
+            if inner == outer:
+                return self.grid.value(outer)
+        first, second = (
+            math.log(max(getattr(level, part), min(self.target, _FLOOR * level.high), 1e-30) / self.target)
+            for level in map(self._level, (inner, outer))
+        )
+        place = inner + (outer - inner) * first / (first - second)
+        if isinstance(self.grid.step, int):  # the first whole place that passes
+            return self.grid.value(max(math.ceil(place), min(inner, outer) + 1))
+        return self.grid.value(place)
 
-    def run(self, start_db: float, folder: Path, ranks: Ranks) -> tuple[Row, Row]:
-        """The row of the lowest grid point that passes, with `required_ebn0_db`; and every run, as its curve."""
-        target, step = self.frontier.p_error, self.frontier.step_db
-        assert target is not None
-        runs: list[Row] = []
+    def find(self, start: float) -> tuple[Row, Row]:
+        """The row of the last value that meets the target, with the `frontier_` columns; and all runs, as its curve."""
+        if not self.falls and self._rises(self.grid.clipped(round(start / self.grid.step))):
+            self.grid = self.grid.mirrored()
 
-        def settle(start: int, messages: float) -> list[Row | None]:
-            @cache
-            def at(place: int) -> Row:
-                runs.append(self._run(round(place * step, 6), messages, folder, ranks))
-                return runs[-1]
+        def settle(place: int, share: float) -> tuple[int | None, int | None]:
+            return bracket(lambda each: self._level(each, share).value <= self.target, place, self.grid)
 
-            grid = (math.ceil(LOWEST_DB / step), math.floor(HIGHEST_DB / step))
-            ends = bracket(lambda place: at(place)["p_error"] <= target, start, *grid)
-            return [None if place is None else at(place) for place in ends]
+        def least() -> Row:
+            return min(self._rows, key=lambda row: flat(row)[self.metric])
 
-        failing, passing = settle(round(start_db / step), _SHORT_RUN * self.frontier.messages)
-        nearest = passing or min(runs, key=lambda row: row["p_error"])
-        if passing or nearest["p_error_interval"][0] <= target:  # or else no full run could pass
-            failing, passing = settle(round(nearest["ebn0_db"] / step), self.frontier.messages)
-
-        value, interval = crossing(failing, passing, target) if failing and passing else (None, None)
-        row = dict(passing or min(runs, key=lambda row: row["p_error"]))
-        if value is None:
-            who, end = WARNING + subject(row, list(self.swept)), f"{HIGHEST_DB if passing is None else LOWEST_DB:g} dB"
-            what = f"does not reach P_e = {target} up to" if passing is None else f"is below P_e = {target} even at"
-            row["warnings"] = [*row["warnings"], f"{who} {what} {end}."]
-        row |= {"target_p_error": target, "required_ebn0_db": value, "required_ebn0_db_interval": interval}
-        return row, {"search": [{key: each[key] for key in _PROBE_KEYS} for each in runs]}
+        failing, passing = settle(round(start / self.grid.step), SHORT_RUN)
+        nearest = round(least()[self.key] / self.grid.step) if passing is None else passing
+        if self._level(nearest, SHORT_RUN).low <= self.target:  # or else no full run could pass
+            failing, passing = settle(nearest, 1)
+        row = dict(least() if passing is None else self._row(self.grid.value(passing), 1))
+        value, interval = None, None
+        if failing is None or passing is None:
+            what = "does not reach" if passing is None else "is below"
+            ends = " to ".join(f"{each:g}" for each in sorted(map(self.grid.value, self.grid[1:])))
+            said = f"{self.metric} {what} {self.target:g} for any {self.key} from {ends}. Widen frontier.range."
+            row["warnings"] = [*row["warnings"], f"{WARNING}{subject(row, self.swept)}: {said}"]
+        else:
+            value = self._crossing("value", failing, passing)
+            if f"{self.metric}_interval" in flat(row):
+                interval = sorted([self._crossing("low", passing, failing), self._crossing("high", failing, passing)])
+        found = {"key": self.key, "metric": self.metric, "target": self.target}
+        found |= {"value": value, "value_interval": interval}
+        kept = (self.key, self.metric, f"{self.metric}_interval", *_PROBE_KEYS)
+        probes = [{name: each[name] for name in kept if name in each} for each in map(flat, self._rows)]
+        return row | {f"frontier_{name}": each for name, each in found.items()}, {"search": probes}

@@ -118,6 +118,9 @@ class MessageTrial(Trial):
         lists = [[" ".join(map(bytes.hex, heard)) for heard in frame] for frame in decoded.messages]
         return replace(tally, findings=({"messages": np.array(lists)},))
 
+    def _call(self, scene: Any) -> object:
+        return self.receiver(scene.observation)
+
     def columns(self, tally: Tally) -> dict[str, Any]:
         sums, threshold = tally.sums, self.receiver.threshold
         row = cost_columns(tally) | {

@@ -171,6 +171,13 @@ def tally_of(detector: Detector, scene: Scene, result: Result, decisions: Decisi
     return Tally(known | _on_host(sums), _histograms(detector, result, active, group), result.warnings)
 
 
+def first_scene(scene: Scene, result: Result, decisions: Decisions) -> Tally:
+    """What the map shows of a batch's first scene: the decisions, the live APs, and the AP that hears each best."""
+    strength = next(each for each in (scene.observation.gains, result.gamma, result.ap_scores) if each is not None)
+    found = {"detected": decisions.detected[0], "alive": result.alive[0], "loudest": strength[0].argmax(0)}
+    return Tally({f"map {name}": values.numpy(force=True) for name, values in found.items()})
+
+
 def error_rates(result: Result | Tensor, active: Any, threshold: float | str = "auto") -> dict[str, float]:
     """`aer`, `p_miss`, `p_false_alarm` at the threshold, and `aer_best`, the least AER over all thresholds.
 

@@ -19,9 +19,10 @@ from typing import Any
 from cadtorch._core.errors import InputError, check_count
 from cadtorch._core.limits import Batches
 from cadtorch._core.observation import Observation
+from cadtorch._tools.evaluation.columns import Row
 from cadtorch._tools.evaluation.progress import SAVE_EVERY_S, Progress, progress_file
 from cadtorch._tools.evaluation.ranks import Ranks
-from cadtorch._tools.evaluation.rows import Row, rows_of
+from cadtorch._tools.evaluation.rows import rows_of
 from cadtorch._tools.evaluation.tally import Tally
 from cadtorch._tools.evaluation.trials import Trial
 
@@ -68,6 +69,7 @@ class Point:
         notes: what was said of the input; warnings among them stand in every row.
         batch: the most scenes that are drawn at a time; None is a whole block.
         is_episodic: a block is one run of consecutive slots, and may not be split.
+        counts_flops: the first scene is run once more, to count its operations.
         files: what was found on the way to it, each by its file's name, with the function that writes it.
     """
 
@@ -82,6 +84,7 @@ class Point:
     notes: list[str] = field(default_factory=list)
     batch: int | None = None
     is_episodic: bool = False
+    counts_flops: bool = True
     files: dict[str, Callable[[Path], None]] = field(default_factory=dict)
 
     def rows(self, progress: Progress) -> tuple[list[Row], list[Row]]:
@@ -186,8 +189,12 @@ class MonteCarlo:
         pairs = list(zip(point.trials, progress.thresholds, strict=True))
 
         def work(start: int, count: int) -> list[Tally]:
-            scene = point.draw("test", start, count)
-            return [self._once(t, (start, count, threshold), t.measure, scene, threshold) for t, threshold in pairs]
+            scene, tallies = point.draw("test", start, count), []
+            first = point.draw("test", 0, 1) if start == 0 and point.counts_flops else None
+            for trial, threshold in pairs:
+                tally = self._once(trial, (start, count, threshold), trial.measure, scene, threshold)
+                tallies.append(tally if first is None else tally + self._once(trial, ("cost",), trial.cost, first))
+            return tallies
 
         for block in self._blocks(point, progress.tallies[0].scenes, point.stop.most, work):
             progress = progress._replace(tallies=_sum(progress.tallies, block))

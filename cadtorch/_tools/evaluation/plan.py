@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch.nn.parameter import is_lazy
 
 from cadtorch._core.errors import InputError, check_count
 from cadtorch._core.limits import free_memory, memory_limit
@@ -14,6 +15,7 @@ from cadtorch._engine.decision.best_threshold import sample_size
 from cadtorch._engine.runtime.combinations import SHARED, UNSOURCED, check_combination
 from cadtorch._tools.evaluation.montecarlo import Point, Stop
 from cadtorch._tools.evaluation.trials import Trial
+from cadtorch.detectors import Detector
 from cadtorch.scenarios import Scenario
 
 _BLOCK_LINKS = 320_000
@@ -48,6 +50,10 @@ class Sampling:
             if (value := getattr(self, name)) is not None:
                 check_count(name, value)
 
+    def stop(self, scenario: Any) -> Stop:
+        usual = _MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES
+        return Stop(self.scenes, self.errors, self.max_scenes or usual)
+
 
 def scenes_at_once(links: int, scene_bytes: int, device: torch.device | str) -> int:
     scale = _GPU_BLOCKS if torch.device(device).type == "cuda" else 1
@@ -74,9 +80,22 @@ def _draw(scenario: Any, sampling: Sampling, stream: str, start: int, count: int
     return replace(scene, observation=scene.observation.to(precision=sampling.precision))
 
 
-def _in_episodes(point: Point, stay: float | None) -> Point:
-    """With blocks of consecutive slots, if some detector uses earlier ones. `stay` is what the scenes say."""
-    stays = (trial.allow.get("stay", stay) for trial in point.trials if trial.detector.takes_prior)
+def _model_of(detector: Detector) -> object:
+    shapes = [each.shape for each in detector.parameters() if not is_lazy(each)]
+    return type(detector), detector.knows, getattr(detector, "iterations", None), shapes
+
+
+def _checked(point: Point) -> Point:
+    """Raises now what running would raise later. Its blocks are consecutive slots, if a detector uses earlier ones."""
+    observation = point.draw("test", 0, 1).observation
+    models: dict[str, object] = {}
+    for trial in point.trials:
+        trial.check(observation)
+        if models.setdefault(trial.label, model := _model_of(trial.detector)) != model:
+            raise InputError(
+                f"The trainings of {trial.label} are not of one model. Give each model a label of its own."
+            )
+    stays = (each.allow.get("stay", observation.assumptions.stay) for each in point.trials if each.detector.takes_prior)
     if all(each is None or each is False for each in stays):
         return point
     return replace(point, block=EPISODE_SLOTS, batch=None, is_episodic=True)
@@ -85,8 +104,7 @@ def _in_episodes(point: Point, stay: float | None) -> Point:
 def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **details: Any) -> Point:
     """`scenario` draws scenes or frames. `details` are further fields of the `Point`."""
     check_combination({SHARED: sampling.share_aps, UNSOURCED: not isinstance(scenario, Scenario)})
-    most = sampling.max_scenes or (_MOST_SCENES if isinstance(scenario, Scenario) else _MOST_FRAMES)
-    stop = Stop(sampling.scenes, sampling.errors, most)
+    stop = sampling.stop(scenario)
     calibration = max(_LEAST_CALIBRATION, min(_CALIBRATION_BLOCKS * _block(scenario, "cpu"), stop.most // 2))
     if isinstance(scenario, Scenario) and any(trial.decision.rule == "auto" for trial in trials):
         calibration = sample_size(stop.most, scenario.devices)
@@ -102,14 +120,14 @@ def simulated_point(trials: list[Trial], scenario: Any, sampling: Sampling, **de
         batch=_batch(scenario, sampling),
         **details,
     )
-    return _in_episodes(point, getattr(scenario, "stay", None))
+    return _checked(point)
 
 
 def given_point(trials: list[Trial], read: Callable[[int, int], Any], scenes: int, block: int, **details: Any) -> Point:
     """The scenes that `read` gives by start and count. There are no others to calibrate a threshold on."""
     trials = [trial.uncalibrated() for trial in trials]
     point = Point(trials, lambda stream, start, count: read(start, count), block, Stop(scenes), **details)
-    return _in_episodes(point, read(0, 1).observation.assumptions.stay)
+    return _checked(point)
 
 
 def scene_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details: Any) -> Point:
@@ -123,9 +141,3 @@ def scene_point(trials: list[Trial], scene: Scene, sampling: Sampling, **details
     links = scene.observation.network_aps * scene.observation.devices
     block = sampling.batch_size or scenes_at_once(links, 1, sampling.device)
     return given_point(trials, read, sampling.scenes or len(scene), block, **details)
-
-
-def check_point(point: Point) -> None:
-    observation = point.draw("test", 0, 1).observation
-    for trial in point.trials:
-        trial.check(observation)

@@ -1,30 +1,46 @@
 """The rows of one point of a run: each detector's columns, its warnings, and how it differs from the first."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cadtorch._engine.decision.verdict import UNTRUSTWORTHY
+from cadtorch._tools.evaluation.columns import Row, flat
 from cadtorch._tools.evaluation.halves import difference_interval
-from cadtorch._tools.evaluation.tally import Tally
+from cadtorch._tools.evaluation.tally import Tally, distinct
+from cadtorch._tools.evaluation.trainings import merged
 from cadtorch._tools.evaluation.trials import Trial
 
-Row = dict[str, Any]
 WARNING = "Warning: "
 _LEAST_STATED = 0.02
 """Decoys do not resolve a smaller false share."""
 
 
-def flat(row: Row) -> Row:
-    """`p_miss_at` becomes a column for each rate, such as `p_miss_at_0.01` and `p_miss_at_0.01_interval`."""
-    columns: Row = {}
-    for name, value in row.items():
-        if name.startswith("p_miss_at") and isinstance(value, dict):
-            columns |= {name.replace("p_miss_at", f"p_miss_at_{rate}"): each for rate, each in value.items()}
-        else:
-            columns[name] = value
-    return columns
+@dataclass(repr=False)
+class Measured:
+    """The rows of a run with their curves: the data of `Results`, from which tables and figures are made."""
+
+    rows: list[Row] = field(default_factory=list)
+    curves: list[Row] = field(default_factory=list)
+    sweep: str | None = None
+    command: str = ""
+    family: str | None = None
+
+    @property
+    def swept(self) -> list[str]:
+        return [key for key in (self.sweep, self.family) if key]
+
+    @property
+    def metric(self) -> str | None:
+        """The headline column, where the truth was known."""
+        return next((name for name in ("frontier_value", "aer", "p_error") if self.rows and name in self.rows[0]), None)
+
+    def drawn(self, chosen: str | None) -> str | None:
+        """The column that the figure shows. `chosen` may also be None, or name a curve such as `roc`."""
+        return chosen if any(chosen in flat(row) for row in self.rows) else self.metric
 
 
 def knowledge_used(row: Row, metric: str | None = None) -> str:
@@ -63,7 +79,7 @@ def warnings_in(row: Row, swept: Sequence[str]) -> Iterator[str]:
     """What a row's own columns give cause to warn of."""
     who = WARNING + subject(row, swept)
     if row["diverged_scenes"]:
-        yield f"{who} diverged in {row['diverged_scenes']} of {row['scenes']} scenes."
+        yield f"{who}: It diverged in {row['diverged_scenes']} of {row['scenes']} scenes."
     if (verdict := verdict_in(row)) and verdict.startswith(WARNING):
         yield verdict
     if row.get("capped_lists"):
@@ -92,6 +108,9 @@ def paired_difference(rows: Sequence[Row], curves: Sequence[Row], metric: str) -
     value, contrasts = first[metric] - second[metric], np.subtract(*(each["contrasts"][metric] for each in curves))
     trials = first["silent_devices" if metric == "p_false_alarm" else "active_devices"]
     interval = difference_interval(value, contrasts, max(trials, 1), first["scenes"])
+    if interval:  # several trainings add their spread
+        reach = math.hypot(interval[1] - value, *(each.get("spread", {}).get(metric, 0) for each in curves))
+        interval = [value - reach, value + reach]
     most = 2.0 if metric == "aer" else 1.0  # a miss rate and a false-alarm rate
     return Difference(value, interval and [max(interval[0], -most), min(interval[1], most)])
 
@@ -103,18 +122,21 @@ def rows_of(
     swept: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
 ) -> tuple[list[Row], list[Row]]:
-    """A row and its curves for each trial. Those of the `notes` on the input that are warnings stand in every row."""
+    """A row and its curves for each label. Those of the `notes` on the input that are warnings stand in every row."""
     keys = list(swept or {})
-    rows: list[Row] = []
     where = {**swept, "sweep_value": swept[keys[0]]} if swept else {}
-    curves = [trial.curves(tally) for trial, tally in zip(trials, tallies, strict=True)]
-    for index, (trial, tally) in enumerate(zip(trials, tallies, strict=True)):
-        row = trial.row(tally) | columns | where
-        if index and (difference := paired_difference([row, rows[0]], [curves[index], curves[0]], "aer")):
+    rows: list[Row] = []
+    curves: list[Row] = []
+    for label in dict.fromkeys(trial.label for trial in trials):
+        own = [(trial, tally) for trial, tally in zip(trials, tallies, strict=True) if trial.label == label]
+        row, curve = merged([trial.row(tally) for trial, tally in own], [trial.curves(tally) for trial, tally in own])
+        row |= columns | where
+        if rows and (difference := paired_difference([row, rows[0]], [curve, curves[0]], "aer")):
             row |= {"aer_difference": difference.value, "aer_difference_interval": difference.interval}
         row["warnings"] = [note for note in dict.fromkeys(notes) if note.startswith(WARNING)]
-        own = trial.warnings + tally.warnings
-        row["warnings"] += [f"{WARNING}{subject(row, keys)}: {each.removeprefix(WARNING)}" for each in own]
+        said = distinct(each for trial, tally in own for each in trial.warnings + tally.warnings)
+        row["warnings"] += [f"{WARNING}{subject(row, keys)}: {each.removeprefix(WARNING)}" for each in said]
         row["warnings"] += warnings_in(row, keys)
         rows.append(row)
+        curves.append(curve)
     return rows, curves

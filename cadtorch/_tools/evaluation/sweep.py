@@ -35,18 +35,24 @@ def grid(axes: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(lists, values[::-1], strict=True)) for values in itertools.product(*reversed(lists.values()))]
 
 
-def changed_scenario(scenario: Any, name: str, value: Any) -> Any:
-    """A swept value that the scenario would pass over is refused."""
-    check_choice("A swept key of the scenario", name, [each.name for each in fields(scenario)])
-    if name == "snr_db" and scenario.gains_db is not None and not scenario.power_control:
+def changed_scenario(scenario: Any, changes: Mapping[str, Any]) -> Any:
+    """A value that the scenario would pass over is refused."""
+    for name in changes:
+        check_choice("A key of the scenario", name, [each.name for each in fields(scenario)])
+    if (
+        "snr_db" in changes
+        and scenario.gains_db is not None
+        and not changes.get("power_control", scenario.power_control)
+    ):
         raise InputError("The gain table fixes the SNR. snr_db is the target of power_control=1.")
-    changed = replace(scenario, **{name: value} | ({"active": None} if name == "activity" else {}))
-    if isinstance(value, int | float) and getattr(changed, name) != value:
-        raise InputError(f"{name} cannot be {value}: the scenario's own arrays fix it at {getattr(changed, name)}.")
+    changed = replace(scenario, **{"active": None, **changes} if "activity" in changes else changes)
+    for name, value in changes.items():
+        if isinstance(value, int | float) and (fixed := getattr(changed, name)) != value:
+            raise InputError(f"{name} cannot be {value}: the scenario's own arrays fix it at {fixed}.")
     return changed
 
 
-def with_links(detector: Detector, key: str, value: Any) -> Detector:
+def _with_links(detector: Detector, key: str, value: Any) -> Detector:
     """The same weights under another of `LINK_KEYS`, or another `fronthaul.NAME`."""
     name, _, inner = key.partition(".")
     if inner:
@@ -58,11 +64,7 @@ def with_links(detector: Detector, key: str, value: Any) -> Detector:
     return changed
 
 
-def has_argument(detector: Detector, name: str) -> bool:
-    return name in parameters_of(type(detector))
-
-
-def with_argument(detector: Detector, name: str, value: Any) -> Detector:
+def _with_argument(detector: Detector, name: str, value: Any) -> Detector:
     """The detector built anew with one argument changed, and the same weights. Fewer layers are the first ones."""
     kind, (positional, keywords) = type(detector), vars(detector)["constructor_call"]
     options = {key: getattr(detector, key) for key in own_parameters(Detector)}
@@ -76,3 +78,17 @@ def with_argument(detector: Detector, name: str, value: Any) -> Detector:
     except RuntimeError as error:
         raise InputError(f"{kind.__name__}'s weights do not fit {name}={value}. Train it anew.") from error
     return changed
+
+
+def bears_on(detector: Detector, key: str) -> bool:
+    """Every key does, but for an argument that only other detectors have."""
+    return not key.startswith("detector.") or key.removeprefix("detector.") in parameters_of(type(detector))
+
+
+def changed_detector(detector: Detector, swept: Mapping[str, Any]) -> Detector:
+    for key, value in swept.items():
+        if key.startswith("detector."):
+            detector = _with_argument(detector, key.removeprefix("detector."), value)
+        elif key.partition(".")[0] in LINK_KEYS:
+            detector = _with_links(detector, key, value)
+    return detector

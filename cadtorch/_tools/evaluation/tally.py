@@ -18,11 +18,15 @@ def _add(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return first | second | {name: first[name] + second[name] for name in first.keys() & second.keys()}
 
 
+def without_numbers(warning: str) -> str:
+    return re.sub(r"[-+]?\d[\d.,e]*", "", warning)
+
+
 def distinct(warnings: Iterable[str]) -> tuple[str, ...]:
     """The first of the warnings that differ only in their numbers, as those of batch after batch do."""
     kinds: dict[str, str] = {}
     for warning in warnings:
-        kinds.setdefault(re.sub(r"[-+]?\d[\d.,e]*", "", warning), warning)
+        kinds.setdefault(without_numbers(warning), warning)
     return tuple(kinds.values())
 
 

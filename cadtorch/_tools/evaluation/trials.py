@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import torch
+
 from cadtorch._core.errors import InputError
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Result
@@ -16,8 +18,9 @@ from cadtorch._engine.runtime.algorithm import is_built_in
 from cadtorch._engine.runtime.combinations import CHANNELS, FALSE_ALARM, check_combination
 from cadtorch._engine.runtime.preparation import features_of
 from cadtorch._tools.evaluation.columns import curves_of, row_of
+from cadtorch._tools.evaluation.flops import flops_of
 from cadtorch._tools.evaluation.histogram import Histogram
-from cadtorch._tools.evaluation.metrics import tally_of, timed
+from cadtorch._tools.evaluation.metrics import first_scene, tally_of, timed
 from cadtorch._tools.evaluation.tally import Findings, Tally
 from cadtorch.detectors import Detector
 
@@ -47,6 +50,7 @@ class Trial:
         details: further columns of its row.
         found: what decoys gave, if they have been run already.
         keeps_findings: its tallies also hold what it found in each scene.
+        keeps_map: they hold what the map of the first scene needs.
     """
 
     name: str
@@ -61,6 +65,7 @@ class Trial:
     details: dict[str, Any] = field(default_factory=dict)
     found: Found | None = None
     keeps_findings: bool = False
+    keeps_map: bool = False
 
     @property
     def needs_calibration(self) -> bool:
@@ -140,7 +145,18 @@ class Trial:
             channels = estimate_channels(self.seen(scene.observation), result, decisions.detected)
             result = replace(result, channels=channels)
         tally = tally_of(self.detector, scene, result, decisions, seconds)
+        if self.keeps_map and scene.observation.first_scene == 0:
+            tally += first_scene(scene, result, decisions)
         return replace(tally, findings=(self._findings(result, decisions),)) if self.keeps_findings else tally
+
+    def _call(self, scene: Any) -> object:
+        return self.run(scene)
+
+    def cost(self, scene: Any) -> Tally:
+        """Of one scene. Call it after `measure`, so that what is kept from call to call does not count."""
+        flops = torch.tensor(flops_of(lambda: self._call(scene)), device=scene.observation.device)
+        weights = sum(each.numel() * (1 + each.is_complex()) for each in self.detector.parameters())
+        return Tally({"parameters": weights, "flops": int(scene.observation.shard.total(flops))})
 
     def _findings(self, result: Result, decisions: Decisions) -> Findings:
         found = {name: getattr(result, name) for name in _KEPT + ("channels",) * self.channels}
@@ -152,7 +168,8 @@ class Trial:
 
     def row(self, tally: Tally) -> dict[str, Any]:
         who = {"detector": self.name, "label": self.label, "knows": self.detector.knows}
-        return who | {"topology": self.detector.topology} | self.columns(tally) | self.details
+        cost = {name: int(tally.sums[name]) if name in tally.sums else None for name in ("parameters", "flops")}
+        return who | {"topology": self.detector.topology} | self.columns(tally) | cost | self.details
 
     def curves(self, tally: Tally) -> dict[str, Any]:
         return curves_of(tally)

@@ -15,8 +15,8 @@ from cadtorch._engine.runtime.combinations import CHANNELS, UNSOURCED, check_com
 from cadtorch._engine.runtime.wrappers import bare, double
 from cadtorch._tools.evaluation import sweep as sweeps
 from cadtorch._tools.evaluation.messages import MessageTrial
-from cadtorch._tools.evaluation.montecarlo import MonteCarlo, Point
-from cadtorch._tools.evaluation.plan import Sampling, check_point, scene_point, simulated_point
+from cadtorch._tools.evaluation.montecarlo import MonteCarlo
+from cadtorch._tools.evaluation.plan import Sampling, scene_point, simulated_point
 from cadtorch._tools.evaluation.trials import Trial
 from cadtorch._tools.report.results import Results
 from cadtorch.detectors import Detector
@@ -24,7 +24,7 @@ from cadtorch.detectors.saving import name_of
 from cadtorch.scenarios import Scenario
 from cadtorch.unsourced import Receiver, UnsourcedScenario
 
-Detectors = Detector | Sequence[Detector] | Mapping[str, Detector]
+Detectors = Detector | Sequence[Detector] | Mapping[str, Detector | Sequence[Detector]]
 
 
 def measure(driver: MonteCarlo, command: str = "") -> Iterator[tuple[Results, float]]:
@@ -40,21 +40,20 @@ def measure(driver: MonteCarlo, command: str = "") -> Iterator[tuple[Results, fl
             yield Results(rows, curves, sweep, command, family), share
 
 
-def _labelled(detectors: Detectors) -> dict[str, Detector]:
-    listed: Any = [detectors] if isinstance(bare(detectors), Detector) else detectors
-    given = listed.values() if isinstance(listed, Mapping) else listed if isinstance(listed, Iterable) else []
-    members = [bare(each) for each in given]
-    if not members or not all(isinstance(each, Detector) for each in members):
+def _labelled(detectors: Any) -> list[tuple[str, Detector]]:
+    if isinstance(detectors, Mapping):
+        lists = {
+            str(label): own if isinstance(own, list | tuple) and own else [own] for label, own in detectors.items()
+        }
+        labelled = [(label, bare(each)) for label, own in lists.items() for each in own]
+    else:
+        members = map(bare, detectors if isinstance(detectors, Iterable) else [detectors])
+        labelled = [(name_of(type(each)).rpartition(".")[2], each) for each in members]
+    if not labelled or not all(isinstance(each, Detector) for _, each in labelled):
         raise InputError(
             "compare takes detectors by label, such as {'CAD': cadtorch.CAD()}; each one built, not a class."
         )
-    labels = (
-        map(str, listed)
-        if isinstance(listed, Mapping)
-        else (name_of(type(each)).rpartition(".")[2] for each in members)
-    )
-    labelled = dict(zip(labels, members, strict=True))
-    if len(labelled) < len(members):
+    if not isinstance(detectors, Mapping) and len(dict(labelled)) < len(labelled):
         raise InputError("Two detectors are of one class. Give each a label: {'few': CAD(...), 'many': CAD(...)}.")
     return labelled
 
@@ -64,53 +63,28 @@ def _config_key(key: str) -> str:
     return key if key.partition(".")[0] in ("seed", "scenario", "detector", *sweeps.LINK_KEYS) else f"scenario.{key}"
 
 
-def _at(detector: Detector, swept: dict[str, Any]) -> tuple[Detector, list[Any]]:
-    """The detector at a point of the sweep, and the swept values that its counts depend on."""
-    bearing = dict(swept)
-    for key, value in swept.items():
-        if key.startswith("detector."):
-            if sweeps.has_argument(detector, name := key.removeprefix("detector.")):
-                detector = sweeps.with_argument(detector, name, value)
-            else:
-                del bearing[key]
-    for key, value in swept.items():
-        if key.partition(".")[0] in sweeps.LINK_KEYS:
-            detector = sweeps.with_links(detector, key, value)
-    return detector, list(bearing.items())
-
-
-def _trial(label: str, detector: Detector, source: Any, decision: Decision, swept: dict[str, Any]) -> Trial:
-    detector, bearing = _at(detector, swept)
-    common: dict[str, Any] = {
-        "name": name_of(type(detector)),
-        "label": label,
-        "detector": detector,
-        "decision": decision,
-    }
-    common["signature"] = repr((label, bearing))
+def _trial(label: str, detector: Detector, source: Any, swept: dict[str, Any], **fields: Any) -> Trial:
+    """The detector at a point of the sweep. A key that it lacks leaves its signature as it is."""
+    bearing = {key: value for key, value in swept.items() if sweeps.bears_on(detector, key)}
+    fields |= {"name": name_of(type(detector)), "label": label, "signature": repr((id(detector), bearing))}
+    detector, decision = sweeps.changed_detector(detector, bearing), fields["decision"]
     if isinstance(source, UnsourcedScenario):
         receiver = Receiver(detector, source.code, threshold=decision.threshold, list_size=decision.top_k)
-        return MessageTrial(**common, receiver=receiver)
-    return Trial(**common, history=not swept)
+        return MessageTrial(detector=detector, receiver=receiver, **fields)
+    return Trial(detector=detector, history=not swept, **fields)
 
 
-def _point(
-    detectors: dict[str, Detector], source: Any, decision: Decision, sampling: Sampling, swept: dict[str, Any]
-) -> Point:
+def _source(source: Any, swept: dict[str, Any]) -> Any:
+    """The scenario at a point of the sweep."""
+    source = source[swept["scenario"]] if isinstance(source, Mapping) else source
     if not isinstance(source, Scenario | UnsourcedScenario | Scene):
         raise InputError(
             f"compare takes a scenario, such as cadtorch.scenarios.urban(), or a Scene; not a {type(source).__name__}."
         )
-    for key, value in swept.items():
-        if isinstance(source, Scene) and key.startswith(("scenario.", "seed")):
-            raise InputError(f"{key} cannot be swept over a given Scene. Give a scenario.")
-        if key.startswith("scenario."):
-            source = sweeps.changed_scenario(source, key.removeprefix("scenario."), value)
-    trials = [_trial(label, each, source, decision, swept) for label, each in detectors.items()]
-    for trial in trials:
-        trial.detector.to(sampling.device)
-    sampling = replace(sampling, seed=swept.get("seed", sampling.seed))
-    return (scene_point if isinstance(source, Scene) else simulated_point)(trials, source, sampling, swept=swept)
+    if isinstance(source, Scene) and (keys := [key for key in swept if key.startswith(("scenario.", "seed"))]):
+        raise InputError(f"{keys[0]} cannot be swept over a given Scene. Give a scenario.")
+    changes = {key.removeprefix("scenario."): value for key, value in swept.items() if key.startswith("scenario.")}
+    return sweeps.changed_scenario(source, changes) if changes else source
 
 
 def _in_float64(detector: Detector) -> Detector:
@@ -147,7 +121,8 @@ def compare(
     """Run detectors on the same scenes, and return their error rates with 95 % intervals.
 
     Args:
-        detectors: by label, such as {"CAD": CAD()}; or a list, or one.
+        detectors: by label, such as {"CAD": CAD()}; or a list, or one. Under one label, a list holds several
+            trainings of one model, which make one row.
         scenario: one that draws scenes; a `Scene` of your own; or several of these by name, which are swept over.
         scenes: how many. None takes a whole `Scene`, and otherwise stops on `errors` or `max_scenes`.
         sweep: one key or two with their values, such as {"snr_db": [0, 5, 10]}. A key is a field of the scenario,
@@ -170,9 +145,8 @@ def compare(
         raise InputError("To sweep over scenarios, give them by name in place of one: {'Urban': urban(), ...}.")
     axes |= {"scenario": list(scenario)} if isinstance(scenario, Mapping) else {}
     for key in axes:
-        name = key.removeprefix("detector.")
-        if name != key and not any(sweeps.has_argument(each, name) for each in labelled.values()):
-            raise InputError(f"None of the detectors has the argument {name}.")
+        if not any(sweeps.bears_on(each, key) for _, each in labelled):
+            raise InputError(f"None of the detectors has the argument {key.removeprefix('detector.')}.")
     sampling = Sampling(
         seed=seed,
         scenes=scenes,
@@ -180,19 +154,22 @@ def compare(
         max_scenes=max_scenes,
         calibration_scenes=calibration_scenes,
         batch_size=batch_size,
-        device=device or _device(labelled.values(), scenario),
+        device=device or _device((each for _, each in labelled), scenario),
         precision=precision,
     )
     if (precision or (isinstance(scenario, Scene) and scenario.observation.precision)) == torch.float64:
-        labelled = {label: _in_float64(each) for label, each in labelled.items()}
+        labelled = [(label, _in_float64(each)) for label, each in labelled]
     decision, points = Decision(threshold, top_k, false_alarm), []
     for swept in sweeps.grid(axes):
-        source = scenario[swept["scenario"]] if isinstance(scenario, Mapping) else scenario
+        source, columns = _source(scenario, swept), {key: swept[_config_key(key)] for key in sweep or {}}
         check_combination({UNSOURCED: isinstance(source, UnsourcedScenario), CHANNELS: channels})
-        points.append(_point(labelled, source, decision, sampling, swept))
-        points[-1].trials = [replace(trial, channels=channels) for trial in points[-1].trials]
-        points[-1].columns = {key: swept[_config_key(key)] for key in sweep or {}}
-        check_point(points[-1])
+        trials = [_trial(*each, source, swept, decision=decision, channels=channels) for each in labelled]
+        for trial in trials:
+            trial.detector.to(sampling.device)
+        point_of = scene_point if isinstance(source, Scene) else simulated_point
+        points.append(
+            point_of(trials, source, replace(sampling, seed=swept.get("seed", seed)), swept=swept, columns=columns)
+        )
     with progress_bar(progress) as show:
         for results, share in measure(MonteCarlo(points)):  # noqa: B007
             show(share)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv
 
-from cadtorch._tools.evaluation.rows import Row
-from cadtorch._tools.report.options import FigureOptions
+from cadtorch._tools.evaluation.columns import Row
+from cadtorch._tools.report.names import FigureOptions
 from cadtorch._tools.report.rate_plots import legend_label
 from cadtorch._tools.report.style import finish, new_axes, styles_of
 
@@ -27,7 +27,7 @@ def _new_axes(x: str, y: str, log: str, options: FigureOptions) -> tuple[Figure,
 
 
 def _lines(curves: Curves, options: FigureOptions) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    styles = styles_of(row for row, _ in curves)
+    styles = styles_of((row for row, _ in curves), options.highlight)
     for index, (row, curve) in enumerate(curves):
         markers = {"markevery": (_MARKER_GAP * index / len(curves), _MARKER_GAP)}
         yield legend_label([row], None, options), curve, styles[row["label"]] | markers

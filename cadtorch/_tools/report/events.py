@@ -6,7 +6,7 @@ from pathlib import Path
 from torch.utils.tensorboard import SummaryWriter
 
 from cadtorch._core.files import writing
-from cadtorch._tools.evaluation.rows import flat
+from cadtorch._tools.evaluation.columns import flat
 from cadtorch._tools.report.results import Results
 
 _SCALARS = ("aer", "p_miss", "p_false_alarm", "equal_error_rate", "p_error", "nmse", "seconds_per_scene")

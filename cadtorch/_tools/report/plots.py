@@ -5,22 +5,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from cadtorch._core.errors import InputError, check_choice
-from cadtorch._tools.evaluation.rows import flat
+from cadtorch._tools.evaluation.columns import flat
+from cadtorch._tools.evaluation.rows import Measured
 from cadtorch._tools.report import curve_plots
-from cadtorch._tools.report.frontier_plot import frontier_plot
-from cadtorch._tools.report.options import FigureOptions
+from cadtorch._tools.report.frontier_plot import frontier_plot, search_plot
+from cadtorch._tools.report.names import FigureOptions
 from cadtorch._tools.report.rate_plots import is_number, ranking_plot, sweep_plot
 from cadtorch._tools.report.style import NothingToDrawError, finish, literal, new_axes, save, styled
 from cadtorch._tools.report.table import remarks
-
-if TYPE_CHECKING:
-    from cadtorch._tools.report.results import Results
 
 __all__ = ["draw_each", "figures", "finish", "first_figure", "literal", "new_axes", "save"]
 
@@ -49,7 +46,7 @@ def _check_text(options: FigureOptions) -> None:
             raise InputError(f"The maths between the $ signs in '{text}' cannot be drawn.") from None
 
 
-def check_options(results: "Results", options: FigureOptions) -> None:
+def check_options(results: Measured, options: FigureOptions) -> None:
     """Raise if the options name what these results do not have."""
     rows = [flat(row) for row in results.rows]
     numeric = {key for row in rows for key, value in row.items() if value is None or is_number(value)}
@@ -59,15 +56,17 @@ def check_options(results: "Results", options: FigureOptions) -> None:
         check_choice("figure.x", options.x, numeric | set(results.swept))
     if options.panels and not results.family:
         raise InputError("figure.panels needs a sweep over two keys.")
+    if options.highlight is not None:
+        check_choice("figure.highlight", options.highlight, {row["label"] for row in rows})
     _check_text(options)
 
 
-def _over_columns(results: "Results", options: FigureOptions, metric: str) -> Drawings:
+def _over_columns(results: Measured, options: FigureOptions, metric: str) -> Drawings:
     key = options.x or results.sweep
     rows = [row for row in map(flat, results.rows) if row.get(metric) is not None]
     rows = [row for row in rows if not options.x or row.get(options.x) is not None]
     if not rows:
-        yield metric, partial(_nothing, " ".join([f"These results hold no {metric} to draw.", *remarks(results.rows)]))
+        yield metric, partial(_nothing, " ".join([f"These results hold no {metric} to draw.", *remarks(results)]))
         return
     if key is None:
         yield metric, partial(ranking_plot, rows, metric, options)
@@ -79,7 +78,7 @@ def _over_columns(results: "Results", options: FigureOptions, metric: str) -> Dr
         yield f"{metric}_vs_bytes", partial(sweep_plot, sending, metric, _BYTES, family, replace(options, x_label=None))
 
 
-def _over_curves(results: "Results", options: FigureOptions, names: list[str]) -> Drawings:
+def _over_curves(results: Measured, options: FigureOptions, names: list[str]) -> Drawings:
     for name in names:
         key, draw = _CURVES[name]
         if curves := [(row, each[key]) for row, each in zip(results.rows, results.curves, strict=True) if key in each]:
@@ -87,14 +86,15 @@ def _over_curves(results: "Results", options: FigureOptions, names: list[str]) -
             options = replace(options, x_label=None, y_label=None)
 
 
-def _drawings(results: "Results", options: FigureOptions) -> Drawings:
+def _drawings(results: Measured, options: FigureOptions) -> Drawings:
     """The one that the options ask for comes first, or else the most telling. Only it takes their axis names."""
     rest, metric = replace(options, x_label=None, y_label=None), results.metric
     if options.y in _CURVES:
         missing = options.y, partial(_nothing, f"These results hold no {options.y} to draw.")
         yield next(_over_curves(results, options, [options.y]), missing)
-    elif results.sweep and metric == "required_ebn0_db" and options.y in (None, metric):
-        yield "frontier", partial(frontier_plot, results.rows, results.sweep, options)
+    elif metric == "frontier_value" and options.y in (None, metric, "required_ebn0_db"):
+        over_sweep = partial(frontier_plot, results.rows, results.sweep or "", options)
+        yield "frontier", over_sweep if results.sweep else partial(search_plot, results.rows, results.curves, options)
     elif options.y or (metric and (options.x or results.sweep)):
         yield from _over_columns(results, options, options.y or metric or "")
     elif metric:
@@ -103,9 +103,9 @@ def _drawings(results: "Results", options: FigureOptions) -> Drawings:
             yield from _over_columns(results, options if metric == "p_error" else rest, metric)
 
 
-def figures(results: "Results", options: FigureOptions | None = None) -> Drawings:
+def figures(results: Measured, options: FigureOptions | None = None) -> Drawings:
     """The name of every figure that suits these results, with the call that draws it."""
-    options = options or FigureOptions()
+    options = (options or FigureOptions()).with_checkpoints_numbered(results.rows)
     check_options(results, options)
     return ((name, styled()(draw)) for name, draw in _drawings(results, options))
 
@@ -128,7 +128,7 @@ def save_each(drawings: Iterable[Drawing], folder: Path, say: Callable[[str], No
     return pictures
 
 
-def first_figure(results: "Results", options: FigureOptions) -> Figure:
+def first_figure(results: Measured, options: FigureOptions) -> Figure:
     for _, draw in figures(results, options):
         return draw()
     raise InputError("There are no error rates to draw, as these scenes have no truth: give the Scene its `active`.")

@@ -11,10 +11,20 @@ from matplotlib.ticker import EngFormatter, NullFormatter, NullLocator
 from matplotlib.transforms import offset_copy
 
 from cadtorch._core.observation import KNOWLEDGE
-from cadtorch._tools.evaluation.rows import Row, knowledge_used
-from cadtorch._tools.report.names import detector_name, quantity_name, setting_name
-from cadtorch._tools.report.options import FigureOptions
-from cadtorch._tools.report.style import COLORS, GREY, NUDGE_POINTS, finish, literal, new_axes, new_panels, styles_of
+from cadtorch._tools.evaluation.columns import Row
+from cadtorch._tools.evaluation.rows import knowledge_used
+from cadtorch._tools.report.names import FigureOptions, detector_name, quantity_name, setting_name
+from cadtorch._tools.report.style import (
+    COLORS,
+    GREY,
+    HIGHLIGHT,
+    NUDGE_POINTS,
+    finish,
+    literal,
+    new_axes,
+    new_panels,
+    styles_of,
+)
 
 _FILLS = ("full", "none", "left", "bottom")
 """Markers are filled by the value of the second swept key. More values than these are drawn as panels."""
@@ -28,6 +38,7 @@ _LOGARITHMIC = (
     "ber",
     "seconds_",
     "fronthaul_bytes",
+    "flops",
 )
 _BOUND = "No errors: upper bound"
 _BOUND_MARKERS = {"y": "v", "x": "<"}
@@ -120,11 +131,12 @@ def _name_lines(axes: Axes, names: list[str]) -> None:
 
 
 def _tick(axes: Axes, key: str, values: list[Any]) -> None:
-    if "bytes" in key:
+    if "bytes" in key or key == "flops":
         axes.xaxis.set_major_formatter(EngFormatter())
         axes.xaxis.set_minor_formatter(NullFormatter())
     elif (
-        axes.get_xscale() == "linear"
+        values
+        and axes.get_xscale() == "linear"
         and len(ticks := sorted(set(values))) <= 2 * _MOST_TICKS
         and not key.startswith(_LOGARITHMIC)
     ):
@@ -142,9 +154,14 @@ def _hides(other: list[Row], own: list[Row], key: str, metric: str) -> bool:
     return all(row[metric] and abs((values.get(row[key]) or 0) / row[metric] - 1) < _ALIKE for row in own)
 
 
-def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, options: FigureOptions) -> Figure:
-    """A curve for each detector and value of `family`. Values of `key` that are not numbers get a line each."""
-    styles, names = styles_of(rows), list(dict.fromkeys(str(row[key]) for row in rows))
+def sweep_plot(
+    rows: list[Row], metric: str, key: str, family: str | None, options: FigureOptions, more: Sequence[Line2D] = ()
+) -> Figure:
+    """A curve for each detector and value of `family`. Values of `key` that are not numbers get a line each.
+
+    `more` are further entries of the legend.
+    """
+    styles, names = styles_of(rows, options.highlight), list(dict.fromkeys(str(row[key]) for row in rows))
     groups = list({str(row.get(family or "")): row.get(family or "") for row in rows}.values())
     numeric, apart = all(is_number(row[key]) for row in rows), options.panels or len(groups) > len(_FILLS)
     along = "y" if numeric else "x"
@@ -191,7 +208,7 @@ def sweep_plot(rows: list[Row], metric: str, key: str, family: str | None, optio
         else:
             fill = _filled({"fillstyle": _FILLS[index], "markerfacecoloralt": "w"})
             entries.append(Line2D([], [], color=GREY, linestyle="none", marker="o", label=name, **fill))
-    return finish(figure, panels[0], entries + [_bound_entry(along)] * bounded)
+    return finish(figure, panels[0], [*entries, *more] + [_bound_entry(along)] * bounded)
 
 
 def ranking_plot(rows: list[Row], metric: str, options: FigureOptions) -> Figure:
@@ -208,5 +225,8 @@ def ranking_plot(rows: list[Row], metric: str, options: FigureOptions) -> Figure
             bounded |= _draw(axes, lines, [rows[line] for line in lines], metric, "x", **style)
             entries.append(Line2D([], [], label=f"Knows {knows}", **style))
     _name_lines(axes, [label_of(row, options) for row in rows])
+    for row, name in zip(rows, axes.get_yticklabels(), strict=True):
+        if row["label"] == options.highlight:
+            name.set(color=HIGHLIGHT["color"], fontweight="bold")
     _limit(axes, rows, metric, "x")
     return finish(figure, axes, entries + [_bound_entry("x")] * bounded)

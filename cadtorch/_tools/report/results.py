@@ -3,16 +3,16 @@
 import json
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from cadtorch._core.errors import InputError, check_choice, check_format
 from cadtorch._core.files import write_csv, write_text
-from cadtorch._tools.evaluation.rows import Row, flat, paired_difference, warnings_in
+from cadtorch._tools.evaluation.columns import Row, flat
+from cadtorch._tools.evaluation.rows import Measured, paired_difference, warnings_in
 from cadtorch._tools.report import table
 from cadtorch._tools.report.latex import as_latex
-from cadtorch._tools.report.options import FigureOptions
+from cadtorch._tools.report.names import FigureOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +34,19 @@ def _csv_cells(row: Row) -> Row:
     return cells
 
 
-@dataclass(repr=False)
-class Results:
+def _frontier_entry(row: Row, swept: list[str]) -> Row:
+    found = {name.removeprefix("frontier_"): value for name, value in row.items() if name.startswith("frontier_")}
+    return {name: row[name] for name in ("detector", "label", *swept)} | found
+
+
+def _as_any_frontier(row: Row) -> Row:
+    """The `frontier_` columns of a search for the Eb/N0, from a release that had no other search."""
+    found = {"key": "scenario.ebn0_db", "metric": "p_error", "target": row["target_p_error"]}
+    found |= {"value": row["required_ebn0_db"], "value_interval": row["required_ebn0_db_interval"]}
+    return {f"frontier_{name}": value for name, value in found.items()}
+
+
+class Results(Measured):
     """What `compare` returns and evaluate.py saves. It prints as a table, also in a notebook.
 
     Attributes:
@@ -46,21 +57,11 @@ class Results:
         family: the second swept key, if any.
     """
 
-    rows: list[Row] = field(default_factory=list)
-    curves: list[Row] = field(default_factory=list)
-    sweep: str | None = None
-    command: str = ""
-    family: str | None = None
-
-    @property
-    def swept(self) -> list[str]:
-        return [key for key in (self.sweep, self.family) if key]
-
     def __repr__(self) -> str:
-        return table.as_text(self.rows, self.swept)
+        return table.as_text(self)
 
     def _repr_html_(self) -> str:
-        return table.as_html(self.rows, self.swept)
+        return table.as_html(self)
 
     def plot(
         self,
@@ -72,6 +73,7 @@ class Results:
         x_label: str | None = None,
         y_label: str | None = None,
         labels: Mapping[str, str] | None = None,
+        highlight: str | None = None,
     ) -> "Figure":
         """A Matplotlib figure, sized for a journal's column. By default the error rate over the sweep, or the ROC.
 
@@ -84,10 +86,12 @@ class Results:
             x_label: your own name for that axis; $...$ is maths.
             y_label: the same.
             labels: your own text for detectors' labels and for swept values.
+            highlight: the label of the detector that stands out.
         """
         from cadtorch._tools.report import plots  # Matplotlib is slow to import
 
-        return plots.first_figure(self, FigureOptions(y, x, panels, width_in, x_label, y_label, dict(labels or {})))
+        options = FigureOptions(y, x, panels, width_in, x_label, y_label, dict(labels or {}), highlight)
+        return plots.first_figure(self, options)
 
     def difference(self, first: str, second: str, metric: str = "aer") -> list[Row]:
         """The `metric` of the detector labelled `first` less that of `second`, which ran on the same scenes.
@@ -111,7 +115,9 @@ class Results:
 
     def write(self, folder: Path) -> None:
         """results.json and results.csv, as a run keeps them up to date."""
-        content = {"format": FORMAT, "command": self.command, "sweep": self.sweep, "family": self.family}
+        content: Row = {"format": FORMAT, "command": self.command, "sweep": self.sweep, "family": self.family}
+        if self.metric == "frontier_value":
+            content["frontier"] = [_frontier_entry(row, self.swept) for row in self.rows]
         text = json.dumps(content | {"results": self.rows}, indent=1, allow_nan=False, default=str)
         write_text(folder / "results.json", f'{text[:-2]},\n "curves": {json.dumps(self.curves)}\n}}\n')
         cells = [_csv_cells(row) for row in self.rows]
@@ -123,7 +129,7 @@ class Results:
         from cadtorch._tools.report import plots
 
         if self.metric:
-            write_text(folder / "results.tex", as_latex(self.rows, self.swept, self.metric, options))
+            write_text(folder / "results.tex", as_latex(self, options))
         return plots.save_each(plots.figures(self, options), folder, say)
 
     def save(self, folder: str | Path, **figure: Any) -> Path:
@@ -156,6 +162,8 @@ class Results:
         results = cls(rows, curves, content.get("sweep"), content.get("command", ""), content.get("family"))
         for row in rows:  # format 1 left these to be found from the other columns
             row.setdefault("warnings", list(warnings_in(row, results.swept)))
+            if "required_ebn0_db" in row:
+                row |= _as_any_frontier(row)
         return results
 
     @classmethod
@@ -181,10 +189,3 @@ class Results:
                 merged.rows.append(row | {"label": f"{row['label']} ({name})"} if shared else row)
             merged.curves += [each | {"contrasts": {}} for each in run.curves]  # two runs need not share scenes
         return merged
-
-    @property
-    def metric(self) -> str | None:
-        """The headline error rate, where the truth was known."""
-        return next(
-            (name for name in ("required_ebn0_db", "aer", "p_error") if self.rows and name in self.rows[0]), None
-        )

@@ -16,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from cadtorch._core.errors import InputError
 from cadtorch._core.files import atomic
-from cadtorch._tools.evaluation.rows import Row
+from cadtorch._tools.evaluation.columns import Row
 
 COLUMN_IN, PAGE_IN = 3.5, 7.16
 """The widths of IEEE's journals."""
@@ -47,6 +47,7 @@ _SETTINGS: Any = {
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, GREY = COLORS
+HIGHLIGHT: dict[str, Any] = {"color": RED, "linestyle": "-", "linewidth": 2.2, "markersize": 6, "zorder": 4}
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^DPXph*<>d"
 _OWN_STYLES = {
@@ -89,10 +90,11 @@ class NothingToDrawError(InputError):
     """The results hold no point of this figure."""
 
 
-def styles_of(rows: Iterable[Row]) -> dict[str, dict[str, Any]]:
+def styles_of(rows: Iterable[Row], highlight: str | None = None) -> dict[str, dict[str, Any]]:
     """By label. The first row of a built-in detector has its own style; any other label is given one by its text.
 
-    Of two that share a colour, the later one takes a free colour, and keeps its line and its marker.
+    Of two that share a colour, the later one takes a free colour, and keeps its line and its marker. The `highlight`
+    alone is red, and is drawn thick and on top.
     """
     kinds = {row["label"]: row.get("detector") for row in rows}
     chosen: dict[str, tuple[str, str, str]] = {}
@@ -113,7 +115,13 @@ def styles_of(rows: Iterable[Row]) -> dict[str, dict[str, Any]]:
                 markers.count(each[2]) + colors.count(each[0]),
             ),
         )
-    return {label: dict(zip(("color", "linestyle", "marker"), chosen[label], strict=True)) for label in kinds}
+    styles = {label: dict(zip(("color", "linestyle", "marker"), chosen[label], strict=True)) for label in kinds}
+    if highlight in styles:
+        vacated = GREY if styles[highlight]["color"] == RED else styles[highlight]["color"]
+        for style in styles.values():
+            style["color"] = vacated if style["color"] == RED else style["color"]
+        styles[highlight] |= HIGHLIGHT
+    return styles
 
 
 def styled() -> Any:
