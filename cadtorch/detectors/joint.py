@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from cadtorch._core.errors import check_count
@@ -16,11 +17,27 @@ from cadtorch._engine.network.inbox import Inbox
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.combinations import JOINT, NUMBERED_MESSAGES
 from cadtorch._engine.runtime.memory import prior_offset
+from cadtorch._engine.signal.modulation import MODULATIONS
 from cadtorch.detectors.cad.bayes import pooled_evidence
 from cadtorch.detectors.ratio import BayesDetector
 from cadtorch.detectors.registry import register
 from cadtorch.nn import JointLayer
 from cadtorch.nn.coding import EVIDENCE_CODING
+
+_HIDDEN = 2.5
+"""Fitted on set-ups drawn at random, so that the soft bits predict how many bits are wrong."""
+
+
+def _hidden_noise(doubts: list[Tensor], probability: Tensor, gains: Tensor) -> Float[Tensor, "scenes sites devices"]:
+    """The variance of a symbol's estimate that the rounds do not see.
+
+    Each round estimates the channels from the symbols of the last, so wrong symbols come to confirm themselves. That
+    happens more to a device whose symbols the pilots alone left in doubt, and at a site that took long to settle.
+    `doubts` holds each round's mean variance of the symbols.
+    """
+    heard = probability * (gains.amax(1, keepdim=True) if probability.shape[1] == 1 else gains).log1p()
+    unsettled = (heard * torch.stack(doubts).mean(0)).sum(-1, keepdim=True) / (heard.sum(-1, keepdim=True) + 1e-20)
+    return _HIDDEN * doubts[0] * unsettled.sqrt()
 
 
 @register("joint", "Joint receiver")
@@ -76,10 +93,13 @@ class Joint(BayesDetector):
             yield Estimate((evidence + offset).expand_as(gains), probability * gains)
         layer = self._layer(observation)
         state = layer.init(torch.cat([y, data], -2), observation.compact_pilots, gains, evidence, rate)
+        doubts = []
         for _ in range(self.rounds):
             state = layer(state, links)
+            doubts.append(MODULATIONS[layer.modulation].moments(state.matched, state.precisions)[1].mean(-1))
             scores, gamma = (state.evidence + offset).expand_as(gains), state.probability * gains
-            yield Estimate(scores, gamma, soft_symbols=state.matched, precisions=state.precisions)
+            trust = 1 / (1 + state.precisions * _hidden_noise(doubts, state.probability, gains)[..., None])
+            yield Estimate(scores, gamma, soft_symbols=trust * state.matched, precisions=trust * state.precisions)
 
 
 @register("cad_joint", "Joint CAD")

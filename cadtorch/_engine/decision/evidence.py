@@ -99,10 +99,10 @@ def share_in_doubt(probabilities: Float[Tensor, "scenes devices"]) -> Float[Tens
     return ((probabilities > _UNLIKELY) & (probabilities < 1 - _UNLIKELY)).float().mean(1)
 
 
-def _less_what_the_silent_show(found: Tensor, is_low: Bool[Tensor, "scenes devices"]) -> Tensor:
+def _lent_to_the_silent(found: Tensor, is_low: Bool[Tensor, "scenes devices"]) -> Float[Tensor, "scenes 1"]:
     """Efron's empirical null, as a shift: evidence of silent devices should be a unit exponential."""
     shown = torch.where(is_low, found, torch.nan).nanquantile(_SILENT_QUANTILE, 1, keepdim=True)
-    return found - (shown + math.log1p(-_SILENT_QUANTILE)).nan_to_num(0).clamp_min(0)
+    return (shown + math.log1p(-_SILENT_QUANTILE)).nan_to_num(0).clamp_min(0)
 
 
 def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
@@ -112,9 +112,11 @@ def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -
     if use == "adds" or readout.estimate.logits is not None:  # such scores have weighed the evidence already
         detected = stands_out | ((evidence.surprise > STRICT) & evidence.is_light[:, None])
     else:
-        found = _less_what_the_silent_show(evidence.surprise, ~stands_out)
+        lent = _lent_to_the_silent(evidence.surprise, ~stands_out)
+        found = evidence.surprise - lent
         near = ((found > STRICT) & (found < _NEAR * STRICT)).sum(1, keepdim=True)
-        detected = (found > STRICT) | (stands_out & (found >= STRICT - (_CROWDING * near**2).log1p()))
+        # What is lent scatters about as widely as it is large, so a device with a low score must clear it once more.
+        detected = found > torch.where(stands_out, STRICT - (_CROWDING * near**2).log1p(), STRICT + lent)
     lowest = torch.where(detected, scores, torch.inf).amin(1)
     below = torch.where(scores < lowest[:, None], scores, -torch.inf).amax(1)
     moved = torch.where(
