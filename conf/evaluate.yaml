@@ -46,6 +46,8 @@ waveforms: null # type: str
 sample_rate_hz: null # type: float
 #: How a raw file stores a sample, if its ending does not tell: `cf32`, `ci16`, `ci8` or `cu8`.
 sample_type: null # type: str
+#: Align several APs' files by their time stamps. If false, they are taken to start together.
+align: true
 #: Search frequency offsets up to this size, in either direction.
 max_offset_hz: 0.0
 #: The most by which an arrival's delays at two APs differ. By default 4.5 over the waveforms' bandwidth.

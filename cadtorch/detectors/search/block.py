@@ -10,12 +10,16 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cadtorch._core.errors import InputError
+from cadtorch._engine.pursuit.covariance import power
 from cadtorch.detectors.search.plan import Plan
 from cadtorch.detectors.search.waveforms import frequencies
 from cadtorch.detectors.search.whitening import Whitener
 
 _SHORTEST_GAP = 32
 """This many exact zeros in a row are missing samples. Fewer can come from a coarse ADC."""
+_SPIKE = 100.0
+"""A sample with this many times the power of its neighbours counts as missing too. The filter would smear it."""
+_LONGEST_SPIKE, _AROUND_SPIKE = 8, 65
 
 
 def read(samples: Any, span: range) -> Complex[Tensor, "aps antennas samples"]:
@@ -41,6 +45,17 @@ def _present(samples: Tensor) -> Bool[Tensor, "aps antennas samples"]:
     return torch.from_numpy(~zero)
 
 
+def _spikes(samples: Tensor, ratio: float) -> Bool[Tensor, "... samples"]:
+    """The samples with this many times the power of nearly all that are near them."""
+    powers = power(samples).numpy()
+    is_spike = np.zeros(powers.shape, bool)
+    rough_median = np.median(powers[..., :: max(powers.shape[-1] // 1024, 1)], -1, keepdims=True)
+    for row in map(tuple, np.argwhere((powers > ratio * rough_median).any(-1))):
+        around = scipy.ndimage.rank_filter(powers[row], -_LONGEST_SPIKE - 1, _AROUND_SPIKE)
+        is_spike[row] = powers[row] > ratio * around
+    return torch.from_numpy(is_spike)
+
+
 def cut(signal: Tensor, starts: Int[Tensor, " copies"], length: int) -> Tensor:
     """Windows [aps, antennas, copies, length] of a signal, which is taken as 0 outside its ends."""
     first, stop = int(starts.min()), int(starts.max()) + length
@@ -57,18 +72,30 @@ class Block:
     white: Complex[Tensor, "aps antennas samples"]
 
     def __init__(self, samples: Complex[Tensor, "aps antennas samples"], plan: Plan) -> None:
-        self.plan, self.raw, self.valid = plan, samples, _present(samples)
+        self.plan, self.valid = plan, _present(samples)
+        if not _spikes(plan.waveforms.samples, _SPIKE / 10).any():  # a waveform of pulses must not be blanked
+            self.valid &= ~_spikes(samples, _SPIKE)
+        self.raw = samples * self.valid
         self.length = samples.shape[-1]
         self._size = next_fast_len(self.length + plan.filter_length, real=True)
         self.bins = frequencies(self._size)
         self.whiten()
 
     def whiten(self) -> None:
-        """Remove the mean, and fit the filter anew: arrivals that were cancelled since no longer shape it."""
+        """Fit the filter anew: arrivals that were cancelled since no longer shape it."""
+        self._centre()
+        self.whitener = Whitener(self.raw, self.valid, self.plan)
+        self.gain = self.whitener.gain(self.bins)
+        self.filter()
+
+    def filter(self) -> None:
+        """Make `white` from `raw` again. `subtract` keeps the two in step only away from gaps and the block's ends."""
+        self._centre()
+        self.white = self.filtered(self.raw, self.gain) * self.valid
+
+    def _centre(self) -> None:
         count = self.valid.sum(-1, keepdim=True).clamp_min(1)
         self.raw = (self.raw - self.raw.sum(-1, keepdim=True) / count) * self.valid
-        self.whitener = Whitener(self.raw, self.valid, self.plan)
-        self.white = self.filtered(self.raw, self.whitener.gain(self.bins)) * self.valid
 
     def filtered(self, signal: Tensor, gain: Tensor) -> Tensor:
         """`gain` is [aps, bins]."""

@@ -78,16 +78,12 @@ class Looks:
         """What the template leaves. Its energy is that of D − 1 samples of the noise."""
         self.signal = power(self.correlations)
         self.noise = (power(self.rest).sum(-1) + _ROUNDING * self.signal + 1e-30) / (self.dimensions - 1)
+        self.level = (self.signal.double() + self.noise * (self.dimensions - 1)) / self.dimensions
+        """The noise as it would be if the path were part of it."""
 
     def strength(self) -> float:
         """As the scan measures it: each correlation's power over all the power in its window, less 1."""
-        total = (self.signal + self.noise * (self.dimensions - 1)) / self.dimensions
-        return float((self.weights * (self.signal / total - 1)).sum())
-
-    def evidence(self) -> float:
-        """The log-likelihood that the path adds, where each look has its own amplitude and noise power."""
-        freedom = self.dimensions - 1
-        return float((self.weights * freedom * (self.signal / (self.noise * freedom)).log1p()).sum())
+        return float((self.weights * (self.signal / self.level - 1)).sum())
 
     def as_samples(self, spectra: Complex[Tensor, "aps antennas copies window"]) -> Tensor:
         """Spectra like `spectra`, back in the block's own time and frequency."""

@@ -16,14 +16,14 @@ ECHO_CELLS = 4.5
 """Paths within this many resolution cells are one arrival."""
 SAME_OFFSET_CELLS = 1.2
 """The same for their offsets."""
+SKEWED_SHARE = 0.2
+"""Of the false alarms, the share for arrivals with another delay at each AP. The rest is for those with one delay."""
 _BLOCK = 2**19
 """Samples of each antenna in a block, and so the most over which repeats are added up."""
 _BLOCK_OF_ALL = 2**22
 """The same for all antennas together."""
 _MOST_REPEATS = 1024
 _FEWEST_REPEATS = 8
-_LAGS_PER_CELL = 1.5
-"""So many delays in a resolution cell count as independent."""
 _BINS_IN_BAND = 256
 """Of the whitening filter. A tone costs about 8 of them."""
 
@@ -54,10 +54,13 @@ class Plan:
         """The most by which an arrival's delays at two APs differ. By default, as much as its echoes do."""
         return (self.aps > 1) * (ECHO_CELLS * self.cell if self.max_skew is None else self.max_skew)
 
-    @cached_property
-    def skew_cost(self) -> float:
-        """In nats, what noise gains when each AP may choose a delay of its own."""
-        return (self.aps - 1) * math.log1p(_LAGS_PER_CELL * 2 * self.skew / self.cell)
+    def skew_cost(self, height: float, looks: float) -> float:
+        """In nats, how much more often noise reaches this height when each AP may choose a delay of its own.
+
+        It includes the smaller share of the false alarms that such arrivals get.
+        """
+        choices = Extent(1, 2 * self.skew / self.cell).trials(height / self.aps, looks / self.aps)
+        return (self.aps - 1) * math.log(choices) + math.log((1 - SKEWED_SHARE) / SKEWED_SHARE)
 
     @cached_property
     def offsets(self) -> list[float]:
@@ -123,5 +126,5 @@ class Plan:
 
     @property
     def false_peaks(self) -> float:
-        """The mean number of false arrivals at which the chance of any is `false_alarm`."""
-        return -math.log1p(-self.false_alarm)
+        """The mean number of false arrivals with one delay at all APs, at which the chance of any is `false_alarm`."""
+        return -math.log1p(-self.false_alarm) * (1 - SKEWED_SHARE if self.skew else 1)

@@ -2,8 +2,10 @@
 
 import heapq
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,16 +20,23 @@ from cadtorch.detectors.search.scan import Scan
 from cadtorch.detectors.search.verdict import surprise
 
 _MOST_ROUNDS = 12
+
+# A path's surprise (see verdict.py) is above 0 if it is an arrival. Two lower levels save weak arrivals and time.
 _ON_TRIAL = -5.0
-"""A path with this much surprise is cancelled on trial: it may pass once those that overlap it are cancelled too."""
+"""Above this, a path is cancelled although it does not pass yet. Other arrivals that overlap it count as its noise, so
+it may pass once they are cancelled too."""
 _HOPELESS = -12.0
-"""A point of the grid with less is not worth refining."""
+"""Below this, a point of the grid is dropped without being refined."""
+
+# No fit cancels an arrival exactly. What is left can look like further arrivals, and these shares of the arrival's
+# power say when it is taken for a leftover.
 _DYNAMIC_RANGE = 1e-6
-"""Under an arrival, anything this much weaker is taken for its distortion."""
+"""For anything that overlaps the arrival in time."""
 _SPUR = 0.03
-"""The same at the arrival's own delay, at any offset: such as its image, or the sidebands of its oscillator."""
+"""For the same waveform at the same delay and another offset, such as a sideband of the oscillator."""
 _RINGING = 0.5
-"""A receiver's filter rings at up to this share of an arrival's power, over the squared distance in cells."""
+"""For the same waveform at the same offset, one resolution cell away. A receiver's filter rings there, with a power
+that falls as the square of the distance."""
 
 
 class Sighting(NamedTuple):
@@ -35,9 +44,12 @@ class Sighting(NamedTuple):
 
     path: Path
     snr: float
+    ap_snr: np.ndarray
+    """NaN for an AP that recorded none of it."""
 
 
 def _part_of(weak: Cancelled, strong: Cancelled, plan: Plan) -> bool:
+    """Whether one path is a leftover of another."""
     path, ratio = weak.path, weak.energy / strong.energy
     if ratio >= 1 or not path.overlaps(strong.path, plan):
         return False
@@ -50,7 +62,12 @@ def _part_of(weak: Cancelled, strong: Cancelled, plan: Plan) -> bool:
     return ratio < max(_DYNAMIC_RANGE, same_offset * _RINGING * (plan.waveforms.delay_cell[path.waveform] / lag) ** 2)
 
 
-def _admit(block: Block, seen: Survey) -> list[Cancelled]:
+def _is_out_of_range(looks: Looks, others: Iterable[Cancelled]) -> bool:
+    energy, plan = float(looks.signal.sum()), looks.block.plan
+    return any(energy < _DYNAMIC_RANGE * each.energy and looks.path.overlaps(each.path, plan) for each in others)
+
+
+def _admit(block: Block, seen: Survey, found: Iterable[Cancelled]) -> list[Cancelled]:
     """Cancel candidates in the order of their strength off the grid, which is worked out only when it may be best."""
     admitted: list[Cancelled] = []
     queue = [(-strength / GRID_LOSS**2, path, -1) for strength, path in seen.candidates]
@@ -60,6 +77,8 @@ def _admit(block: Block, seen: Survey) -> list[Cancelled]:
         _, path, refined_at = heapq.heappop(queue)
         looks = latest if latest is not None and latest.path is path else Looks(block, path)
         latest = None
+        if _is_out_of_range(looks, [*found, *admitted]):
+            continue
         if refined_at >= 0 and not any(path.overlaps(each.path, block.plan) for each in admitted[refined_at:]):
             if surprise(looks) > _ON_TRIAL:
                 admitted.append(Cancelled(looks))
@@ -77,12 +96,8 @@ def _refit(block: Block, found: dict[Cancelled, float], new: list[Cancelled]) ->
         old.restore(block)
         looks = refine(Looks(block, old.path))
         if (nats := surprise(looks)) > _ON_TRIAL:
-            found[fitted := Cancelled(looks)] = nats
-            beyond_range = any(
-                fitted.energy < _DYNAMIC_RANGE * each.energy and fitted.path.overlaps(each.path, block.plan)
-                for each in found
-            )
-            passed |= before <= 0 < nats and not beyond_range
+            passed |= before <= 0 < nats and not _is_out_of_range(looks, found)
+            found[Cancelled(looks)] = nats
     return passed
 
 
@@ -99,7 +114,7 @@ def pursue_block(block: Block, scan: Scan) -> tuple[list[Sighting], Tensor]:
     first = seen = survey(scan, block, torch.ones(len(plan.offsets), plan.waveforms.count, dtype=torch.bool))
     found: dict[Cancelled, float] = {}
     for _ in range(_MOST_ROUNDS):
-        new = _admit(block, seen)
+        new = _admit(block, seen, found)
         if new:
             block.whiten()
         if not _refit(block, found, new):
@@ -107,5 +122,5 @@ def pursue_block(block: Block, scan: Scan) -> tuple[list[Sighting], Tensor]:
         seen = survey(scan, block, _within_reach(first, list(found), plan))
     passed = [each for each, nats in found.items() if nats > 0]
     arrivals = [each for each in passed if not any(_part_of(each, other, plan) for other in found)]
-    sightings = [Sighting(each.path, each.snr(block)) for each in arrivals]
+    sightings = [Sighting(each.path, *each.snr(block)) for each in arrivals]
     return sightings, 1 + first.surface / first.looks

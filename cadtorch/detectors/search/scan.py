@@ -102,6 +102,7 @@ class Scan:
 
         self._shifts = [round(each * self._size) for each in plan.offsets]
 
+        self._skew_cost = _SKEW_SHARE * plan.skew_cost(2 * plan.aps, plan.aps)
         self._repeats = 1 if period is None else self._frames * self._rows
         self._delays = self._points * (self._frames if period is None else 1)
         self.pool = max(int(min(waveform / self._step / 2, self._delays / _FEWEST_BINS)), 1)
@@ -157,7 +158,7 @@ class Scan:
             so_far = pad(values.cumsum(-1, dtype=torch.float64), (1, 0))
             return (so_far.index_select(-1, ends[1]) - so_far.index_select(-1, ends[0])).float() / (stop - first)
 
-        band = waveforms.common_band(block.bins, self.plan.max_offset) * block.whitener.gain(block.bins).square()
+        band = waveforms.common_band(block.bins, self.plan.max_offset) * block.gain.square()
         noise = window_means(power(block.filtered(block.white, (band / band.mean(1, keepdim=True)).sqrt())))
         looks = look_weights(window_means(block.valid))
         weights = torch.where(noise > 0, looks / noise, 0).reshape(-1, self._repeats, self._delays)
@@ -193,7 +194,7 @@ class Scan:
             return powers.sum(1) if self.plan.aps > 1 else powers[:, 0]
         reach = math.ceil(self.plan.skew / 2 / self._step)
         apart = max_pool1d(powers.flatten(1, 2), 2 * reach + 1, 1, reach).view_as(powers).sum(1)
-        return powers.sum(1).maximum(apart - _SKEW_SHARE * self.plan.skew_cost)
+        return powers.sum(1).maximum(apart - self._skew_cost)
 
     def _best_drift(self, groups: Float[Tensor, "rows groups points"]) -> Float[Tensor, "rows points"]:
         if len(self._drifts) == 1:

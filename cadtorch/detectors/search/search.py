@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +12,17 @@ import torch
 from cadtorch._core.errors import InputError, check_number
 from cadtorch._core.precision import full_precision
 from cadtorch._core.progress_bar import progress_bar
-from cadtorch.detectors.search.arrivals import Arrivals
+from cadtorch.detectors.search.arrivals import Arrivals, Surface
 from cadtorch.detectors.search.block import Block, read
+from cadtorch.detectors.search.doubts import ambiguous_shift, better_offset
 from cadtorch.detectors.search.plan import Plan
-from cadtorch.detectors.search.rounds import Sighting, pursue_block
+from cadtorch.detectors.search.rounds import pursue_block
 from cadtorch.detectors.search.scan import Scan
-from cadtorch.detectors.search.surface import Surface
 from cadtorch.detectors.search.tracks import Tracks
 from cadtorch.detectors.search.waveforms import Waveforms
+
+_CALLER = 5
+"""The stack level of the code that calls `search`, beyond its decorators."""
 
 
 def _plan(
@@ -98,16 +102,25 @@ def search(
             block, scan = Block(read(samples, span), plan), Scan(plan, len(span))
             if block.valid.any():
                 sightings, powers = pursue_block(block, scan)
-                tracks.add(
-                    [Sighting(path._replace(start=path.start + span.start), snr) for path, snr in sightings], part
-                )
+                tracks.add(sightings, span.start, part)
                 surface.add(powers, scan.bin_delays() + span.start)
             (progress if callable(progress) else bar)(part.stop / plan.samples)
     found = tracks.arrivals()
+    doubts = [ambiguous_shift(plan.waveforms, found[0].path.waveform if found else 0)]
+    if found:
+        doubts.append(better_offset(samples, plan, found[0].path, sample_rate_hz))
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=_CALLER)
+
+    ap_snr = np.array([each.ap_snr for each in found]).reshape(-1, plan.aps)
+    lags = np.array([each.path.lags or [0.0] * plan.aps for each in found]).reshape(-1, plan.aps)
     index, start, offset, drift = np.array([each.path[:4] for each in found]).reshape(-1, 4).T
+    best_lag = np.take_along_axis(lags, np.nan_to_num(ap_snr).argmax(1, keepdims=True), 1)
+    start, lags = start + best_lag[:, 0], lags - best_lag
+    delay = start if period is None else start % period
     return Arrivals(
         index=index.astype(np.int64),
-        delay_s=(start if period is None else start % period) / sample_rate_hz,
+        delay_s=delay / sample_rate_hz,
         offset_hz=offset * sample_rate_hz,
         snr_db=10 * np.log10([each.snr for each in found]),
         time_s=start / sample_rate_hz,
@@ -115,4 +128,7 @@ def search(
         surface_db=surface.decibels(),
         surface_offset_hz=np.array(plan.offsets) * sample_rate_hz,
         surface_delay_s=surface.delays() / sample_rate_hz,
+        ap_delay_s=np.where(np.isnan(ap_snr), np.nan, delay[:, None] + lags) / sample_rate_hz,
+        ap_snr_db=10 * np.log10(ap_snr),
+        warnings=list(filter(None, doubts)),
     )

@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+import torch
+
 from cadtorch.detectors.search.plan import MAX_DRIFT, SAME_OFFSET_CELLS, Plan
 from cadtorch.detectors.search.rounds import Sighting
 
@@ -14,8 +17,9 @@ class Tracks:
         self._ended: list[list[Sighting]] = []
         self._open: list[list[Sighting]] = []
 
-    def add(self, sightings: list[Sighting], part: range) -> None:
-        """The sightings of the block around the next part of the recording."""
+    def add(self, sightings: list[Sighting], first: int, part: range) -> None:
+        """The sightings of the block around the next part of the recording. That block starts at sample `first`."""
+        sightings = [each._replace(path=each.path._replace(start=each.path.start + first)) for each in sightings]
         if self.plan.period is None:
             sightings = [each for each in sightings if self._belongs(each, part)]
         free, continued = self._open, []
@@ -51,6 +55,7 @@ class Tracks:
             Sighting(
                 min((each.path for each in track), key=lambda path: abs(path.start - self.plan.samples / 2)),
                 sum(each.snr for each in track) / len(track),
+                torch.tensor(np.stack([each.ap_snr for each in track])).nanmean(0).numpy(),
             )
             for track in self._ended + self._open
         ]

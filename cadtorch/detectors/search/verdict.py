@@ -65,4 +65,5 @@ def surprise(looks: Looks) -> float:
     null = _null_weights(rest[used], weights[used], float(looks.dimensions.transpose(1, 2)[used].mean()))
     unit = null.max()
     trials = plan.extents[looks.path.waveform].trials(height / unit, null.sum() / unit)
-    return math.log(plan.false_peaks / trials) - log_tail(height, null) - plan.skew_cost * bool(looks.path.lags)
+    cost = plan.skew_cost(height / unit, null.sum() / unit) if looks.path.lags else 0.0
+    return math.log(plan.false_peaks / trials) - log_tail(height, null) - cost

@@ -3,9 +3,10 @@
 import bisect
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
+from fractions import Fraction
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Bytes:
     start: int
     size: int
 
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        return cls(path.absolute(), 0, path.stat().st_size)
+
     def whole_file(self) -> Path | None:
         """None for a part of an archive."""
         return self.file if isinstance(self.file, Path) and self.start == 0 else None
@@ -35,6 +40,24 @@ class Bytes:
         """As uint8."""
         size = min(size, self.size - start)
         return np.memmap(self.file, np.uint8, "r", self.start + start, size) if size > 0 else np.zeros(0, np.uint8)
+
+
+class Clock(NamedTuple):
+    """What a file's time stamps say."""
+
+    name: str
+    """`UTC` counts from 1970, and `GPS` from the start of the week."""
+    start_s: Fraction
+    """The time of the first sample."""
+    rate_hz: float | None = None
+    """The true sample rate, if the stamps show it."""
+
+
+class Dataset(NamedTuple):
+    data: Bytes
+    metadata: Metadata
+    clock: Clock | None = None
+    """If the metadata cannot hold it."""
 
 
 class Segment(NamedTuple):
@@ -47,6 +70,8 @@ class Segment(NamedTuple):
     byte: int
     length: int
     frequency_hz: float | None = None
+    stamp_s: Fraction | None = None
+    """Its `core:datetime`, in seconds from 1970."""
 
 
 class SampleType:
@@ -72,60 +97,69 @@ class SampleType:
         return data.view(self.dtype)
 
 
-def _lost_by_clock(before: Metadata, capture: Metadata, recorded: int, rate_hz: float) -> int:
-    """The samples lost between two captures by their times; 0 if the times are too coarse to show any."""
-    texts = [str(each.get("core:datetime")) for each in (before, capture)]
+def _stamp(capture: Metadata, name: str, notes: list[str]) -> tuple[Fraction | None, float]:
+    """A capture's time in seconds from 1970, with all its digits; and the worth of the last digit."""
+    if not (text := str(capture.get("core:datetime", ""))):
+        return None, 0.0
+    fraction = match[0] if (match := re.search(r"\.\d+", text)) else ""
     try:
-        first, second = (datetime.fromisoformat(re.sub(r"\.\d+", "", text)) for text in texts)
-        seconds = (second - first).total_seconds()
-    except (ValueError, TypeError):
-        return 0
-    fractions = [match[0] if (match := re.search(r"\.\d+", text)) else "0" for text in texts]
-    lost = (seconds + float(fractions[1]) - float(fractions[0])) * rate_hz - recorded
-    step_s = 10.0 ** (1 - max(map(len, fractions)))
-    return round(lost) if lost > max(step_s * rate_hz, 1) else 0
+        whole = datetime.fromisoformat(text.replace(fraction, ""))
+    except ValueError:
+        notes.append(f"Warning: core:datetime in {name} is not a time in ISO 8601, and is ignored: '{text}'.")
+        return None, 0.0
+    seconds = round(whole.replace(tzinfo=whole.tzinfo or UTC).timestamp())
+    return seconds + Fraction(f"0{fraction}"), 10.0 ** -len(fraction[1:])
 
 
 def _captures(metadata: Metadata, name: str) -> list[Metadata]:
-    """In order, with `core:sample_start` counted from the start of the file, which the first one covers."""
-    captures = [{"core:sample_start": 0} | each for each in metadata.get("captures") or [{}]]
+    """In order, with `core:sample_start` counted from the start of the file."""
+    captures = [{"core:sample_start": 0} | each for each in metadata.get("captures", [])]
     for capture in captures:
         for key in capture.keys() & {"core:sample_start", "core:global_index", "core:header_bytes"}:
             check_count(f"{key} in {name}", capture[key], 0)
     captures.sort(key=lambda each: each["core:sample_start"])
     offset = first_index(metadata)
-    captures = [each | {"core:sample_start": each["core:sample_start"] - offset} for each in captures]
-    return [{"core:sample_start": 0}, *captures] if captures[0]["core:sample_start"] else captures
+    return [each | {"core:sample_start": each["core:sample_start"] - offset} for each in captures]
 
 
 def first_index(metadata: Metadata) -> int:
     """SigMF's index of the file's first sample. Writers disagree on whether indices include `core:offset`."""
     offset = metadata["global"].get("core:offset", 0)
-    return offset if all(each.get("core:sample_start", 0) >= offset for each in metadata.get("captures") or []) else 0
+    return offset if all(each.get("core:sample_start", 0) >= offset for each in metadata.get("captures", [])) else 0
 
 
 def _segments(
-    metadata: Metadata, size: int, sample_bytes: int, rate_hz: float, name: str, notes: list[str]
+    metadata: Metadata,
+    captures: list[Metadata],
+    size: int,
+    sample_bytes: int,
+    rate_hz: float,
+    name: str,
+    notes: list[str],
 ) -> list[Segment]:
     """Where each capture lies in the file and in time."""
-    captures = _captures(metadata, name)
     segments: list[Segment] = []
     size -= metadata["global"].get("core:trailing_bytes", 0)
     time = byte = 0
     stream_lead = None  # how far the radio's own count, core:global_index, is ahead of `time`
+    last_stamp: tuple[Fraction, float, int] | None = None  # with its last digit's worth and its `time`
     for number, capture in enumerate(captures):
-        index = capture["core:sample_start"]
+        index, (stamp_s, digit_s) = capture.get("core:sample_start", 0), _stamp(capture, name, notes)
         byte += capture.get("core:header_bytes", 0)
         if "core:global_index" in capture:
             if stream_lead is None:
-                stream_lead = capture["core:global_index"] - time if number == 0 else first_index(metadata)
+                stream_lead = first_index(metadata) if any(captures[:number]) else capture["core:global_index"] - time
             time = max(time, capture["core:global_index"] - stream_lead)
-        elif segments and (lost := _lost_by_clock(captures[number - 1], capture, segments[-1].length, rate_hz)):
-            time += lost
-            notes.append(f"Warning: gaps in {name} are taken from core:datetime. Later delays are only as exact as it.")
+        elif stamp_s is not None and last_stamp is not None:
+            lost = float(stamp_s - last_stamp[0]) * rate_hz - (time - last_stamp[2])
+            if lost > max(min(digit_s, last_stamp[1]) * rate_hz, 1):  # coarse stamps show no small gap
+                time += round(lost)
+                notes.append(f"Warning: gaps in {name} are taken from core:datetime. Delays are only as exact as it.")
+        if stamp_s is not None:
+            last_stamp = (stamp_s, digit_s, time)
         available, spare = divmod(max(size - byte, 0), sample_bytes)
         stated = captures[number + 1]["core:sample_start"] - index if number + 1 < len(captures) else available
-        segments.append(Segment(time, index, byte, min(stated, available), capture.get("core:frequency")))
+        segments.append(Segment(time, index, byte, min(stated, available), capture.get("core:frequency"), stamp_s))
         if stated > available:
             notes.append(f"Warning: {name} is cut short: it ends in capture {number} of {len(captures)}, from 0.")
             break
@@ -147,10 +181,12 @@ def read_dataset(
         check_count(f"{key} in {name}", fields[key], least)
     kind, channels = SampleType(fields.get("core:datatype"), name), fields["core:num_channels"]
     sample_bytes = channels * kind.parts * kind.part_bytes
-    segments = _segments(metadata, data.size, sample_bytes, rate_hz, name, notes)
+    captures = _captures(metadata, name)
+    before = [{}] * bool(captures and captures[0]["core:sample_start"])  # samples that no capture describes
+    segments = _segments(metadata, before + captures or [{}], data.size, sample_bytes, rate_hz, name, notes)
     if capture is not None:
-        check_count(f"The capture of {name}", capture, 0, len(segments) - 1)
-        segments = [segments[capture]._replace(time=0)]
+        check_count(f"The capture of {name}", capture, 0, len(segments) - len(before) - 1)
+        segments = [segments[len(before) + capture]._replace(time=0)]
     segments = [each for each in segments if each.length]
     if not segments:
         raise InputError(f"{name} holds no samples: it has {data.size:,} bytes, and a sample takes {sample_bytes}.")

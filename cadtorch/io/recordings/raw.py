@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cadtorch._core.errors import InputError
-from cadtorch.io.recordings.dataset import Bytes, Metadata
+from cadtorch.io.recordings.dataset import Bytes, Dataset
 
 _OTHER_NAMES = {
     "cf32_le": ("cf32", "fc32", "cfile", "complex", "complex64"),
@@ -21,6 +21,8 @@ SAMPLE_TYPES = {name: sigmf_name for sigmf_name, names in _OTHER_NAMES.items() f
 """SigMF's name for each ending that radio software uses."""
 VAGUE = (".bin", ".dat", ".iq", ".raw")
 """Recordings of every type go by these."""
+_RECOGNISED = ("cf32_le", "cf32_be", "cf64_le", "ci16_le", "ci16_be", "ci8", "cu8")
+"""The bytes of each of these look like no other type."""
 _PROBED_BYTES = 2**16
 _FEWEST_BYTES = 2**10
 _CLEARLY = 3
@@ -43,7 +45,7 @@ def _type_by_content(data: Bytes) -> str | None:
         return None
     with np.errstate(invalid="ignore"):
         floats = abs(probe.view("<f4"))
-        if ((floats == 0) | ((floats > 1e-20) & (floats < 1e10))).all():
+        if ((floats == 0) | ((floats > 1e-20) & (floats < 1e10))).all() and floats[::2].any():
             return "cf32_le"
     signed, unsigned = abs(probe.view(np.int8).astype(float)), abs(probe - 127.5)
     if signed[::2].mean() > _CLEARLY * signed[1::2].mean() > 0:  # low bytes vary much more than high ones
@@ -53,17 +55,29 @@ def _type_by_content(data: Bytes) -> str | None:
     return "ci8" if unsigned.mean() > _CLEARLY * signed.mean() else None
 
 
-def open_raw(path: Path, sample_type: str | None, notes: list[str]) -> tuple[Bytes, Metadata]:
+def check_type(dataset: Dataset, name: str, notes: list[str]) -> None:
+    """Warn if the bytes look like another of the usual types than the stated one."""
+    stated = str(dataset.metadata["global"].get("core:datatype")).lower()
+    if stated not in _RECOGNISED or any(
+        each.get("core:header_bytes", 0) % 4 for each in dataset.metadata.get("captures", [])
+    ):
+        return
+    if (likely := _type_by_content(dataset.data)) and likely != stated:
+        notes.append(
+            f"Warning: the samples of {name} do not look like {stated.removesuffix('_le')}, which they are read as. "
+            f"Its bytes look like sample_type={likely.removesuffix('_le')}."
+        )
+
+
+def open_raw(path: Path, sample_type: str | None) -> Dataset:
     """The type is never guessed from the bytes, which only serve for advice."""
-    data = Bytes(path, 0, path.stat().st_size)
+    data = Bytes.of(path)
     named = type_in_name(path) if sample_type is None else SAMPLE_TYPES.get(sample_type.lower(), sample_type)
-    likely = _type_by_content(data)
-    advice = f"Its bytes look like sample_type={likely.removesuffix('_le')}." if likely else ""
     if named is None:
+        likely = _type_by_content(data)
+        advice = f" Its bytes look like sample_type={likely.removesuffix('_le')}." if likely else ""
         raise InputError(
             f"The sample type of {path.name} is unknown, since its ending does not tell. Give sample_type=cf32 (GNU "
-            f"Radio), ci16 (UHD), ci8 (HackRF) or cu8 (rtl_sdr). {advice}".strip()
+            f"Radio), ci16 (UHD), ci8 (HackRF) or cu8 (rtl_sdr).{advice}"
         )
-    if likely and likely != named and named in ("cf32_le", "ci16_le", "ci8", "cu8"):
-        notes.append(f"Warning: {path.name} is read as {named.removesuffix('_le')}, which may be wrong. {advice}")
-    return data, {"global": {"core:datatype": named}}
+    return Dataset(data, {"global": {"core:datatype": named}})

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,14 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
         read: gives the samples from `start` up to `stop`, as [..., stop - start].
     """
 
+    device = "cpu"
+    reopen: tuple[Callable[..., Any], tuple[Any, ...]]
+    """A call that gives these samples again, and its arguments. It stands for them in a pickle."""
+
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, read: Callable[[int, int], np.ndarray]) -> None:
         self.shape, self.dtype, self._read = shape, dtype, read
         self.ndim, self.size = len(shape), math.prod(shape)
-        self.nbytes = self.size * dtype.itemsize
+        self.itemsize, self.nbytes = dtype.itemsize, self.size * dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -35,6 +39,9 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __repr__(self) -> str:
         return f"Samples(shape={self.shape}, dtype={self.dtype}, on disk)"
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return self.reopen
 
     def _taken(self, times: range) -> np.ndarray:
         needed = math.prod(self.shape[:-1]) * len(times) * self.dtype.itemsize
@@ -75,18 +82,3 @@ class Samples(np.lib.mixins.NDArrayOperatorsMixin):
         if callable(getattr(np.ndarray, name)):
             return lambda *arguments, **options: getattr(self[...], name)(*arguments, **options)
         return getattr(self[...], name)
-
-
-def stacked(streams: Sequence[np.ndarray | Samples]) -> Samples:
-    """Several APs' [antennas, samples] as [aps, antennas, samples]. Zeros stand for what an AP lacks."""
-    antennas, length = (max(each.shape[axis] for each in streams) for axis in (0, 1))
-    dtype = np.result_type(*(each.dtype for each in streams))
-
-    def read(start: int, stop: int) -> np.ndarray:
-        block = np.zeros((len(streams), antennas, stop - start), dtype)
-        for ap, stream in enumerate(streams):
-            own = stream[:, start:stop]
-            block[ap, : own.shape[0], : own.shape[1]] = own
-        return block
-
-    return Samples((len(streams), antennas, length), dtype, read)

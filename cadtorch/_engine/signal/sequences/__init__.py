@@ -20,6 +20,8 @@ FAMILIES: dict[str, Callable[..., Waveforms]] = {
     "lte_prach": partial(prach, length=839),
     "nr_prach": partial(prach, length=139),
 }
+_LTE_FORMAT_4_HZ = 7.5e3
+"""The spacing of LTE's only short preamble. NR's start at 15 kHz."""
 
 
 def waveforms(family: str, sample_rate_hz: float, **options: Any) -> Waveforms:
@@ -35,4 +37,6 @@ def waveforms(family: str, sample_rate_hz: float, **options: Any) -> Waveforms:
     check_number("sample_rate_hz", sample_rate_hz, 0, above=True)
     for option in options:
         check_choice(f"An option of {family}", option, list(inspect.signature(FAMILIES[family]).parameters)[1:])
+    if family == "lte_prach" and options.get("length") == 139 and options.get("subcarrier_spacing_hz") is None:
+        options["subcarrier_spacing_hz"] = _LTE_FORMAT_4_HZ
     return FAMILIES[family](sample_rate_hz, **options)
