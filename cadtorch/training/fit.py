@@ -25,6 +25,8 @@ from cadtorch.training.signals import StopRequest
 from cadtorch.training.validation import Validation
 
 _LOG_EVERY = 10
+_LEAST_GAIN = 0.02
+"""A validation AER that falls by a smaller share has not improved."""
 _HARMLESS = ".*(resuming from a checkpoint that ended|LeafSpec|in eval mode|GPU available|`srun`|val_dataloader).*"
 
 
@@ -72,6 +74,8 @@ class Supervisor(lightning.Callback):
                 + (f"   {module.skipped_steps} steps skipped as not finite" if module.skipped_steps else "")
             )
         aer = trainer.strategy.broadcast(aer)
+        if trainer.global_step == 0:
+            module.first_aer = aer
         if aer < module.best_aer or aer == 0:  # of two with no errors, the later has learned more
             module.best_aer = aer
             self._save(trainer, "best.ckpt")
@@ -157,6 +161,11 @@ def fit(
             if supervisor.validation:
                 supervisor.validation.close()
     stopped_by = supervisor.stopped_by
+    if not stopped_by and module.best_aer > (1 - _LEAST_GAIN) * module.first_aer:
+        say(
+            f"Warning: training did not improve the detector. Its validation AER began at {module.first_aer:.4f}, and "
+            f"was {module.best_aer:.4f} at best. Try more steps, more scenes in a step, or a lower learning rate."
+        )
     if not stopped_by and module.settings.calibration_scenes:
         say(f"Calibrating on {module.settings.calibration_scenes:,} scenes.")
         stop.listen()

@@ -57,7 +57,8 @@ class ScheduledModule(DetectorModule):
         self.compile_options: Options | None = {} if compiles else None
         """For the steps alone. Validation is too short to repay graphs of its own."""
         self.automatic_optimization = False
-        self.best_aer, self.skipped_steps = math.inf, 0
+        self.first_aer = self.best_aer = math.inf
+        self.skipped_steps = 0
         self.pilots = None
         if settings.learn_pilots:
             assert isinstance(data, TrainingData) and data.pilots is not None
@@ -130,11 +131,12 @@ class ScheduledModule(DetectorModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint[KEY] |= {"best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
+        checkpoint[KEY] |= {"first_aer": self.first_aer, "best_aer": self.best_aer, "skipped_steps": self.skipped_steps}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.best_aer, self.skipped_steps = checkpoint[KEY]["best_aer"], checkpoint[KEY]["skipped_steps"]
+        self.first_aer = checkpoint[KEY].get("first_aer", math.inf)
         stored = {name.removeprefix("detector."): value for name, value in checkpoint["state_dict"].items()}
         if (tensors := self.detector.migrate_weights(stored)) is not stored:  # the optimisers' moments no longer fit
             checkpoint["state_dict"] = {f"detector.{name}": value for name, value in tensors.items()}

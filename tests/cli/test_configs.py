@@ -58,7 +58,7 @@ def test_the_other_files_hold_the_python_defaults():
 @pytest.mark.parametrize("name", sorted(set(options_of("experiment")) - {"unsourced_frontier"}))
 def test_every_experiment_builds(name, monkeypatch):
     # These two would draw one full-size scene for each point, and hundreds.
-    monkeypatch.setattr("cadtorch._cli.factories.plan.check_point", lambda point: None)
+    monkeypatch.setattr("cadtorch._tools.evaluation.plan._checked", lambda point: point)
     monkeypatch.setattr("cadtorch._cli.factories.plan.with_learned_gains", lambda point, *_: point)
     config = composed("evaluate", f"experiment={name}", "scenario.gain_law=path_loss")
     for quick in {False, bool(config["quick_form"])}:
@@ -101,7 +101,7 @@ def test_every_key_has_its_line_and_every_line_its_key():
         (["device=cuda:99"], "CUDA GPUs"),
         (["device=mps"], "MPS"),
         (["precision=16"], "float32"),
-        (["threshold=best"], "a number or auto"),
+        (["threshold=best"], "a number, auto or per_scene"),
         (["threshold=1", "top_k=3"], "not both"),
         (["scenario=measured"], "needs a gain table"),
         (["scenario=mixture"], "for training"),

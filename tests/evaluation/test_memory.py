@@ -94,6 +94,7 @@ def test_chunks_follow_free_memory_up_to_a_stated_limit(monkeypatch):
 
 def test_a_run_that_stops_on_errors_has_the_same_blocks_on_a_gpu(monkeypatch):
     monkeypatch.setattr(plan, "free_memory", lambda device: None)
+    monkeypatch.setattr(plan, "_checked", lambda point: point)
 
     def block(**sampling):
         return plan.simulated_point([], cadtorch.scenarios.urban(), plan.Sampling(**sampling)).block

@@ -74,7 +74,10 @@ def test_training_seeds_vary_while_the_validation_scenes_stay(cli, monkeypatch):
     monkeypatch.setattr("cadtorch._cli.run.training._fit", lambda prepared, *_: seen.append(prepared) or 0)
     cli.train("-m", *SMALL, "detector.width=4", "detector.iterations=2", "trainer.seed=null,1", out="seeds")
     assert "Run 1: trainer.seed=1" in cli.printed
-    assert sorted(path.name for path in (cli.folder / "seeds").iterdir()) == ["0_seed-null", "1_seed-1"]
+    assert {path.name: path.resolve().name for path in (cli.folder / "seeds" / "named").iterdir()} == {
+        "0_seed-null": "0",
+        "1_seed-1": "1",
+    }
     weights = [torch.cat([each.flatten() for each in detector.parameters()]) for detector, _, _ in seen]
     assert not torch.equal(*weights)
     assert not torch.equal(*(data.batch(0, 0, 1, 1).observation.y for _, data, _ in seen))

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import pickle
+import struct
 import tarfile
 
 import h5py
@@ -178,3 +180,104 @@ def test_the_command_writes_arrivals_annotations_and_a_picture(cli):
     assert "Did you mean 'gps_ca'" in cli.error(f"recording={path}", "waveforms=gps")
     assert "scenes does not apply" in cli.error(f"recording={path}", "waveforms=lte_pss", "scenes=3")
     assert "no recording=FILE" in cli.error("waveforms=lte_pss")
+
+
+def riff(*chunks, bits=16):
+    """A stereo WAV file at 1 kHz. A chunk is its name, its content and, if it is wrong, its stated size."""
+    layout = (b"fmt ", struct.pack("<HHIIHH", 1, 2, 1000, 250 * bits, bits // 4, bits))
+    body = b"".join(name + struct.pack("<I", *size or [len(data)]) + data for name, data, *size in (layout, *chunks))
+    return b"RIFF" + struct.pack("<I", 4 + len(body)) + b"WAVE" + body
+
+
+def kiwi(seconds):
+    return b"kiwi", struct.pack("<BBII", 0, 0, int(seconds), round(seconds % 1 * 1e9))
+
+
+def test_a_wav_file_is_read_whole_whatever_its_sizes_say(tmp_path):
+    data, path = encoded(SIGNAL[:1], "ci16_le"), tmp_path / "a.wav"
+    path.write_bytes(riff((b"data", data, 400)))
+    with pytest.warns(UserWarning, match="announces 400 bytes"):
+        np.testing.assert_allclose(read_recording(path).samples, SIGNAL[:1], atol=1e-4)
+    path.write_bytes(riff((b"data", data[:800]), (b"LIST", b"note"), (b"data", data[800:])) + b"\1\2\3")
+    with pytest.warns(UserWarning, match="last 3 bytes"):
+        np.testing.assert_allclose(read_recording(path).samples, SIGNAL[:1], atol=1e-4)
+    with path.open("wb") as file:  # a sparse file, whose size field has wrapped around
+        file.write(riff((b"data", b"", len(data))))
+        file.seek(2**32, 1)
+        file.write(data)
+    samples = read_recording(path).samples
+    assert samples.shape == (1, 2**30 + 600)
+    np.testing.assert_allclose(samples[:, 2**30 :], SIGNAL[:1], atol=1e-4)
+
+
+def test_files_are_aligned_by_their_stamps(tmp_path):
+    for name, first in (("a", 0), ("b", 100)):
+        pieces = (
+            (kiwi(5.25 + start / 1e3), (b"data", encoded(SIGNAL[:1, start : start + 100], "ci16_le")))
+            for start in range(first, 600, 100)
+        )
+        (tmp_path / f"{name}.wav").write_bytes(riff(*(chunk for pair in pieces for chunk in pair)))
+        (folder := tmp_path / name).mkdir()
+        captures = [{"core:sample_start": 0, "core:datetime": f"2024-01-01T00:00:00.{first:06}Z"}]
+        write_sigmf(folder, encoded(SIGNAL[:1, first:], "cf32_le"), "cf32_le", captures)
+    for files in (["a.wav", "b.wav"], ["a/a.sigmf-meta", "b/a.sigmf-meta"]):
+        early, late = read_recording([tmp_path / each for each in files]).samples[:, 0]
+        np.testing.assert_allclose([early[100:], late[100:]], [SIGNAL[0, 100:]] * 2, atol=1e-4)
+        assert not late[:100].any()
+    assert read_recording([tmp_path / "a.wav", tmp_path / "b.wav"], align=False).samples[1, 0, 0] != 0
+
+
+def test_captures_that_start_late_lack_a_time_or_are_absent(tmp_path):
+    data = encoded(SIGNAL[:1], "cf32_le")
+    write_sigmf(tmp_path, data, "cf32_le", [{"core:sample_start": 100, "core:frequency": 9e8}])
+    assert read_recording(tmp_path / "a").frequency_hz == 9e8
+    np.testing.assert_allclose(read_recording(f"{tmp_path}/a:0").samples, SIGNAL[:1, 100:], atol=1e-6)
+    times = ["2024-01-01T00:00:00.000000Z", None, "2024-01-01T00:00:00.000900Z"]
+    captures = [{"core:sample_start": 200 * index, "core:datetime": time} for index, time in enumerate(times)]
+    with pytest.warns(UserWarning, match="gaps"):
+        assert read_recording(write_sigmf(tmp_path, data, "cf32_le", captures)).samples.shape == (1, 1100)
+    assert read_recording(write_sigmf(tmp_path, data, "cf32_le", [], **{"core:offset": 50})).samples.shape == (1, 600)
+    with pytest.warns(UserWarning, match="do not look like cf64"):
+        read_recording(write_sigmf(tmp_path, data, "cf64_le"))
+
+
+def test_a_numeric_name_in_an_archive_and_a_collection_of_pairs(tmp_path):
+    with tarfile.open(tmp_path / "all.sigmf", "w") as tar:
+        for name, count in (("7", 100), ("8", 200)):
+            write_sigmf(tmp_path, encoded(SIGNAL[:1, :count], "cf32_le"), "cf32_le")
+            for ending in (".sigmf-meta", ".sigmf-data"):
+                tar.add(tmp_path / f"a{ending}", name + ending)
+    assert read_recording(f"{tmp_path}/all.sigmf:8").samples.shape == (1, 200)
+    (path := tmp_path / "b.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": [["a", "0f"]]}}))
+    with pytest.raises(cadtorch.InputError, match=r"recording=\[a.sigmf-meta\]"):
+        read_recording(path)
+
+
+def test_a_recording_on_disk_is_pickled_and_searched_in_blocks(tmp_path):
+    np.random.default_rng(0).integers(-99, 99, 2 * 2_200_000, np.int16).tofile(tmp_path / "a.ci16")
+    recording = pickle.loads(pickle.dumps(read_recording(tmp_path / "a.ci16", sample_rate_hz=1.0)))
+    read, sizes = recording.samples._read, []
+    recording.samples._read = lambda start, stop: sizes.append(stop - start) or read(start, stop)
+    cadtorch.search(recording.samples, air.zadoff_chu(63, [1]), 1.0)
+    assert 2_200_000 < sum(sizes) < 2_300_000
+    assert max(sizes) < 200_000
+
+
+def test_the_command_never_writes_over_a_users_metadata(cli):
+    rng = np.random.default_rng(0)
+    np.save("mine.npy", waveforms := air.qpsk(rng, 128, 2))
+    signal = 0.1 * (air.noise(rng, 3000) + air.arrival(3000, waveforms[:, 1], 1000, snr_db=5))[None]
+    (folder := cli.folder / "own").mkdir()
+    meta = write_sigmf(folder, encoded(signal, "cf32_le"), "cf32_le")
+    meta.write_text(text := meta.read_text().replace('"annotations": []', '"annotations": null, "note": "mine"'))
+    keys = ["recording=own/a.sigmf-data", "sample_type=cf32", "sample_rate_hz=1e6", "waveforms=mine.npy"]
+    cli.evaluate(*keys, out="own")
+    assert meta.read_text() == text
+    assert json.loads((folder / "a.arrivals.sigmf-meta").read_text())["annotations"][0]["core:sample_start"] == 1000
+    in_24_bits = (signal.T.copy().view(float) * 2**31).astype("<i4").view(np.uint8).reshape(-1, 4)[:, 1:]
+    (cli.folder / "b.wav").write_bytes(riff((b"data", in_24_bits.tobytes()), bits=24))
+    for name, stem in ((meta, "a"), ("b.wav", "b")):
+        cli.evaluate(f"recording={name}", "waveforms=mine.npy")
+        annotated = sigmf.SigMFFile((cli.out / f"{stem}.sigmf-meta").read_text())
+        assert annotated.get_global_field("core:datatype") in ("cf32_le", "ci32_le")
+        assert annotated.get_annotations()[0]["core:sample_start"] == 1000

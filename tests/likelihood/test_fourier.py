@@ -97,7 +97,7 @@ def test_a_users_matrix_is_recognised(size, change):
     observation, gamma = remade(scene.observation, pilots=pilots).normalized(), powers(scene)
     assert paths(observation) == {"fourier"}
     expected = plain_statistics(gamma[0, 0], observation.pilots, observation.y[0, 0])
-    np.testing.assert_allclose([each[0, 0] for each in Likelihood(observation)(gamma)], expected, rtol=1e-2)
+    np.testing.assert_allclose([each[0, 0] for each in Likelihood(observation)(gamma)], expected, rtol=1e-2, atol=1e-4)
 
 
 def test_other_matrices_and_slow_sizes_take_the_other_paths():

@@ -132,3 +132,18 @@ def test_the_conformance_test_can_pass_and_can_fail(cli):
     assert (passed["passes"], failed["passes"]) == ("yes", "no")
     assert (float(passed["margin_db"]), float(failed["margin_db"])) == pytest.approx((2.7, -2.2), abs=0.7)
     assert "need rows" in cli.error("conformance.occasions=300")
+
+
+@pytest.mark.plots
+def test_the_command_cuts_a_recording_into_occasions(cli):
+    signal = air.noise(np.random.default_rng(6), 4 * 3840)
+    for occasion, index, delay_s in ((0, 5, 2e-6), (2, 50, 7e-6)):
+        signal[384 + 3840 * occasion :][:411] += sent(C0, RATE, index, delay_s, 5)
+    np.save("air.npy", signal)
+    keys = ["recording=air.npy", f"sample_rate_hz={RATE}", "waveforms=nr_prach", "subcarrier_spacing_hz=15e3"]
+    family = {"format": "C0", "root_index": 6, "cyclic_shift": 23, "start_s": 1e-4, "period_s": 1e-3}
+    cli.evaluate(*keys, *(f"family.{key}={value}" for key, value in family.items()))
+    rows = list(csv.DictReader((cli.out / "arrivals.csv").read_text().splitlines()))
+    assert [(row["occasion"], row["index"]) for row in rows] == [("0", "5"), ("2", "50")]
+    assert [float(row["delay_s"]) for row in rows] == pytest.approx([2e-6, 7e-6], abs=1e-7)
+    assert "needs family.format" in cli.error(*keys, "family.start_s=0.1")

@@ -101,3 +101,40 @@ def test_false_alarm_is_the_chance_of_any_arrival(floor):
 def test_mistakes_are_named(samples, options, words):
     with pytest.raises(cadtorch.InputError, match=words):
         found_in(samples, air.zadoff_chu(63, [1]), **options)
+
+
+@pytest.mark.parametrize("snr_db", [0, 40, 80, None])
+def test_a_strong_or_noiseless_satellite_is_one_right_arrival(snr_db):
+    gps, times = cadtorch.waveforms("gps_ca", 2.046e6), np.arange(8 * 2046)
+    code = gps.samples[:, 4].numpy()
+    signal = (code / np.sqrt(np.mean(abs(code) ** 2)))[(times - 300) % 2046] * np.exp(
+        2j * np.pi * 1800 / 2.046e6 * times
+    )
+    if snr_db is not None:
+        signal = signal + air.noise(np.random.default_rng(6), len(times)) * 10 ** (-snr_db / 20)
+    found = cadtorch.search(signal, gps.samples[:, :8], 2.046e6, max_offset_hz=2500, period=gps.period)
+    assert found.index.tolist() == [4]
+    assert found.delay_s[0] * 2.046e6 == pytest.approx(300, abs=0.05)
+    assert found.offset_hz[0] == pytest.approx(1800, abs=15)
+    assert found.snr_db[0] == pytest.approx(snr_db, abs=2) if snr_db in (0, 40) else found.snr_db[0] > 55
+
+
+def test_each_ap_has_its_own_delay_and_snr():
+    rng = np.random.default_rng(7)
+    waveforms, delays, snrs_db = air.qpsk(rng, 256, 3, 2), [1500.0, 1517.5, 1490.25], [5.0, 0.0, -5.0]
+    signals = [air.arrival(4000, waveforms[:, 2], delay, 0, snr) for delay, snr in zip(delays, snrs_db, strict=True)]
+    found = found_in((air.noise(rng, 3, 4000) + signals)[:, None], waveforms, max_skew_s=40)
+    assert found.ap_delay_s == pytest.approx(np.array([delays]), abs=0.3)
+    assert found.ap_snr_db == pytest.approx(np.array([snrs_db]), abs=1.5)
+
+
+def test_an_offset_beyond_the_search_and_shifted_preambles_are_warned_of():
+    rng, pss = np.random.default_rng(8), cadtorch.waveforms("lte_pss", 1.92e6).samples.numpy()
+    signal = air.noise(rng, 9000) + air.arrival(9000, pss[:, 0], 4000, 20e3 / 1.92e6, 10)
+    with pytest.warns(UserWarning, match="wider search fits better"):
+        cadtorch.search(signal, pss, 1.92e6)
+    assert not cadtorch.search(signal, pss, 1.92e6, max_offset_hz=30e3).warnings
+    preambles = cadtorch.waveforms("nr_prach", 3.84e6, cyclic_shift=23, preambles=4).samples
+    with pytest.warns(UserWarning, match="cannot tell a shift from a delay"):
+        cadtorch.search(air.noise(rng, 2000), preambles, 3.84e6)
+    assert cadtorch.waveforms("lte_prach", 1.92e6, length=139).bandwidth_hz == 139 * 7.5e3

@@ -74,7 +74,7 @@ def test_a_detector_keeps_its_style_and_all_differ_in_greyscale():
 
 
 def test_the_table_fits_100_columns_in_one_format_each(results):
-    lines = table_lines(results.rows, results.swept, 240)
+    lines = table_lines(results, 240)
     assert max(map(len, lines)) <= 100
     assert "activity error rate" in " ".join(lines)
     column = lines[0].index("AER") + 3

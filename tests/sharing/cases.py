@@ -22,7 +22,7 @@ def given(bare=False, association=False, ring=False, covariance=False, unknown_n
     """The whole network, with a noise power of its own at each AP."""
     scene = scenarios.urban(**SIZES | changes).sample(3, start=4).observation
     known = {} if bare else {"serving_ap": scene.serving_ap} if association else {"gains": scene.gains}
-    known |= {"channel_covariance": scene.channel_covariance} if "rician_k_db" in changes else {}
+    known |= {"channel_covariance": scene.channel_covariance.cdouble()} if "rician_k_db" in changes else {}
     signal = {"covariance": scene.y @ scene.y.mH / 4, "antennas": 4} if covariance else {"y": scene.y}
     links = {"adjacency": np.roll(np.eye(9), 1, 1)} if ring else {"ap_positions": scene.ap_positions}
     noise, allowed = "auto" if unknown_noise else np.linspace(0.8, 1.3, 9), scene.allowances.stated()
@@ -122,7 +122,7 @@ CASES |= {
     ),
     "ml_cell": (partial(cadtorch.MLCell, iterations=1), {"association": True}),
     "amp_cell": (partial(cadtorch.AMPCell, iterations=3), {}),
-    "cad_spatial": (partial(cadtorch.CADSpatial, iterations=4), {"rician_k_db": 3.0}),
+    "cad_spatial": (partial(cadtorch.CADSpatial, iterations=4, rank=1), {"rician_k_db": 3.0}),
     "cad, Doppler": (partial(CAD, iterations=3), {"max_doppler": 0.5}),
     "nnls": (partial(cadtorch.NNLS, iterations=3), {}),
 }

@@ -64,7 +64,7 @@ def test_the_learned_study_trains_before_it_compares(cli):
     learned, classical = cli.evaluate(*SMALL, detectors, "train_minutes=0.002", "scenes=2")
     assert learned["label"] == "alista"
     assert learned["parameters"] > 0 < learned["training_seconds"]
-    assert classical["parameters"] is None
+    assert classical["parameters"] == 0
 
 
 def test_the_loss_goes_through_forward_hooks():
@@ -132,3 +132,22 @@ def test_train_follows_train_minutes_in_a_users_own_experiment(cli):
     )
     (row,) = rows_in(cli.train("experiment=mine.yaml", *SMALL, "scenes=2"))
     assert row["training_seconds"] > 0
+
+
+@pytest.mark.parametrize("kind", [cadtorch.LISTA, cadtorch.ALISTA])
+def test_far_more_devices_than_symbols_leave_scores_and_gradients(kind, tmp_path):
+    scene, detector = cadtorch.scenarios.urban(aps=3, active=10).sample(2), kind()
+    trainable_loss(detector, scene).backward()
+    assert all(layer.log_threshold.grad != 0 for layer in detector.layers)
+    result = detector(scene.observation)
+    assert cadtorch.error_rates(result, scene.active)["aer_best"] < 0.5
+    cadtorch.save_detector(detector, tmp_path / "a.pt")
+    assert torch.equal(cadtorch.load_detector(tmp_path / "a.pt")(scene.observation).scores, result.scores)
+
+
+def test_a_training_that_does_not_improve_says_so(cli):
+    keys = ["detector=lamp", *SMALL, "trainer.max_steps=12", "trainer.validation_scenes=16"]
+    cli.train(*keys, "trainer.learning_rate=1e-9", out="still")
+    assert "did not improve" in cli.printed
+    cli.train(*keys, "trainer.learning_rate=0.05", out="moving")
+    assert "did not improve" not in cli.printed

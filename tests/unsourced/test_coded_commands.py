@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from cadtorch._tools.evaluation.frontier import Search, bracket, crossing
+from cadtorch._cli.factories.frontier import Probes
 from cadtorch._tools.report.frontier_plot import frontier_plot
 from cadtorch._tools.report.names import FigureOptions
 from cadtorch.unsourced import CodedScenario
@@ -92,44 +92,24 @@ def test_keys_that_do_not_apply_are_refused(cli, arguments, message):
     assert message in cli.error(*arguments)
 
 
-@pytest.mark.parametrize("start", [-50, -7, 3, 4, 50])
-def test_the_bracket_is_found_from_any_start(start):
-    assert bracket(lambda place: place >= 4, start, -20, 20) == (3, 4)
-    assert bracket(lambda place: False, start, -20, 20) == (20, None)
-    assert bracket(lambda place: True, start, -20, 20) == (None, -20)
-
-
-def fake_row(ebn0_db, p_error):
-    row = {"label": "fake", "warnings": [], "messages": 4000, "ebn0_db": ebn0_db, "p_miss": 0, "p_false_alarm": 0}
-    row["diverged_scenes"] = 0
-    return row | {"p_error": p_error, "p_error_interval": [p_error / 2, p_error * 2]}
-
-
-def test_the_crossing_of_a_known_curve():
-    value, interval = crossing(fake_row(-3.0, 0.4), fake_row(-2.0, 0.025), 0.05)  # P_e halves every 0.25 dB
-    assert (value, *interval) == pytest.approx((-2.25, -2.5, -2.0))
-
-
 def test_the_search_rests_on_full_runs_and_reports_a_floor(cli, monkeypatch):
-    def run(search, ebn0_db, messages, folder, ranks):
-        misled = 2 * (messages < search.frontier.messages)
-        floor = 0.2 * (search.scenario.active == 300)
-        row = fake_row(ebn0_db, min(1, floor + 0.05 * math.exp(-(ebn0_db + 7.3 + misled))))
-        return (
-            row | search.columns | search.swept | {"label": search.trial.label, "detector": "coded", "knows": "nothing"}
-        )
+    def run(probes, ebn0_db, share, folder, ranks):
+        floor = 0.2 * (probes.swept["scenario.active"] == 300)
+        p_error = min(1, floor + 0.05 * math.exp(-(ebn0_db + 7.3 + 2 * (share < 1))))
+        row = {"label": probes.label, "detector": "coded", "knows": "nothing", "warnings": [], "diverged_scenes": 0}
+        row |= {"p_error": p_error, "p_error_interval": [p_error / 2, p_error * 2], "scenes": 8}
+        return row | probes.point(ebn0_db).columns | probes.swept
 
-    monkeypatch.setattr(Search, "_run", run)
+    monkeypatch.setattr(Probes, "run", run)
     reached, never = cli.evaluate("experiment=unsourced_frontier", "quick=true", "frontier.schemes=[coded]")
     assert (reached["required_ebn0_db"], reached["fasura_published_ebn0_db"]) == pytest.approx((-7.3, -12.3))
     assert never["required_ebn0_db"] is None
-    assert "does not reach P_e = 0.05 up to 20 dB" in cli.printed
+    assert "does not reach 0.05 for any scenario.ebn0_db from -40 to 20" in " ".join(cli.printed.split())
     figure = frontier_plot([reached, never], "scenario.active", FigureOptions())
-    legend = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert legend == [
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
         "Coded scheme, told nothing",
-        "Coded scheme: not reached by 20 dB",
         "FASURA, told $K$ (published, not run here)",
+        "Coded scheme, told nothing: no crossing at 300",
     ]
 
 

@@ -131,7 +131,7 @@ def make_trials(
     if code is None and receiver | {"max_paths": 0} != {"rank_paths": False, "restrict": False, "max_paths": 0}:
         raise InputError("The receiver keys apply to unsourced access, such as scenario=unsourced.")
     listed = detector_settings(config, typed)
-    for label, settings in [(label, each) for label in listed for each in _trainings(listed[label])]:
+    for label, settings in [(name, each) for name, own in listed.items() for each in _trainings(own)]:
         own = {key: value for key, value in settings.items() if key not in ALLOWANCES}
         detector = make_detector(own, config).to(device_of(config["device"]))
         common: Settings = {"name": settings["name"], "label": label, "detector": detector, "decision": decision}

@@ -91,7 +91,7 @@ def run_conformance(job: Job, config: Settings) -> None:
     check_count("conformance.occasions", occasions, round(1 / MOST_MISSED))
     check_count("conformance.empty_occasions", empty_occasions)
     cases, display, folder = list(_cases(config)), Display(), choose_folder(job, "conformance")
-    Claim(folder, config, job.command).write()
+    Claim(folder, config, job).write()
     tables: dict[str, list[Row]] = {}
     with progress_bar(display.console.is_terminal) as bar:
         for done, (case, snr_db) in enumerate(cases, 1):

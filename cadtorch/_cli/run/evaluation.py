@@ -61,7 +61,7 @@ def _trained_points(job: Job, config: Settings, folder: Path, ranks: Ranks, disp
 
     if ranks.size > 1:
         raise InputError("train_minutes runs as one process. Under torchrun, train each detector with train.py.")
-    Claim(folder, config, job.command, free=_EXTENDING).write()
+    Claim(folder, config, job, free=_EXTENDING).write()
     trained, seconds = with_trained_detectors(job, config, folder)
     points = make_points(trained, frozenset(key for key in job.typed if not key.startswith("detector.")), display.say)
     for trial in points[0].trials:
@@ -88,7 +88,7 @@ def _simulate(job: Job, config: Settings, ranks: Ranks) -> None:
         else make_points(config, job.typed, display.say)
     )
     points[0].trials[0].keeps_map = not (config["sweep"]["key"] or config["share_aps"])
-    claim = Claim(folder, config, job.command, free=_EXTENDING)
+    claim = Claim(folder, config, job, free=_EXTENDING)
     compile_trials(config["compile"], points, display.say)
     driver = MonteCarlo(points, folder, ranks)
     _warn_of_mixed_decisions(driver, claim.began_with)

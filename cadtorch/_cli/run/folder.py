@@ -7,6 +7,7 @@ import platform
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -67,12 +68,20 @@ def _name_of_job(job: Job) -> str:
     return re.sub(r"[^-.a-zA-Z0-9]+", "_", "_".join([str(job.number), *words])).rstrip("_.")
 
 
+def _link_by_name(folder: Path, job: Job) -> None:
+    """Programs find a job's folder under `out` by its number, and people find it in `out/named` by its settings."""
+    link = folder.with_name("named") / _name_of_job(job)
+    with suppress(OSError):  # it is there already, or the file system has no links
+        link.parent.mkdir(exist_ok=True)
+        link.symlink_to(Path("..", folder.name), target_is_directory=True)
+
+
 def choose_folder(job: Job, name: str) -> Path:
     """It is not made yet."""
-    if out := job.config["out"] or job.multirun_folder:
-        folder = Path(out).expanduser()
-        if job.multirun_folder is not None:  # earlier releases named a job's folder by its number alone
-            folder /= str(job.number) if (folder / str(job.number) / "run.json").exists() else _name_of_job(job)
+    if job.config["out"] is None and job.multirun_folder is not None:
+        return job.multirun_folder / _name_of_job(job)
+    if job.config["out"] is not None:
+        folder = Path(job.config["out"]).expanduser() / ("" if job.multirun_folder is None else str(job.number))
         if blocked := next((each for each in (folder, *folder.parents) if each.is_file()), None):
             raise InputError(f"out must be a folder, but {blocked} is a file.")
         return folder
@@ -159,8 +168,8 @@ class Claim:
     `write` then takes the folder, and keeps other commands out of it.
     """
 
-    def __init__(self, folder: Path, config: Settings, command: str, free: Sequence[str] = ()) -> None:
-        self.folder, self.config, self.command, self.identity = folder, config, command, _identity(config)
+    def __init__(self, folder: Path, config: Settings, job: Job, free: Sequence[str] = ()) -> None:
+        self.folder, self.config, self.job, self.identity = folder, config, job, _identity(config)
         self.free = free
         self.began_with = __version__
         """The release that started the run."""
@@ -212,15 +221,17 @@ class Claim:
         self._check()  # another command may have come and gone since
         versions = {"cadtorch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in ("torch", "numpy", "scipy", "lightning", "hydra-core")}
-        record = {"format": FORMAT, "command": self.command, "versions": versions, "identity": self.identity}
+        record = {"format": FORMAT, "command": self.job.command, "versions": versions, "identity": self.identity}
         record["began_with"] = self.began_with
         write_text(self.folder / "run.json", json.dumps(record, indent=1))  # first, as it says whose the others are
         write_text(self.folder / "config.yaml", OmegaConf.to_yaml(self.config))
+        if self.job.varied and self.job.config["out"] is not None:
+            _link_by_name(self.folder, self.job)
 
 
 def take_folder(job: Job, config: Settings, name: str, ranks: Ranks, free: Sequence[str] = ()) -> Claim:
     """The first rank's choice of a folder. All ranks look at it before that one writes to it."""
-    claim = Claim(ranks.gather(choose_folder(job, name))[0], config, job.command, free)
+    claim = Claim(ranks.gather(choose_folder(job, name))[0], config, job, free)
     ranks.gather(None)
     if ranks.rank == 0:
         claim.write()

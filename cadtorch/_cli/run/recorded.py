@@ -51,7 +51,7 @@ def run_on_file(job: Job, config: Settings) -> None:
     is_sourced = config["scenario"]["name"] in SOURCED
     stated = None if is_sourced else getattr(make_scenario(config["scenario"], display.say), "code", None)
     with open_file(config, stated) as file:
-        claim, code = Claim(folder, config, job.command), _code_of(file, stated, job.typed)
+        claim, code = Claim(folder, config, job), _code_of(file, stated, job.typed)
         point, learner = file_point(file, code, config, job.typed)
         compile_trials(config["compile"], [point], display.say)
         driver, path = MonteCarlo([point], folder), progress_file(folder)

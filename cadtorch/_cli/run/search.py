@@ -113,7 +113,7 @@ def _save(folder: Path, outcome: _Outcome) -> None:
 
 
 def _cells(delay_s: float, snr_db: float) -> list[str]:
-    return ["", ""] if math.isnan(snr_db) else [f"{1e6 * delay_s:,.3f}", f"{snr_db:.1f}"]
+    return ["", ""] if math.isnan(snr_db) else [f"{1e6 * delay_s:,.3f}", f"{snr_db:z.1f}"]
 
 
 def _show(outcome: _Outcome, display: Display) -> None:
@@ -142,7 +142,7 @@ def run_search(job: Job, config: Settings) -> None:
         raise InputError(f"{stray[0]} does not apply to the search of a recording.")
     display, folder = Display(), choose_folder(job, "search")
     recording = open_recording(*(config[key] for key in _FILE_KEYS))
-    claim = Claim(folder, config, job.command)
+    claim = Claim(folder, config, job)
     display.say(*recording.notes)
     if config["family"]["format"] is None:
         outcome = _search_everywhere(config, recording, display)

@@ -30,22 +30,16 @@ _MARGIN, _FIRST_MARGIN = 2.9, 0.7
 """A device stands out where q/a passes 1 + margin (1/√M + 1/M), as about one silent device in a thousand does."""
 _FAR_OUT = 2.0
 """Where no device passes that bar this many times over, those that were fitted are noise too."""
-_LIGHT_LOAD, _SCATTER_ERRORS = 0.7, 2.0
-"""The floor is the noise if devices take less than this share of the dimensions, and q/a scatters no more than in
-white noise, within this many standard errors."""
-_FEW_IN_DOUBT = 0.07
-"""Of the dimensions. If devices that barely stand out take more, many others lie just below them, in the floor."""
-_NOT_WHITE = 3.0
-"""Standard deviations by which a signal's eigenvalues spread more than those of noise."""
-_MANY_ANTENNAS, _MANY_VALUES = 8, 256
-"""With fewer antennas, and fewer values in y, a few fitted devices explain any signal. What they leave of a crowd then
-scatters as noise does."""
-_NEARLY_EMPTY = 0.15
-"""A share of the dimensions. Under it, even such a signal is taken for a light load."""
-_FEW_APS = 12
-"""With fewer, or with one antenna each, pure noise often fails these tests. Passing that for white noise will do."""
 _FEW_STANDING = 0.15
-"""Of the dimensions, the most devices that are taken out before the test for white noise."""
+"""Of the pilot's dimensions, the most devices that are taken out before the test for white noise."""
+
+# The load is light if either of two tests says so. Judge any change with `python -m benchmarks.decisions`.
+_NOT_WHITE = 2.5
+"""The first: what those devices leave is white, to within so many standard deviations."""
+_FEW_IN_DOUBT = 0.02
+"""The second: devices that barely stand out take less than this share of the dimensions. If there were more, many
+others would lie just below them, hidden in the floor."""
+
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
 _LOAD_SPREAD = math.log(10 ** (1.5 / 10))
@@ -73,7 +67,7 @@ class _Fit(NamedTuple):
     light: Bool[Tensor, " scenes"]
     """Whether the load is so light that the floor is the noise."""
     empty: Bool[Tensor, " scenes"]
-    """Whether most APs hear no device, or could not tell a crowd from noise."""
+    """Whether most APs hear no device clearly, so that a crowd could pass for the noise."""
 
 
 def _across_aps(values: Float[Tensor, "scenes aps"], observation: Observation) -> Float[Tensor, "scenes network_aps"]:
@@ -140,28 +134,16 @@ def _fit(observation: Observation) -> _Fit:
         floor_move = _next_move(floor_move, (white_q.sum(-1) / white_a.sum(-1)).log()[..., None])
         level, floor = (level + move).clamp_min(math.log(_LEAST_SHARE)), (floor + floor_move).clamp_min(0)
 
-    def median(values: Tensor) -> Tensor:
-        return _across_aps(values, observation).nanmedian(1).values
-
-    load, in_doubt = share.sum(-1) / samples, (share * (1 - share)).sum(-1) / samples
-    scatter, white = (antennas * (q / a - 1).square()).mean(-1), 1 + floor.exp()
+    white = 1 + floor.exp()
     bar = _FAR_OUT * margin.exp() * (received / white).clamp_max(_FAR_OUT)
     standing = ~(q / a < bar * (1 - share)) & (observation.received_power() > 0)[..., None]
     silent = ~standing.any(-1)
-    empty = _across_aps(silent, observation).nanmean(1) > 0.5
-    scatter_error = (observation.network_aps * min(count, samples**2)) ** -0.5
-    usual_antennas, nearly_empty = median(antennas.T), median(load) < _NEARLY_EMPTY
-    is_blurred, are_few = (
-        usual_antennas < min(_MANY_ANTENNAS, _MANY_VALUES / samples),
-        observation.network_aps < _FEW_APS,
-    )
-    like_noise = (median(scatter) < 1 + _SCATTER_ERRORS * scatter_error) & (~is_blurred | nearly_empty)
     rest = _without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation)
-    # So few antennas cannot show a crowd by that test, but one weak device can fail it.
-    is_white = _is_white(*rest, observation) | (nearly_empty & (usual_antennas <= 2) & are_few)
-    like_noise |= is_white & (are_few | (empty & (usual_antennas == 1)))
-    light = like_noise & (median(load) < _LIGHT_LOAD) & torch.where(empty, is_white, median(in_doubt) < _FEW_IN_DOUBT)
-    return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty | is_blurred)
+    in_doubt = _across_aps((share * (1 - share)).sum(-1) / samples, observation).nanmedian(1).values
+    is_clear = in_doubt < _FEW_IN_DOUBT
+    light = is_clear | _is_white(*rest, observation)
+    empty = (_across_aps(silent, observation).nanmean(1) > 0.5) | ~is_clear
+    return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty)
 
 
 def _under_load(floor: Tensor, observation: Observation) -> Float[Tensor, "scenes aps"]:

@@ -55,7 +55,13 @@ def _label(figure: Figure, axes: Axes, names: Sequence[str], points: np.ndarray)
             if frame.contains(*box.p0) and frame.contains(*box.p1) and not box.count_overlaps(taken):
                 taken.append(box)
                 if line:
-                    leader = {"arrowstyle": "-", "color": RED, "linewidth": 0.4, "shrinkA": 0, "shrinkB": _MARK_POINTS / 2}
+                    leader = {
+                        "arrowstyle": "-",
+                        "color": RED,
+                        "linewidth": 0.4,
+                        "shrinkA": 0,
+                        "shrinkB": _MARK_POINTS / 2,
+                    }
                     axes.annotate("", point, text.get_position(), textcoords="offset points", arrowprops=leader)
                 break
         else:

@@ -24,6 +24,10 @@ from cadtorch.nn import AMPLayer, ISTALayer
 _CHANGE_SCALE = 0.05
 """Of the pilots' entries. Adam moves every weight alike, and a matrix must move less than a threshold."""
 _EARLY_LAYERS = 0.3
+_UNSET = 0.1
+"""The threshold of a layer that has not run yet."""
+_FIRST_THRESHOLD = 0.3
+"""As a share of what the first step gives a typical row."""
 
 
 @dataclass(eq=False, kw_only=True, repr=False)
@@ -74,7 +78,19 @@ class ALISTA(Recovery):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.layers = nn.ModuleList(ISTALayer() for _ in range(self.iterations))
+        self.layers = nn.ModuleList(ISTALayer(_UNSET) for _ in range(self.iterations))
+        self._has_run = False
+
+    @torch.no_grad()
+    def _start_thresholds(self, matrix: Tensor) -> None:
+        """The first call scales those that are untrained to the step, which is small if devices outnumber symbols.
+
+        A threshold above every row would make all scores 0, and all gradients too.
+        """
+        start = (_FIRST_THRESHOLD * torch.linalg.vector_norm(matrix, dim=-2).mean()).log()
+        for threshold in (layer.log_threshold for layer in self.layers):
+            threshold.copy_(torch.where(threshold == math.log(_UNSET), start.to(threshold), threshold))
+        self._has_run = True
 
     def matrices(self, pilots: Tensor) -> list[Tensor]:
         length, devices = pilots.shape[-2:]
@@ -86,7 +102,10 @@ class ALISTA(Recovery):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         y, pilots, rows, unit = self.problem(observation)
-        for layer, matrix in zip(self.layers, self.matrices(pilots), strict=True):
+        matrices = self.matrices(pilots)
+        if not self._has_run:
+            self._start_thresholds(matrices[0])
+        for layer, matrix in zip(self.layers, matrices, strict=True):
             rows = layer(rows, y, pilots, matrix)
             yield self.estimate(rows * unit, observation)
 

@@ -113,8 +113,9 @@ def _open_dataset(
 
 def _open_file(file: str | Path, sample_rate_hz: float | None, sample_type: str | None) -> Recording:
     path, part = split_name(file)
-    if not path.exists() and path.with_name(path.name + sigmf_files.META).is_file():
-        path = path.with_name(path.name + sigmf_files.META)
+    if not path.exists():  # a SigMF recording may go by its name without the ending
+        with_ending = split_name(re.sub(r"(:\d+)?$", rf"{sigmf_files.META}\g<0>", str(file), count=1))
+        path, part = with_ending if with_ending[0].is_file() else (path, part)
     name, ending = existing(path).name, path.suffix.lower()
     notes: list[str] = []
     described = ending in (".wav", *ENDINGS) or (sigmf_files.is_sigmf(path) and ending != sigmf_files.DATA)
