@@ -14,8 +14,8 @@ SCENES = 24
 _LEAST_SENT = 100
 """Active devices in all scenes of a set-up. With fewer, one miss moves the AER by more than the targets allow."""
 _MOST_SCENES = 64
-_PILOTS = {"gaussian": 4, "qpsk": 1, "unit_modulus": 1, "dft": 1, "hadamard": 1, "zadoff_chu": 1, "gold": 1}
-_EFFECTS = {"none": 10, "delay": 1, "offset": 1, "rician": 1, "correlation": 1, "adc": 1, "noise": 1, "strangers": 2}
+_PILOTS: dict[str, float] = {"gaussian": 4, "qpsk": 1, "unit_modulus": 1, "dft": 1, "hadamard": 1, "zadoff_chu": 1, "gold": 1}
+_EFFECTS: dict[str, float] = {"none": 10, "delay": 1, "offset": 1, "rician": 1, "correlation": 1, "adc": 1, "noise": 1, "strangers": 2}
 
 
 def _gains(dice: Dice) -> dict[str, Any]:
@@ -72,7 +72,7 @@ def random_scenes(seed: int, index: int, *, nobody: bool = False) -> tuple[Scena
     dice = Dice(seed, index, "set-up")
     effect = dice.pick(_EFFECTS)
     scenario, scene_seed = random_scenario(dice, effect), int(dice.random.integers(2**30))
-    count = min(max(SCENES, _LEAST_SENT // scenario.active), _MOST_SCENES)
+    count = min(max(SCENES, _LEAST_SENT // (scenario.active or 1)), _MOST_SCENES)
     scenario = replace(scenario, active=0) if nobody else scenario
     with torch.no_grad():
         scene = scenario.sample(count, scene_seed)

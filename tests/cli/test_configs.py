@@ -71,7 +71,7 @@ def test_every_experiment_builds(name, monkeypatch):
         points = make_points(own, frozenset(), print)
         key, values = own["sweep"].values()
         assert len(points) == (math.prod(map(len, values)) if isinstance(key, list) else len(values or [None]))
-        assert {len(point.trials) for point in points} == {len(own["detectors"])}
+        assert {len(point.trials) for point in points} == {len(own["detectors"] or ["cad"])}
 
 
 def test_every_key_has_its_line_and_every_line_its_key():

@@ -123,12 +123,11 @@ def test_the_data_helps_to_find_who_is_active():
     assert best_aer(make("joint"), scene) < best_aer(make("cad_bayes"), scene)
 
 
-@pytest.mark.parametrize("kind", [cadtorch.Joint, cadtorch.CADJoint])
-@pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
+@pytest.mark.parametrize(("kind", "modulation"), [(cadtorch.CADJoint, "qpsk"), (cadtorch.Joint, "16qam")])
 def test_soft_bits_predict_how_many_bits_are_wrong(kind, modulation):
-    scene = small(devices=200, active=30, data_symbols=24, modulation=modulation).sample(4, seed=7)
+    scene = cadtorch.scenarios.urban(data_symbols=48, modulation=modulation).sample(1)
     ratios = run(kind(), scene).soft_bits[scene.active]
     is_wrong = (ratios < 0) != bits_of(scene.symbols[scene.active], MODULATIONS[modulation])
     predicted, is_sure = (-ratios.abs()).sigmoid(), ratios.abs() > 4
     assert 0.5 < is_wrong.sum() / predicted.sum() < 2
-    assert is_wrong[is_sure].sum() <= 2 * predicted[is_sure].sum() + 3
+    assert is_wrong[is_sure].sum() < 2 * predicted[is_sure].sum()

@@ -107,9 +107,8 @@ def test_mistakes_are_named(samples, options, words):
 def test_a_strong_or_noiseless_satellite_is_one_right_arrival(snr_db):
     gps, times = cadtorch.waveforms("gps_ca", 2.046e6), np.arange(8 * 2046)
     code = gps.samples[:, 4].numpy()
-    signal = (code / np.sqrt(np.mean(abs(code) ** 2)))[(times - 300) % 2046] * np.exp(
-        2j * np.pi * 1800 / 2.046e6 * times
-    )
+    carrier = np.exp(2j * np.pi * 1800 / 2.046e6 * times)
+    signal = code[(times - 300) % 2046] / np.sqrt(np.mean(abs(code) ** 2)) * carrier
     if snr_db is not None:
         signal = signal + air.noise(np.random.default_rng(6), len(times)) * 10 ** (-snr_db / 20)
     found = cadtorch.search(signal, gps.samples[:, :8], 2.046e6, max_offset_hz=2500, period=gps.period)

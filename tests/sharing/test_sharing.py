@@ -19,7 +19,7 @@ from cadtorch._engine.network.geometry import hexagonal_lattice
 from cadtorch._engine.network.graph import Graph
 from cadtorch._engine.network.sharing import regions
 
-PER_AP = ("ap_scores", "gamma", "alive", "channels", "delay", "delay_s")
+PER_AP = ("ap_scores", "gamma", "alive", "channels", "delay", "delay_s", "staleness")
 
 
 def launch(size, folder):

@@ -101,7 +101,8 @@ class Probes:
         """Every value gets the same number of scenes, or of messages."""
         config, typed, key = copy.deepcopy(self.config), self.typed | {self.frontier.key}, self.frontier.key
         assign(config, key, value)
-        scenario, columns = self._scenario(checked(config, EVALUATE)), {key: value}
+        scenario = self._scenario(checked(config, EVALUATE))
+        columns: Row = {key: value}
         if self.scheme:
             config, typed = for_scheme(config, typed, self.scheme)
             config["scenes"] = math.ceil(share * self.frontier.messages / scenario.active)
@@ -188,7 +189,8 @@ def probes_of(config: Settings, typed: frozenset[str], swept: Settings, say: Cal
     """Those of one point of the sweep: one, or one for each scheme."""
     frontier: Any = frontier_of(config)
     stated = stated_keys(config, typed)
-    check_key(config, frontier.key, "frontier.key")
+    if not frontier.p_error:
+        check_key(config, frontier.key, "frontier.key")
     if stray := stated & (_NOT_IN_A_SEARCH | (_NOT_FOR_SCHEMES if frontier.p_error else set())):
         length = "frontier.messages" if frontier.p_error else "scenes"
         raise InputError(f"{min(stray)} does not apply to a frontier search. {length} sets its length.")

@@ -115,8 +115,9 @@ def _signature(config: Settings, settings: Settings, detector: Detector) -> str:
 
 
 def _is_untrained(detector: Detector, settings: Settings) -> bool:
-    """Loaded weights are frozen."""
-    return not settings.get("checkpoint") and any(weight.requires_grad for weight in detector.parameters())
+    """Loaded weights are frozen, but for the transformer's."""
+    is_loaded = settings.get("checkpoint") or settings.get("pretrained")
+    return not is_loaded and any(weight.requires_grad for weight in detector.parameters())
 
 
 def make_trials(

@@ -89,7 +89,7 @@ def make_scenario(settings: Settings, say: Callable[[str], None], seed: int = 0)
         return preset(**checked(own, hints_of(plain), "scenario."))
     else:
         own, usual = checked(own, _hints(name, type(plain)), "scenario."), vars(plain)
-    changes = {key: value for key, value in own.items() if not np.array_equal(value, usual.get(key))}
+    changes = {key: value for key, value in own.items() if not np.array_equal(value, np.asarray(usual.get(key)))}
     for key in changes.keys() & _FUNCTIONS:
         if changes[key] is not None and (key != "fading" or source_of(changes[key])):
             changes[key] = _function(key, changes[key])

@@ -48,7 +48,7 @@ def wants_conformance(job: Job, config: Settings) -> bool:
 def _cases(config: Settings) -> Iterator[tuple[Case, float]]:
     """Each with the SNR at which it must pass."""
     for row in config["conformance"]["rows"]:
-        fields = {"aps": 1} | checked(row, _ROW, "conformance.rows.")
+        fields: Row = {"aps": 1} | checked(row, _ROW, "conformance.rows.")
         if missing := _ROW.keys() - fields.keys():
             raise InputError(f"Each of conformance.rows needs {min(missing)}, which {row} lacks.")
         for name, snr_db in fields.pop("snr_db").items():

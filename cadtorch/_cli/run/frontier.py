@@ -23,7 +23,7 @@ _EXTENDING = ("scenes", "max_scenes", "frontier.range")
 
 def _planned(job: Job, config: Settings, display: Display) -> list[tuple[Probes, Grid]]:
     """A search for each detector at each point of the sweep. All is checked before the first one starts."""
-    planned = []
+    planned: list[tuple[Probes, Grid]] = []
     for point in swept_configs(config, job.typed):
         for probes in probes_of(*point, display.say):
             grid = probes.grid()

@@ -33,12 +33,14 @@ _FAR_OUT = 2.0
 _FEW_STANDING = 0.15
 """Of the pilot's dimensions, the most devices that are taken out before the test for white noise."""
 
-# The load is light if either of two tests says so. Judge any change with `python -m benchmarks.decisions`.
-_NOT_WHITE = 2.5
-"""The first: what those devices leave is white, to within so many standard deviations."""
-_FEW_IN_DOUBT = 0.02
-"""The second: devices that barely stand out take less than this share of the dimensions. If there were more, many
-others would lie just below them, hidden in the floor."""
+# These thresholds tell a light load, whose floor is the noise, from a crowd. They were chosen on set-ups drawn at random.
+_NOT_WHITE, _HARDLY_IN_DOUBT = 3.0, 0.03
+"""Where no device stands out clearly, the signal must be white to within so many standard deviations. Or else devices
+that barely stand out must take less than this share of the dimensions, as a single weak one does."""
+_FEW_IN_DOUBT = 0.07
+"""That share where some devices stand out clearly. If it were larger, many others would lie hidden in the floor."""
+_MANY_ANTENNAS, _NEARLY_EMPTY = 8, 0.15
+"""With fewer antennas a few fitted devices explain any crowd, so all devices must take less than this share."""
 
 _SHARE_OF_FLOOR, _SHARE_OF_RECEIVED = 1 / 16, 1 / 100
 """Under a heavy load, the noise is taken as the less of these. The second holds where no device stands out."""
@@ -139,10 +141,16 @@ def _fit(observation: Observation) -> _Fit:
     standing = ~(q / a < bar * (1 - share)) & (observation.received_power() > 0)[..., None]
     silent = ~standing.any(-1)
     rest = _without(columns.kernel.root, observation.shard.total(standing.sum(1)), observation)
-    in_doubt = _across_aps((share * (1 - share)).sum(-1) / samples, observation).nanmedian(1).values
-    is_clear = in_doubt < _FEW_IN_DOUBT
-    light = is_clear | _is_white(*rest, observation)
-    empty = (_across_aps(silent, observation).nanmean(1) > 0.5) | ~is_clear
+    load, in_doubt, usual_antennas = (
+        _across_aps(each, observation).nanmedian(1).values
+        for each in (share.sum(-1) / samples, (share * (1 - share)).sum(-1) / samples, antennas.T)
+    )
+    empty = _across_aps(silent, observation).nanmean(1) > 0.5
+    light = torch.where(
+        empty,
+        _is_white(*rest, observation) | (in_doubt < _HARDLY_IN_DOUBT),
+        (in_doubt < _FEW_IN_DOUBT) & ((usual_antennas >= _MANY_ANTENNAS) | (load < _NEARLY_EMPTY)),
+    )
     return _Fit(torch.where(light[:, None] & silent, received[..., 0], white[..., 0]), light, empty)
 
 

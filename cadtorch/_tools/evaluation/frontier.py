@@ -108,13 +108,14 @@ class Search:
         return _Level(row[self.metric], *(row.get(f"{self.metric}_interval") or [row[self.metric]] * 2))
 
     def _rises(self, start: int) -> bool:
-        """By two short runs, which move apart until their intervals do."""
-        reach = math.ceil(_FIRST_REACH * (self.grid.highest - self.grid.lowest))
+        """By pairs of short runs, which move apart until their intervals do."""
+        reach, rise = math.ceil(_FIRST_REACH * (self.grid.highest - self.grid.lowest)), 0.0
         while True:
             places = self.grid.clipped(start - reach), self.grid.clipped(start + reach)
             below, above = (self._level(place, SHORT_RUN) for place in places)
+            rise += above.value - below.value
             if below.high < above.low or above.high < below.low or places == self.grid[1:]:
-                return below.value < above.value
+                return rise > 0
             reach *= 2
 
     def _crossing(self, part: str, inner: int, outer: int) -> float:

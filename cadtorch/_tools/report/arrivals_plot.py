@@ -16,6 +16,7 @@ _MOST_NAMES = 16
 _MARK_POINTS, _LINE_POINTS = 7.5, 10.0
 _LINES = sorted(range(-12, 13), key=abs)
 """By so many lines a name may be moved up or down, the nearest first."""
+_LEADER = {"arrowstyle": "-", "color": RED, "linewidth": 0.4, "shrinkA": 0, "shrinkB": _MARK_POINTS / 2}
 _TIME_UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"))
 
 
@@ -55,14 +56,7 @@ def _label(figure: Figure, axes: Axes, names: Sequence[str], points: np.ndarray)
             if frame.contains(*box.p0) and frame.contains(*box.p1) and not box.count_overlaps(taken):
                 taken.append(box)
                 if line:
-                    leader = {
-                        "arrowstyle": "-",
-                        "color": RED,
-                        "linewidth": 0.4,
-                        "shrinkA": 0,
-                        "shrinkB": _MARK_POINTS / 2,
-                    }
-                    axes.annotate("", point, text.get_position(), textcoords="offset points", arrowprops=leader)
+                    axes.annotate("", point, text.get_position(), textcoords="offset points", arrowprops=_LEADER)
                 break
         else:
             text.remove()

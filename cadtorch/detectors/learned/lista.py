@@ -88,7 +88,7 @@ class ALISTA(Recovery):
         A threshold above every row would make all scores 0, and all gradients too.
         """
         start = (_FIRST_THRESHOLD * torch.linalg.vector_norm(matrix, dim=-2).mean()).log()
-        for threshold in (layer.log_threshold for layer in self.layers):
+        for threshold in (layer.get_parameter("log_threshold") for layer in self.layers):
             threshold.copy_(torch.where(threshold == math.log(_UNSET), start.to(threshold), threshold))
         self._has_run = True
 

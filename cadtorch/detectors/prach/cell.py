@@ -198,7 +198,7 @@ class PrachCell:
         noise = torch.cat([self._listen(each, _ON_TRIAL).noise.mean(-1) for each in parts])
         zones = _receiver(self, y.device).zones
         pilots = preamble_spectra(length, *numbering(length, self.root_index, self.cyclic_shift, CELL_PREAMBLES))
-        arguments = {
+        arguments: dict[str, Any] = {
             "noise_power": torch.where(noise > 0, noise, 1),
             "subcarrier_spacing_hz": self._spacing_hz,
             "max_delay_s": min(zones.width - zones.early, self._layout.prefix * length) * self._lag_s,

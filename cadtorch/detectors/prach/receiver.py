@@ -41,8 +41,8 @@ class Channel(NamedTuple):
     root: Int[Tensor, " rows"]
     lag: Float[Tensor, " rows"]
     taps: Complex[Tensor, "rows looks taps"]
-    """The amplitudes of the columns of `Zones.basis`; 0 beyond `count`."""
-    count: Int[Tensor, " rows"]
+    """The amplitudes of the columns of `Zones.basis`; 0 beyond the `fitted` ones."""
+    fitted: Int[Tensor, " rows"]
 
 
 def _energy(values: Tensor) -> Tensor:
@@ -177,13 +177,13 @@ class Receiver:
                 may then stand out.
             faint: whether to report the preambles that are too faint for that too. APs can add up their evidence.
         """
-        zones, left, channels = self.zones, signals, []
+        zones, left, channels = self.zones, signals, list[Channel]()
         rows = torch.arange(len(left), device=left.device)
         least = _LEAST_NOISE * _energy(left) + torch.finfo(torch.float32).tiny ** 0.5
         findings = left.real.new_zeros(3, len(left), CELL_PREAMBLES)
         powers = torch.empty_like(least)
         while True:
-            dimensions = zones.length - sum((each.count for each in channels), torch.zeros_like(rows))
+            dimensions = zones.length - sum((each.fitted for each in channels), torch.zeros_like(rows))
             noise = Noise(left, least, dimensions.clamp_min(zones.length // 8))
             profile, ghosts = self._scan(left, noise, channels)
             root = profile.amax(2).argmax(1)
@@ -200,7 +200,7 @@ class Receiver:
 
             kept = goes_on.nonzero()[:, 0]
             if not len(kept):
-                return Heard(*findings, powers)
+                return Heard._make([*findings, powers])
             rows, left, least = rows[kept], left.index_select(0, kept), least[kept]
             earlier = [Channel(*(field[kept] for field in each)) for each in channels]
             channels = [self._fitted(left, root[kept], lag[kept, 0], least)]

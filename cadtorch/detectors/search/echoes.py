@@ -103,7 +103,8 @@ class Cancelled:
             if (left.signal < _CLEAR * left.noise).all():
                 return
             more = self._take_out(left, columns)
-            self._amplitudes = sum(pad(each, (0, len(columns) - each.shape[-1])) for each in (self._amplitudes, more))
+            old, new = (pad(each, (0, len(columns) - each.shape[-1])) for each in (self._amplitudes, more))
+            self._amplitudes = old + new
         block.filter()
 
     @staticmethod
