@@ -14,8 +14,25 @@ SCENES = 24
 _LEAST_SENT = 100
 """Active devices in all scenes of a set-up. With fewer, one miss moves the AER by more than the targets allow."""
 _MOST_SCENES = 64
-_PILOTS: dict[str, float] = {"gaussian": 4, "qpsk": 1, "unit_modulus": 1, "dft": 1, "hadamard": 1, "zadoff_chu": 1, "gold": 1}
-_EFFECTS: dict[str, float] = {"none": 10, "delay": 1, "offset": 1, "rician": 1, "correlation": 1, "adc": 1, "noise": 1, "strangers": 2}
+_PILOTS = {
+    "gaussian": 4,
+    "qpsk": 1,
+    "unit_modulus": 1,
+    "dft": 1,
+    "hadamard": 1,
+    "zadoff_chu": 1,
+    "gold": 1,
+}
+_EFFECTS = {
+    "none": 10,
+    "delay": 1,
+    "offset": 1,
+    "rician": 1,
+    "correlation": 1,
+    "adc": 1,
+    "noise": 1,
+    "strangers": 2,
+}
 
 
 def _gains(dice: Dice) -> dict[str, Any]:

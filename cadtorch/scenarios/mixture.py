@@ -1,6 +1,7 @@
 """A random scenario for each training step, so that one set of weights serves them all."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,7 +45,7 @@ class Dice:
         """A whole `size`, with both ends as likely as their neighbours."""
         return min(high, int(self.size(low, high + 1)))
 
-    def pick(self, shares: dict[str, float]) -> str:
+    def pick(self, shares: Mapping[str, float]) -> str:
         weights = np.array(list(shares.values()), float)
         return str(self.random.choice(list(shares), p=weights / weights.sum()))
 

@@ -33,7 +33,7 @@ _FAR_OUT = 2.0
 _FEW_STANDING = 0.15
 """Of the pilot's dimensions, the most devices that are taken out before the test for white noise."""
 
-# These thresholds tell a light load, whose floor is the noise, from a crowd. They were chosen on set-ups drawn at random.
+# These tell a light load, whose floor is the noise, from a crowd. They were chosen on set-ups drawn at random.
 _NOT_WHITE, _HARDLY_IN_DOUBT = 3.0, 0.03
 """Where no device stands out clearly, the signal must be white to within so many standard deviations. Or else devices
 that barely stand out must take less than this share of the dimensions, as a single weak one does."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from jaxtyping import Complex, Float
@@ -56,7 +57,7 @@ class TDL:
         time_s = torch.arange(math.ceil(count / symbol) * symbol, dtype=torch.float64) / (symbol * spacing_hz)
         shifts_hz = self.doppler_hz * torch.cos(math.pi * (torch.arange(rays).double() + 0.5) / rays)
         turns = _turns((shifts_hz[:, None] + self.offset_hz + numbers[0] * spacing_hz) * time_s).view(rays, -1, symbol)
-        samples = sum(symbols[..., ray, None, :] * turns[ray] for ray in range(rays)).flatten(-2)
+        samples = reduce(torch.add, (symbols[..., ray, None, :] * turns[ray] for ray in range(rays))).flatten(-2)
         return (samples * (time_s >= delay_s[..., None, None]))[..., :count]
 
 

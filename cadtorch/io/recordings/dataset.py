@@ -182,7 +182,8 @@ def read_dataset(
     kind, channels = SampleType(fields.get("core:datatype"), name), fields["core:num_channels"]
     sample_bytes = channels * kind.parts * kind.part_bytes
     captures = _captures(metadata, name)
-    before: list[Metadata] = [{}] * bool(captures and captures[0]["core:sample_start"])  # samples that no capture describes
+    starts_late = captures and captures[0]["core:sample_start"]
+    before: list[Metadata] = [{}] if starts_late else []  # samples that no capture describes
     segments = _segments(metadata, before + captures or [{}], data.size, sample_bytes, rate_hz, name, notes)
     if capture is not None:
         check_count(f"The capture of {name}", capture, 0, len(segments) - len(before) - 1)
