@@ -14,6 +14,8 @@ detectors:
   - ml_central
   - {name: ml_central, label: ml_central 5 kB, fronthaul: {budget_kb: 5}}
   - ml_diffusion
+  - cad_spatial
+  - {name: cad_spatial, label: cad_spatial 20 kB, fronthaul: {budget_kb: 20}}
 sweep:
   key: scenario
   values: [urban, near_far, flat]

@@ -20,6 +20,7 @@ detectors:
   - amp_fusion
   - amp_central
   - oamp
+  - cad_spatial
   - genie
 sweep:
   key: scenario
