@@ -10,8 +10,8 @@ import torch
 
 import cadtorch
 from benchmarks.setups import random_scenes
+from cadtorch import decide
 from cadtorch._core.scene import Scene
-from cadtorch._engine.decision.best_threshold import decide
 from cadtorch._engine.decision.decoys import NoDecoysError
 from cadtorch._engine.decision.false_alarm import reader_of
 from cadtorch._engine.decision.rule import Decision

@@ -9,6 +9,7 @@ from cadtorch._core.errors import InputError
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate, Result
 from cadtorch._core.scene import Scene
+from cadtorch._engine.decision.best_threshold import decide
 from cadtorch._engine.decision.channels import estimate_channels
 from cadtorch._engine.decision.false_alarm import false_alarm_threshold
 from cadtorch._engine.likelihood import Likelihood
@@ -115,6 +116,7 @@ __all__ = [
     "UnrolledPaper",
     "check_fit",
     "compare",
+    "decide",
     "detection_loss",
     "error_rates",
     "estimate_channels",

@@ -6,6 +6,8 @@ import re
 import runpy
 import sys
 
+import pytest
+
 from docs.generate import claims, pages, plots, stored
 
 from helpers import ROOT
@@ -65,6 +67,7 @@ def run_page(path):
     return names
 
 
+@pytest.mark.slow
 def test_the_code_of_the_tutorials_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert all(weight.grad.isfinite().all() for weight in run_page("README.md")["layer"].parameters())

@@ -17,7 +17,7 @@ def phasor(turns: Tensor) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """|values|², without the square root that `abs` takes."""
-    return values.real.square() + values.imag.square()
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
 
 
 def clip(values: Tensor, low: float, high: float = math.inf, *, in_place: bool = False) -> Tensor:

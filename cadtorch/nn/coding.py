@@ -42,9 +42,11 @@ def worth_sending(state: CADState, form: Form, links: Exchange) -> Tensor:
 
 
 def believed(theirs: Tensor, state: CADState, inbox: Inbox) -> Tensor:
-    """The neighbours' powers on each link. One that a budget has left out counts as little, whatever stands in for it.
+    """The neighbours' powers on each link, as this AP takes them.
 
-    A loud AP leaves out powers that would be much to a quiet one.
+    Under a budget a neighbour names only its strongest devices, and sends one stand-in value for the rest. That value
+    is capped here at a power that this AP could hardly detect. Otherwise the stand-in of a loud AP would make every
+    device look active to a quiet one.
     """
     if inbox.age is None:
         return theirs

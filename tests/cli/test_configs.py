@@ -134,6 +134,7 @@ def test_training_mistakes(cli):
     assert "activation_checkpointing" in cli.error(*SMALL, "trainer.scenes_per_step=10000000", command=commands.train)
 
 
+@pytest.mark.slow
 def test_help_typos_and_the_library_stay_light():
     script = """
 import sys, cadtorch

@@ -167,6 +167,7 @@ def test_new_plots_replace_only_those_that_cadtorch_made(cli):
 
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.slow
 def test_a_broken_run_goes_on_to_the_counts_of_an_unbroken_one(cli, how, code):
     process = start("evaluate.py", *LONG, "out=broken", folder=cli.folder)
     wait_for(cli.folder / "broken" / "results.json", process)
@@ -181,6 +182,7 @@ def test_a_broken_run_goes_on_to_the_counts_of_an_unbroken_one(cli, how, code):
     assert "Going on" in cli.printed
 
 
+@pytest.mark.slow
 def test_two_ranks_count_what_one_counts(cli):
     torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
     finish(start("evaluate.py", *LONG, "out=ranks", folder=cli.folder, launcher=torchrun))
@@ -188,6 +190,7 @@ def test_two_ranks_count_what_one_counts(cli):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_multirun(cli, launcher):
     arguments = [*HARD, "scenes=3", "sweep.key=neighbors", "sweep.values=[2]"]
     finish(

@@ -44,6 +44,7 @@ def test_a_killed_run_goes_on_and_gives_the_same_files(cli, monkeypatch):
     assert not (cli.out / "progress").exists()
 
 
+@pytest.mark.slow
 def test_a_better_model_is_used_unless_a_key_says_otherwise(cli):
     arrays = dict(np.load(path := exported(cli, "scenario.max_cfo=1")))
     np.savez(path, **{name: value for name, value in arrays.items() if name != "max_cfo"})

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import cadtorch
 from benchmarks.setups import with_strangers
-from cadtorch._engine.decision.best_threshold import decide
+from cadtorch import decide
 from cadtorch._engine.decision.fit import Fit
 from cadtorch._engine.decision.separation import Separation
 from cadtorch.scenarios import prach

@@ -30,6 +30,7 @@ def test_with_equal_gains_the_network_that_knows_them_is_as_good_as_a_central_un
     assert best_aer(cadtorch.UnrolledNet(knows="gains"), scene) <= best_aer(cadtorch.MLCentral(), scene) + 0.003
 
 
+@pytest.mark.slow
 def test_side_knowledge_pays_and_scores_are_probabilities():
     scene = scenarios.urban().sample(48, seed=7)
     results = [run(cadtorch.UnrolledNet(knows=knows), scene) for knows in ("nothing", "association", "gains")]

@@ -91,6 +91,7 @@ def test_detection_errors_do_not_make_the_learned_stay_too_low():
     assert learner.stay == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_bit_error_rate_of_one_user_is_that_of_rayleigh_fading():
     """With a long pilot the channel is nearly known, and QPSK at one antenna has a closed form."""
     snr = 10.0
@@ -124,6 +125,7 @@ def test_the_data_helps_to_find_who_is_active():
 
 
 @pytest.mark.parametrize(("kind", "modulation"), [(cadtorch.CADJoint, "qpsk"), (cadtorch.Joint, "16qam")])
+@pytest.mark.slow
 def test_soft_bits_predict_how_many_bits_are_wrong(kind, modulation):
     scene = cadtorch.scenarios.urban(data_symbols=48, modulation=modulation).sample(1)
     ratios = run(kind(), scene).soft_bits[scene.active]

@@ -100,6 +100,7 @@ def test_vmap_and_per_scene_gradients():
         torch.testing.assert_close(each[name].sum(0), weight.grad, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_export_and_a_full_graph_compile():
     stack, inputs = Stack(), tiny()
     other = (2 * inputs[0], *inputs[1:3], RING.T.contiguous())
@@ -109,6 +110,7 @@ def test_export_and_a_full_graph_compile():
     torch.testing.assert_close(torch.compile(stack, fullgraph=True, backend="aot_eager")(*other), stack(*other))
 
 
+@pytest.mark.slow
 def test_onnx_runtime_gives_the_same_in_real_arithmetic():
     onnxruntime = pytest.importorskip("onnxruntime")
     stack, (y, pilots, *rest) = Stack().eval(), tiny()

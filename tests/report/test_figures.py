@@ -1,6 +1,7 @@
 import io
 
 import matplotlib
+import numpy as np
 import pytest
 
 import cadtorch
@@ -131,8 +132,17 @@ def test_two_keys_and_labelled_sets_from_the_command_line(cli):
 def test_every_figure_copes_with_a_curve_that_has_no_point(active):
     detectors = [cadtorch.CAD(iterations=4), cadtorch.CADBayes(iterations=4)]
     results, said = cadtorch.compare(detectors, small(active=active), 2, progress=False), []
-    plots.draw_each(plots.figures(results), lambda name, figure: figure.draw_without_rendering(), said.append)
+    drawn = {}
+    plots.draw_each(plots.figures(results), drawn.__setitem__, said.append)
+    for figure in drawn.values():
+        figure.draw_without_rendering()
     assert not [line for line in said if line.startswith("Warning")]
+    lacking = {0: "p_miss", 60: "p_false_alarm"}.get(active)
+    for row in results.rows:
+        assert [name for name in ("p_miss", "p_false_alarm") if row[name] is None] == [lacking] * bool(lacking)
+    for line in (line for figure in drawn.values() for line in figure.axes[0].lines):
+        assert not np.isinf(np.asarray(line.get_ydata(), float)).any()
+    assert "aer_vs_iteration" in drawn
 
 
 @pytest.mark.plots

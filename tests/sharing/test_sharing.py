@@ -109,6 +109,7 @@ def check_command(shared, whole):
 
 @pytest.mark.skipif(os.name == "nt", reason="It names the loopback as Unix does")
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
 def test_ranks_equal_one_process(size, cli, tmp_path):
     cli.evaluate(*COMMAND, out="whole")
     ranks = launch(size, tmp_path)

@@ -1,6 +1,8 @@
 """Ranks, Slurm and multirun. No cluster and no GPU take part: the variables are set by hand, and ranks meet by gloo on
 the loopback."""
 
+import contextlib
+import itertools
 import os
 import signal
 import socket
@@ -39,9 +41,11 @@ def environ(monkeypatch):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the ports that the system hands out, so that no other socket takes it before the first rank listens."""
+    for port in itertools.count(20_000 + os.getpid() % 10_000):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def assert_averaged_two_ranks(path, kind):
@@ -59,6 +63,7 @@ def assert_averaged_two_ranks(path, kind):
     return saved["global_step"]
 
 
+@pytest.mark.slow
 def test_two_emulated_nodes_are_one_training_that_a_signal_to_either_stops(cli, mine, environ, monkeypatch):
     """The second rank has the variables of torchrun and the first those of srun, so one run shows both."""
     port, arguments = free_port(), ["detector=mine.StoppedMine", *QUICK, *STILL, "trainer.max_steps=50"]
@@ -82,6 +87,7 @@ def test_two_emulated_nodes_are_one_training_that_a_signal_to_either_stops(cli, 
     assert "trainer.devices was 2" in cli.error(*arguments, "out=shared", command=commands.train)
 
 
+@pytest.mark.slow
 def test_devices_start_their_own_ranks_in_an_emulated_slurm_task_under_joblib(cli, mine, environ):
     """With -m last. The ranks signal the job's process, which must stop them both."""
     environ(**SLURM, SLURM_NTASKS=1, SLURM_PROCID=0, TEST_SIGNAL=int(signal.SIGTERM), TEST_TO_PARENT=1)

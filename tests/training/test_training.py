@@ -76,6 +76,7 @@ def test_activation_checkpointing_keeps_the_gradient_and_saves_less():
 
 
 @pytest.mark.plots
+@pytest.mark.slow
 def test_train_then_evaluate_then_fine_tune(cli):
     folder = cli.train(*SHORT, "scenario.snr_db=0", "detector.knows=association", "trainer.max_steps=60")
     own, classical = (EventAccumulator(str(folder / name)).Reload() for name in ("unrolled_net", "cad"))

@@ -4,10 +4,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-
-def power(values: Tensor) -> Tensor:
-    """|values|², without the square root that `abs` takes."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+from cadtorch._core.linalg import power
 
 
 def evidence(ratio: Tensor, looks: Tensor | float) -> Tensor:

@@ -10,9 +10,10 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._engine.likelihood.kernel import covariance_root
-from cadtorch._engine.pursuit.covariance import Covariance, power
+from cadtorch._engine.pursuit.covariance import Covariance
 from cadtorch._engine.pursuit.peak import PROBE, newton_step, stencil
 from cadtorch._engine.pursuit.significance import of_best, surprise, trials_along
 from cadtorch._engine.signal import SignalModel
@@ -65,7 +66,9 @@ class Greedy:
         self._places = torch.cartesian_prod(self.model.symbols(device), self.model.cycles(device))
         (lowest, highest), longest = self.model.ramp_range, self.model.assumptions.max_delay
         self._bounds = self._places.new_tensor([[0, lowest], [longest, highest]])
-        self._free = [axis for axis, free in enumerate((self.model.has_fractional_delays, highest > lowest)) if free]
+        self._free = slice(0 if self.model.has_fractional_delays else 1, 2 if highest > lowest else 1)
+        """Of a place's two axes, those that move off the grid."""
+        self._dimensions = self._free.stop - self._free.start
         self._scan_dtype = observation.precision.to_complex()
         self._energies: Tensor | int = self.model.pilot_length
         if self.model.delays > 1 or self.model.tones:  # a shift may lose a little of the pilot
@@ -117,8 +120,8 @@ class Greedy:
 
     def _moved(self, chosen: Chosen, covariance: Covariance) -> Chosen:
         """Each column nearer to the top of its own q/a, with the others held and itself left out of Σ."""
-        offsets = chosen.place.new_zeros(3 ** len(self._free), 2)
-        offsets[:, self._free] = PROBE * stencil(len(self._free)).to(offsets.device)
+        offsets = chosen.place.new_zeros(3**self._dimensions, 2)
+        offsets[:, self._free] = PROBE * stencil(self._dimensions, offsets.device)
         around = (chosen.place[..., None, :] + offsets).flatten(-3, -2)
         probes = self.columns(chosen.device.repeat_interleave(len(offsets), -1), around)
         own, solved = covariance.solve(covariance.columns), covariance.solve(probes)
@@ -139,7 +142,7 @@ class Greedy:
         """An AP that has stopped keeps what it had, so that its result does not depend on its batch."""
         chosen, covariance = before, self.covariance(before)
         for _ in range(_POLISHES):
-            if self._free:
+            if self._dimensions:
                 chosen = self._moved(chosen, covariance)
                 covariance = self.covariance(chosen)
             covariance = covariance.refitted(self.root, 1.0)

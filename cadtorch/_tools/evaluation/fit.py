@@ -41,9 +41,16 @@ def _stay_warnings(read: Read, scenes: int) -> tuple[str, ...]:
 
 @torch.no_grad()
 def model_fit(read: Read, scenes: int, fixed: Collection[str] = ()) -> Fit:
-    """The check of fit on scenes that are read as they are needed."""
-    fit = fit_of(MLLocal(), read, scenes, fixed)
-    return replace(fit, warnings=fit.warnings + _stay_warnings(read, scenes))
+    """The check of fit on scenes that are read as they are needed.
+
+    It runs on the CPU. Its many runs on a few signals would only keep a GPU waiting for launches and reads.
+    """
+
+    def on_host(start: int, count: int) -> Observation:
+        return read(start, count).to("cpu")
+
+    fit = fit_of(MLLocal(), on_host, scenes, fixed)
+    return replace(fit, warnings=fit.warnings + _stay_warnings(on_host, scenes))
 
 
 def verdict_on(trial: Trial, read: Read, scenes: int) -> Verdict:

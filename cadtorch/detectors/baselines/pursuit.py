@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from cadtorch._core.errors import check_number
+from cadtorch._core.linalg import power
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.decision.readout import Readout
 from cadtorch._engine.network.links import Links
-from cadtorch._engine.pursuit.covariance import power
 from cadtorch._engine.pursuit.greedy import Found, Greedy, is_over, joined
 from cadtorch._engine.pursuit.significance import of_best, surprise
 from cadtorch._engine.runtime.combinations import ONE_COLUMN

@@ -77,12 +77,13 @@ class Case:
         for start in range(0, count, _OCCASIONS_AT_ONCE):
             yield Draws(self.seed, name, start, min(_OCCASIONS_AT_ONCE, count - start))
 
-    def _noise(self, draws: Draws) -> Tensor:
+    def noise(self, draws: Draws) -> Tensor:
+        """Of power 1, in the shape that `PrachCell.detect` takes."""
         return draws.complex_normal(
             "noise", self.aps, self.antennas, samples_in(self.cell.duration_s, self.sample_rate_hz)
         )
 
-    def _preamble(self, draws: Draws) -> tuple[Tensor, Tensor]:
+    def preamble(self, draws: Draws) -> tuple[Tensor, Tensor]:
         """Its samples at 0 dB; and the delay of its strongest path, [occasions, aps]."""
         set_up, layout, channel = _SET_UPS[self.spacing_hz], FORMATS[self.cell.format], CHANNELS[self.channel]
         roots, shifts = numbering(layout.length, set_up.root_index, set_up.cyclic_shift, CELL_PREAMBLES)
@@ -107,7 +108,7 @@ class Case:
         """
         set_up, hits = _SET_UPS[self.spacing_hz], np.zeros(len(snrs_db))
         for draws in self._draws(count, "missed"):
-            noise, (signal, delay_s) = self._noise(draws), self._preamble(draws)
+            noise, (signal, delay_s) = self.noise(draws), self.preamble(draws)
             for index, snr_db in enumerate(snrs_db):
                 found = self._detect(noise.add(signal, alpha=10 ** (snr_db / 20)), apart)
                 best = found.snr_db[..., set_up.preamble].nan_to_num(-math.inf).argmax(1, keepdim=True)
@@ -131,11 +132,11 @@ class Case:
         """How often a preamble is found that was not sent: in empty occasions, or beside one at this SNR."""
         false = 0
         for draws in self._draws(count, f"false/{snr_db}"):
-            samples = self._noise(draws)
+            samples = self.noise(draws)
             if snr_db is None:
                 detected = self._detect(samples).detected
             else:
-                detected = self._detect(samples.add_(self._preamble(draws)[0], alpha=10 ** (snr_db / 20))).detected
+                detected = self._detect(samples.add_(self.preamble(draws)[0], alpha=10 ** (snr_db / 20))).detected
                 detected[:, _SET_UPS[self.spacing_hz].preamble] = False
             false += int(detected.any(1).sum())
         return false / count

@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from cadtorch._core.errors import InputError
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch.detectors.search.plan import Plan
 from cadtorch.detectors.search.waveforms import frequencies
 from cadtorch.detectors.search.whitening import Whitener

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from scipy.fft import next_fast_len
 
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch.detectors.search.block import Block, cut, read
 from cadtorch.detectors.search.path import Path
 from cadtorch.detectors.search.plan import Plan

@@ -8,7 +8,8 @@ from jaxtyping import Complex
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cadtorch._engine.pursuit.covariance import Covariance, power
+from cadtorch._core.linalg import power
+from cadtorch._engine.pursuit.covariance import Covariance
 from cadtorch.detectors.search.block import Block
 from cadtorch.detectors.search.looks import Looks
 from cadtorch.detectors.search.plan import ECHO_CELLS

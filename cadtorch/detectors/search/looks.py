@@ -5,7 +5,7 @@ from jaxtyping import Complex
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch.detectors.search.block import Block, cut
 from cadtorch.detectors.search.path import Path, look_weights
 from cadtorch.detectors.search.waveforms import frequencies, phasors

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch._engine.pursuit.peak import PROBE, newton_step, stencil
 from cadtorch.detectors.search.looks import Looks
 from cadtorch.detectors.search.path import Path

@@ -11,7 +11,7 @@ from scipy.fft import ifft, next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch.detectors.search.block import Block, cut
 from cadtorch.detectors.search.path import Path, look_weights
 from cadtorch.detectors.search.plan import Plan

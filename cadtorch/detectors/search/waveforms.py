@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cadtorch._core.arrays import complex_tensor
 from cadtorch._core.errors import InputError
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 
 FEWEST_DIMENSIONS = 32
 """The noise beside an arrival is measured in at least this many samples, and this many bins."""

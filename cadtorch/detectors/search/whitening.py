@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from cadtorch._engine.pursuit.covariance import power
+from cadtorch._core.linalg import power
 from cadtorch.detectors.search.plan import Plan
 from cadtorch.detectors.search.waveforms import frequencies
 
