@@ -42,6 +42,7 @@ nav:
   - Tutorials:
       - tutorial.md
       - layers.md
+      - paper.md
       - recordings.md
       - gallery.md
   - How to:
@@ -49,6 +50,7 @@ nav:
       - data.md
       - channels.md
       - real-signals.md
+      - prach.md
       - decisions.md
       - payload.md
       - scenarios.md

@@ -2,15 +2,19 @@
 
 import importlib
 import inspect
+import pydoc
 import re
 import runpy
+import shlex
 import sys
 
 import pytest
 
-from docs.generate import claims, pages, plots, stored
+from docs.generate import claims, pages, plots, site, stored
 
-from helpers import ROOT
+from cadtorch._cli import commands
+
+from helpers import ROOT, rows_in
 
 PARTS = ("nn", "functional", "operators", "scenarios", "training", "unsourced", "io")
 MODULES = ("cadtorch", *(f"cadtorch.{part}" for part in PARTS))
@@ -42,15 +46,13 @@ def test_a_claim_holds_only_outside_its_interval():
 
 
 def test_every_public_name_has_a_docstring_and_stands_in_the_reference():
-    listed = re.findall(
-        r"^::: ([\w.]+)\.(\w+)\n(?:.*members: \[(.*)])?", (stored.DOCS / "api.md").read_text(), re.MULTILINE
-    )
-    shown = {getattr(importlib.import_module(module), name): members for module, name, members in listed}
+    listed = site.public_names((stored.DOCS / "api.md").read_text())
+    shown = {pydoc.locate(name): members for name, members in listed}
     public = {getattr(module, name) for module in map(importlib.import_module, MODULES) for name in module.__all__}
     assert shown.keys() == {each for each in public if not inspect.ismodule(each)}
     parts = {each.__name__: each for each in shown}
     for owner, members in shown.items():
-        found = {name: getattr(owner, name, None) for name in members.split(", ")}
+        found = {name: getattr(owner, name, None) for name in members}
         parts |= {
             f"{owner.__name__}.{name}": each
             for name, each in found.items()
@@ -77,6 +79,28 @@ def test_the_code_of_the_tutorials_runs(tmp_path, monkeypatch):
     own = run_page("docs/channels.md")
     for result in (own["result"], own["learned"]):
         assert (result.detected != own["scene"].active).float().mean() < 0.02
+    assert not run_page("docs/prach.md")["found"].detected.any()
     monkeypatch.setattr(sys, "argv", ["search_recording.py"])
     runpy.run_path(str(ROOT / "examples" / "search_recording.py"))
     assert sorted(run_page("docs/recordings.md")["found"].index) == [4, 16]
+
+
+@pytest.mark.slow
+@pytest.mark.plots
+def test_the_commands_that_lead_to_a_paper_run(cli, monkeypatch):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (stored.DOCS / "paper.md").read_text(), re.DOTALL)
+    monkeypatch.syspath_prepend(cli.folder)
+    for kind, text in blocks:
+        if kind == "sh":
+            _, script, *keys = shlex.split(text.replace("max_steps=200", "max_steps=2").replace("scenes=64", "scenes=4"))
+            quick = {"train.py": "trainer.validation_scenes=2", "evaluate.py": "calibration_scenes=4"}[script]
+            cli._call(getattr(commands, script.removesuffix(".py")), [*keys, quick])
+        else:
+            (cli.folder / {"python": "ours.py", "yaml": "study.yaml"}[kind]).write_text(text)
+    del sys.modules["ours"]
+    snr, capacity = (cli.folder / "outputs" / name for name in ("snr", "capacity"))
+    assert [(row["trainings"], row["parameters"]) for row in rows_in(snr) if row["label"] == "Proposed"] == [(3, 6)] * 3
+    assert r"\textbf{Proposed}" in (snr / "results.tex").read_text()
+    assert all(20 < row["frontier_value"] < 60 for row in rows_in(capacity))
+    assert (snr / "aer_vs_snr_db.pdf").exists()
+    assert (capacity / "frontier.pdf").exists()

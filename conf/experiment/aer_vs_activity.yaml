@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 7.
 # The probability that a device is active. The paper leaves M open.
 defaults:
   - override /scenario: paper

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 6.
 # Against central processing, over the pilot length.
 defaults:
   - override /scenario: paper

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 3.
 # APs that skip gradients.
 defaults:
   - override /scenario: paper

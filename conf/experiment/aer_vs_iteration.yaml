@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 2.
 # Convergence with fixed and adaptive steps. The paper leaves L open.
 defaults:
   - override /scenario: paper

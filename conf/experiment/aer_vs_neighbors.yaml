@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 4.
 # The number of cooperating APs. The paper leaves L and M open.
 defaults:
   - override /scenario: paper

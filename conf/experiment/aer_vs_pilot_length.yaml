@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 5.
 # The pilot length. The paper leaves M open.
 defaults:
   - override /scenario: paper

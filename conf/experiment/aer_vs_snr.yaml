@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 8.
 # The SNR.
 defaults:
   - override /scenario: paper

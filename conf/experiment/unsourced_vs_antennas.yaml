@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 9.
 # Unsourced access against the antennas at each AP. The quick form has 5 APs.
 defaults:
   - override /scenario: unsourced_paper

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's Fig. 10.
 # Unsourced access against Eb/N0. The quick form has 5 APs.
 defaults:
   - override /scenario: unsourced_paper

@@ -9,7 +9,6 @@ from docs.generate import claims, reference, tables
 from docs.generate.stored import DOCS
 
 KINDS: dict[str, Callable[..., tables.Table]] = {
-    "detector_keys": reference.detector_keys,
     "scenario_keys": reference.scenario_keys,
     "leaderboard": tables.leaderboard,
     "headline": tables.headline,

@@ -30,17 +30,6 @@ def commands(*names: str) -> Iterator[str]:
         yield from markdown(iter([["Key", "Default", "Meaning"], *rows]))
 
 
-def detector_keys() -> Table:
-    """A row for each meaning that a key has."""
-    owners: dict[tuple[str, str], list[str]] = {}
-    for name, kind in sorted(DETECTORS.items()):
-        for key in config_defaults(kind):
-            owners.setdefault((key, config_meanings(kind)[key]), []).append(name)
-    yield ["Key", "Meaning", "Detectors"]
-    for (key, meaning), names in sorted(owners.items()):
-        yield [f"`{key}`", meaning, "All" if len(names) == len(DETECTORS) else ", ".join(f"`{n}`" for n in names)]
-
-
 def scenario_keys() -> Table:
     yield ["Key", "Meaning"]
     for name, key in described().items():

@@ -1,10 +1,13 @@
-"""A MkDocs hook. It makes the README the first page, builds the gallery, and copies the files that pages link to."""
+"""A MkDocs hook. It makes the README the first page, builds the gallery and the Python reference, and copies linked files."""
 
 import ast
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 _ROOT = Path(__file__).parent.parent.parent
 _GALLERY = """# Examples
@@ -30,5 +33,16 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
+def public_names(page: str) -> Iterator[tuple[str, list[str]]]:
+    """Each name in the tables of api.md, with its members. A row's first name says which module they are in."""
+    for names, members in re.findall(r"^\| (`.*?) \|(.*?)\|", page, re.MULTILINE):
+        first, *others = re.findall(r"[\w.]+", names)
+        module, dot, name = f"cadtorch.{first}".rpartition(".")
+        yield from ((module + dot + each, re.findall(r"\w+", members)) for each in (name, *others))
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    if page.file.src_uri == "api.md":
+        entries = (f"::: {name}\n    options: {{members: {members}}}" for name, members in public_names(markdown))
+        markdown = "\n\n".join([markdown, "## Every name", *entries])
     return markdown.replace("](../", "](")
