@@ -17,6 +17,7 @@ KINDS: dict[str, Callable[..., tables.Table]] = {
     "listing": tables.listing,
     "claims": claims.claims,
     "combinations": reference.combinations,
+    "conformance": tables.conformance,
     "benchmark": tables.benchmark,
 }
 _BLOCK = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from cadtorch._core.observation import KNOWLEDGE
 from cadtorch._tools.evaluation.columns import Row, flat
 from docs.generate.stored import RESULTS, find, study
@@ -109,6 +111,16 @@ def listing(name: str, head: str, *columns: str) -> Table:
     yield [head, *(title for title, _, _ in parts)]
     for row in study(name).rows:
         yield [f"`{row['label']}`", *(cell(flat(row), metric) for _, _, metric in parts)]
+
+
+def conformance() -> Table:
+    """The range of the stored PRACH margins, for each spacing and channel."""
+    rows = pd.read_csv(RESULTS / "prach_conformance.csv").groupby(["spacing_hz", "channel"])
+    yield ["Spacing, kHz", "Channel", "Margin, dB", "Most false when empty", "Most false beside 40 dB"]
+    for _, own in rows:
+        false = (f"{100 * own[name].max():.3f} %" for name in ("false_when_empty", "false_at_40_db"))
+        margins = f"{own.margin_db.min():.1f} to {own.margin_db.max():.1f}"
+        yield [f"{own.spacing_hz.iloc[0] / 1e3:g}", own.channel.iloc[0], margins, *false]
 
 
 def benchmark(*measures: str) -> Table:

@@ -14,6 +14,7 @@ from cadtorch._cli.factories.signal_file import refuse_file_keys
 from cadtorch._cli.run.display import Display
 from cadtorch._cli.run.folder import take_folder
 from cadtorch._cli.run.launch import INTERRUPTED, Job
+from cadtorch._core.errors import check_choice
 from cadtorch._tools.evaluation.frontier import Grid, Search
 from cadtorch._tools.evaluation.ranks import Ranks
 from cadtorch._tools.report.results import Results
@@ -56,6 +57,8 @@ def run_frontier(job: Job, config: Settings, ranks: Ranks) -> None:
     refuse_file_keys(config)
     display = Display(ranks.rank > 0, figure_of(config))
     planned = _planned(job, config, display)
+    if display.figure.highlight is not None:
+        check_choice("figure.highlight", display.figure.highlight, {str(probes.label) for probes, _ in planned})
     claim = take_folder(job, config, "evaluate", ranks, _EXTENDING)
     folder, results = claim.folder, Results(sweep=next(iter(planned[0][0].swept), None), command=job.command)
     if ranks.rank == 0 and not claim.resumes:
