@@ -149,13 +149,13 @@ def test_independent_antennas_are_detected_as_well_as_by_cad_bayes():
 
 def test_stale_covariances_are_noticed_and_trusted_less():
     now = 0.6**0.5 * places() + 0.4**0.5 * places(seed=5)
-    scene = slots(3 * now, 16, active=12, length=8, channel_covariance=outer(3 * places()))
+    scene = slots(3 * now, 32, active=12, length=8, channel_covariance=outer(3 * places()))
     result, trusting = CADSpatial()(scene.observation), CADSpatial()
     for layer in trusting.layers:
         layer.log_factors[5] = -30
     assert "stale" in result.warnings[0]
     assert 0.1 < result.staleness.mean() < 0.4
-    rates = [cadtorch.error_rates(each, scene.active)["aer"] for each in (result, trusting(scene.observation))]
+    rates = [cadtorch.error_rates(each, scene.active)["aer_best"] for each in (result, trusting(scene.observation))]
     assert rates[0] < 0.8 * rates[1]
 
 
