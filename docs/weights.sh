@@ -1,5 +1,5 @@
 #!/bin/sh
-# Trains the shipped weights. Each is the last.safetensors of outputs/nothing, association, gains or unrolled.
+# Trains the shipped weights. Each is the last.safetensors of outputs/nothing, association, gains, unrolled or transformer.
 set -e
 train() { out=$1; shift; python train.py "$@" out=outputs/$out; }
 from() { echo detector.checkpoint=outputs/$1/last.safetensors; }
@@ -20,3 +20,7 @@ train gains $(from g) $calibrate seed=1104 scenario.plain=0.3 trainer.calibratio
 train unrolled detector=unrolled detector.iterations=20 scenario=mixture seed=1106 'scenario.pilot_length=[12,32]' \
     scenario.shares.flat=0.12 scenario.shares.near_far=0.2 scenario.shares.wide_range=0.2 scenario.shares.uniform=0.08 \
     trainer.max_steps=1500 trainer.learning_rate=0.02 trainer.gradient_clip=1
+
+train transformer scenario=transformer_cell seed=100 detector=transformer detector.whitened=true detector.layers=3 \
+    detector.width=76 detector.heads=1 trainer.scenes_per_step=64 trainer.gradient_clip=1 trainer.learning_rate=0.003 \
+    trainer.max_steps=10000

@@ -14,6 +14,7 @@ detectors:
     layers: 2
     width: 64
     trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256, learning_rate: 0.003}
+  - {name: transformer, label: transformer shipped, pretrained: true}
   - {name: gnn, trainer: {scenes_per_step: 16, gradient_clip: 1, validation_scenes: 256, learning_rate: 0.005}}
   - {name: unrolled_net, label: unrolled_net, pretrained: false, trainer: {scenes_per_step: 16, validation_scenes: 256}}
   - {name: unrolled_net, label: unrolled_net shipped, knows: gains}

@@ -12,7 +12,7 @@ from cadtorch.training import DetectorModule, SceneDataset
 from cadtorch.training.losses import trainable_loss
 from cadtorch.training.pilots import LearnedPilots
 
-from helpers import SMALL, rows_in, small
+from helpers import SMALL, best_aer, rows_in, small
 
 FIELD = ["lista", "alista", "lamp", "transformer", "gnn"]
 SHORT = ["trainer.max_steps=3", "trainer.validate_every=3", "trainer.validation_scenes=2"]
@@ -151,3 +151,12 @@ def test_a_training_that_does_not_improve_says_so(cli):
     assert "did not improve" in cli.printed
     cli.train(*keys, "trainer.learning_rate=0.05", out="moving")
     assert "did not improve" not in cli.printed
+
+
+def test_the_shipped_transformer_is_within_twice_the_errors_of_ml(tmp_path):
+    scene, shipped = cadtorch.scenarios.transformer_cell().sample(400, seed=7), cadtorch.Transformer(pretrained=True)
+    assert best_aer(shipped, scene) < 2 * best_aer(cadtorch.MLCentral(), scene)
+    cadtorch.save_detector(shipped, tmp_path / "a.pt")
+    assert best_aer(cadtorch.load_detector(tmp_path / "a.pt"), scene) == best_aer(shipped, scene)
+    with pytest.raises(cadtorch.InputError, match="has width=76"):
+        cadtorch.Transformer(pretrained=True, width=64)
