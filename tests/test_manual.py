@@ -10,9 +10,8 @@ import sys
 
 import pytest
 
-from docs.generate import claims, pages, plots, site, stored
-
 from cadtorch._cli import commands
+from docs.generate import claims, pages, plots, site, stored
 
 from helpers import ROOT, rows_in
 
@@ -92,7 +91,8 @@ def test_the_commands_that_lead_to_a_paper_run(cli, monkeypatch):
     monkeypatch.syspath_prepend(cli.folder)
     for kind, text in blocks:
         if kind == "sh":
-            _, script, *keys = shlex.split(text.replace("max_steps=200", "max_steps=2").replace("scenes=64", "scenes=4"))
+            shortened = text.replace("max_steps=200", "max_steps=2").replace("scenes=64", "scenes=4")
+            _, script, *keys = shlex.split(shortened)
             quick = {"train.py": "trainer.validation_scenes=2", "evaluate.py": "calibration_scenes=4"}[script]
             cli._call(getattr(commands, script.removesuffix(".py")), [*keys, quick])
         else:

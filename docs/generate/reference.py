@@ -3,11 +3,9 @@
 import itertools
 from collections.abc import Iterator
 
-from cadtorch._cli.config.detector_keys import config_defaults, config_meanings
 from cadtorch._cli.config.keys import CHOICES, described, keys_in, typed
 from cadtorch._cli.config.schema import defaults_of
 from cadtorch._engine.runtime.combinations import CLASHES
-from cadtorch.detectors import DETECTORS
 from docs.generate.tables import Table, markdown
 
 

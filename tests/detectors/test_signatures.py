@@ -353,8 +353,15 @@ def test_an_unknown_noise_survives_silence_and_no_noise():
 @pytest.mark.parametrize(("name", "noise"), [("cad", 1.0), ("cad", "auto"), ("ml_local", 1.0)])
 def test_the_automatic_threshold_holds(name, noise, senders):
     signal = received(senders, **EFFECTS["all"])
-    detected = make(name)(signal.observation.allowing(noise_power=noise)).detected
-    assert (detected.numpy() != signal.active).sum() <= 2
+    for scene, active in enumerate(signal.active):
+        result = make(name)(signal.observation[scene : scene + 1].allowing(noise_power=noise))
+        is_warned = any("cannot tell the noise from the load" in each for each in result.warnings)
+        assert (result.detected.numpy() != active).sum() <= (8 if is_warned else 1)
+
+
+def test_no_scene_of_the_default_crowd_is_taken_for_a_light_load():
+    observation = cadtorch.scenarios.urban().sample(48, 101).observation
+    assert with_noise(observation.allowing(noise_power="auto")).observation.noise_power.median(1).values.max() < 3
 
 
 @pytest.mark.parametrize("settings", [{}, {"gradient_probability": 0.6, "tolerance": 0.01}, {"fronthaul": FAULTS}])

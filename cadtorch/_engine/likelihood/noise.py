@@ -37,7 +37,7 @@ _FEW_STANDING = 0.15
 _NOT_WHITE, _HARDLY_IN_DOUBT = 3.0, 0.03
 """Where no device stands out clearly, the signal must be white to within so many standard deviations. Or else devices
 that barely stand out must take less than this share of the dimensions, as a single weak one does."""
-_FEW_IN_DOUBT = 0.07
+_FEW_IN_DOUBT = 0.05
 """That share where some devices stand out clearly. If it were larger, many others would lie hidden in the floor."""
 _MANY_ANTENNAS, _NEARLY_EMPTY = 8, 0.15
 """With fewer antennas a few fitted devices explain any crowd, so all devices must take less than this share."""
