@@ -21,7 +21,7 @@ EXPECTED = {
     "own_tensors": (r"cad +nothing +([\d.]+)", 0, 0.2),
     "own_trainer": (r"Fine-tuned +\w+ +([\d.]+)", 0.05, 0.3),
     "search_recording": (r"PRN 5: ([\d.]+) µs", 146.4, 146.9),
-    "share_aps": (r"AER is ([\d.]+)", 0.05, 0.2),
+    "share_aps": (r"AER is ([\d.]+\d)", 0.05, 0.2),
     "unrolled_from_layers": (r"After: ([\d.]+)", 0.1, 0.19),
 }
 """A number that each example prints, and its range."""

@@ -1,4 +1,4 @@
-"""A MkDocs hook. It makes the README the first page, builds the gallery and the Python reference, and copies linked files."""
+"""A MkDocs hook. It adds the README, the gallery, the Python reference and the files that pages link to."""
 
 import ast
 import re

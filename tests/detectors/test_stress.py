@@ -1,6 +1,7 @@
 """What the manual promises of the shipped weights, in a few cheap cells of `experiment=stress`."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -66,10 +67,11 @@ def test_only_the_shipped_weights_get_their_calibration_for_the_scene():
 
 @pytest.mark.parametrize("file", sorted(SHIPPED.glob("*.safetensors")), ids=lambda file: file.stem)
 def test_shipped_weights_are_small_and_know_their_range(file):
-    assert file.stat().st_size < 1e6
-    detector, sizes = cadtorch.load_detector(file), {"devices": 200, "active": 20, "pilot_length": 16}
-    assert not run(detector, small(**sizes).sample(1)).warnings
-    assert "antennas is 128" in " ".join(run(detector, small(**sizes, antennas=128).sample(1)).warnings)
+    detector, is_transformer = cadtorch.load_detector(file), file.stem == "transformer"
+    assert file.stat().st_size < (2e6 if is_transformer else 1e6)
+    usual = cadtorch.scenarios.transformer_cell() if is_transformer else small(devices=200, active=20, pilot_length=16)
+    assert not run(detector, usual.sample(1)).warnings
+    assert "antennas is 128" in " ".join(run(detector, replace(usual, antennas=128).sample(1)).warnings)
 
 
 @pytest.mark.parametrize("knows", ["nothing", "association", "gains"])

@@ -100,7 +100,8 @@ def check_command(shared, whole):
     assert len(found["results"]) == 2
     for row, alone in zip(found["results"], expected["results"], strict=True):
         assert alone["stop"] == "errors"
-        for key in alone.keys() - {"seconds_per_scene", "p_miss_at_interval"}:
+        assert alone["flops"] <= row["flops"] < 1.2 * alone["flops"]  # every rank repeats the decision
+        for key in alone.keys() - {"seconds_per_scene", "p_miss_at_interval", "flops"}:
             is_close = row[key] == alone[key] or row[key] == pytest.approx(alone[key], rel=1e-4)
             assert is_close, key
     for curves, alone in zip(found["curves"], expected["curves"], strict=True):
