@@ -64,7 +64,7 @@ from cadtorch.detectors.search.search import search
 from cadtorch.detectors.stream import Stream
 from cadtorch.training.losses import detection_loss
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ALISTA",

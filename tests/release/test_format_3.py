@@ -52,9 +52,9 @@ def test_detections_keep_their_variables_and_columns(cli):
 def test_a_run_is_extended_to_the_rows_of_a_fresh_one(cli):
     shutil.copytree(STORED / "run", "run")
     arguments = [*KEYS, "scenes=3", "detectors=[cad,cad_bayes]"]
-    for extended, fresh in zip(
-        counts(cli.evaluate(*arguments, out="run")), counts(cli.evaluate(*arguments)), strict=True
-    ):
+    rows = cli.evaluate(*arguments, out="run")
+    assert "began with cadtorch 0.3.0" in " ".join(rows[0]["warnings"])
+    for extended, fresh in zip(counts(rows), counts(cli.evaluate(*arguments)), strict=True):
         assert extended == pytest.approx(fresh, rel=2e-3)  # the stored threshold has the rounding of its machine
 
 

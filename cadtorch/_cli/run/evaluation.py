@@ -28,7 +28,7 @@ from cadtorch._tools.report.results import Results
 from cadtorch.io import write_scene
 
 _EXTENDING = ("scenes", "errors", "max_scenes")
-_OTHER_DECISION = ("0.1.", "0.2.")
+_OTHER_DECISION = ("0.1.", "0.2.", "0.3.")
 
 
 def _replot(config: Settings, folder: Path) -> None:
