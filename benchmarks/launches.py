@@ -10,7 +10,10 @@ from torch.profiler import ProfilerActivity, profile
 from cadtorch._engine.likelihood import native
 
 _LIBRARIES = ("aten::", "cadtorch::", "mkldnn::")
-_NO_WORK = {"empty", "empty_like", "empty_strided", "new_empty", "resize_", "item", "_local_scalar_dense", "lift_fresh"}
+_NO_WORK = {
+    *("empty", "empty_like", "empty_strided", "new_empty", "resize_", "item", "_local_scalar_dense", "lift_fresh"),
+    *("view_as", "_unsafe_view", "unflatten", "detach", "promote_types"),
+}
 
 
 def _works(event: Any) -> bool:
@@ -20,7 +23,7 @@ def _works(event: Any) -> bool:
         return True
     overloads = getattr(torch.ops.aten, name, None) if name != event.name else None
     is_view = overloads is not None and any(getattr(overloads, each).is_view for each in overloads.overloads())
-    return not is_view and name not in _NO_WORK and name not in ("view_as", "_unsafe_view", "unflatten")
+    return not is_view and name not in _NO_WORK
 
 
 def _outermost(event: Any) -> bool:

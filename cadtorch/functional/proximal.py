@@ -42,4 +42,4 @@ def similarity_prox(offset: Tensor, weight: Tensor, subgradient: Tensor) -> Tens
 
     Then z + λ (x - x⁺) is the prox of that term at z + λ x.
     """
-    return clip(subgradient.addcmul(offset, clip(weight, 1e-10).reciprocal()), -1, 1)
+    return clip(subgradient.addcmul(offset, clip(weight, 1e-10).reciprocal()), -1, 1, in_place=True)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from cadtorch._core.fusion import fused
 from cadtorch._core.linalg import clip
@@ -91,16 +92,15 @@ def _norm(square: Tensor) -> Tensor:
 def _survey(state: CADState, form: Form, heard: Heard) -> tuple[Neighborhood, PerDevice]:
     """How far each neighbour's estimate is from the AP's own; and ‖R‖, the norm of each device's γ over them all."""
     gamma, inbox, points = state.snr, heard.inbox, heard.inbox.table[0]
+    square = gamma * gamma
     if not inbox.heard.shape[-1]:
-        return Neighborhood(inbox, inbox.heard), _norm(gamma * gamma)
+        return Neighborhood(inbox, inbox.heard), _norm(square)
     theirs = coding.believed(inbox.spread(gamma if heard.mirrors else form.gamma(points)), state, inbox)
-    square, their_square = gamma * gamma, theirs * theirs
-    distance = form.distance(
-        torch.linalg.vector_norm(theirs - gamma[..., None, :], dim=-1),
-        _norm(square.sum(-1, keepdim=True)),
-        _norm(their_square.sum(-1)),
-    )
-    return Neighborhood(inbox, distance, inbox.spread(points)), _norm(square + weighted_sum(inbox.heard, their_square))
+    row_norm = _norm(square + weighted_sum(inbox.heard, theirs * theirs))
+    gap, their_norm = vector_norm(theirs - gamma[..., None, :], dim=-1), vector_norm(theirs, dim=-1)
+    del theirs  # so that the points on each link can take its memory
+    distance = form.distance(gap, _norm(square.sum(-1, keepdim=True)), their_norm)
+    return Neighborhood(inbox, distance, inbox.spread(points)), row_norm
 
 
 def _attract(z: PerDevice, step: StepParameters, theirs: PerLink, heard: Heard) -> tuple[Tensor, ...]:

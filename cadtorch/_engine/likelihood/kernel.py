@@ -7,7 +7,7 @@ chooses the way and its precision once, AP by AP, and from then on reads no valu
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from cadtorch._core.precision import full_precision
 from cadtorch._core.pytree import from_real, pytree, to_real
 from cadtorch._engine.likelihood.fourier import FourierTable, fourier_table
 from cadtorch._engine.likelihood.inverse import Pairs
-from cadtorch._engine.likelihood.packed import Products, packed_statistics, rough_statistics, white_statistics
+from cadtorch._engine.likelihood.packed import Both, Products, packed_statistics, rough_statistics, white_statistics
 from cadtorch._engine.likelihood.statistics import Statistics
 from cadtorch._engine.likelihood.table import Table, kept_table
 from cadtorch._engine.likelihood.whitened import whitened_statistics
@@ -100,13 +100,13 @@ class _Group:
             columns = columns[chosen]
         return _Group(columns, self.root[chosen], tuple(rows[kept]), _send(rows[kept], self.root.device))
 
-    def __call__(self, gamma: Tensor, packed: Callable[..., Any]) -> list[Tensor]:
+    def __call__(self, gamma: Tensor, packed: Callable[..., Both]) -> Both:
         powers = gamma.to(self.root.dtype)
         if isinstance(self.columns, Tensor):
             found = whitened_statistics(powers, torch.view_as_complex(self.columns), torch.view_as_complex(self.root))
         else:
             found = packed(powers, self.columns, self.root)
-        return [each.to(gamma.dtype) for each in found]
+        return found.to(gamma.dtype)
 
 
 @pytree("for_onnx")
@@ -176,33 +176,32 @@ class Kernel:
 
     def __call__(self, powers: Float[Tensor, "*batch columns"], aps: np.ndarray | None = None) -> Statistics:
         """`aps` is a host mask of the APs to compute. The others cost nothing and get a = q = 1, a zero gradient."""
-        a, q = self._statistics(powers, aps, partial(packed_statistics, for_onnx=self.for_onnx))
-        return Statistics(a, clip(q, _TINY, in_place=True))
+        both = self._statistics(powers, aps, partial(packed_statistics, for_onnx=self.for_onnx))
+        return Statistics(*clip(both, _TINY, in_place=True).unbind())
 
     def rough(self, powers: Float[Tensor, "*batch columns"], at_start: bool = False) -> Statistics:
         """Cheaper statistics for a solver's first steps, with long pilots. `at_start` means equal powers."""
         if is_followed(powers, self._root):
             return self(powers)
-        return self._statistics(powers, None, white_statistics if at_start else rough_statistics)
+        return Statistics(*self._statistics(powers, None, white_statistics if at_start else rough_statistics).unbind())
 
-    def _statistics(self, gamma: Tensor, aps: np.ndarray | None, packed: Callable[..., Any]) -> Statistics:
+    def _statistics(self, gamma: Tensor, aps: np.ndarray | None, packed: Callable[..., Both]) -> Tensor:
         gamma = gamma.to(torch.promote_types(gamma.dtype, torch.float32))  # autocast layers give 16 bits
         groups = self._groups if aps is None else [group.only(aps) for group in self._groups]
         by_group = _by_group if torch.compiler.is_compiling() else _exactly_by_group
         flat = (gamma if self._noise is None else gamma / self._noise).flatten(0, -2)
-        a, q = (each.view_as(gamma) for each in by_group(flat, groups, packed))
-        a = clip(a, _TINY, in_place=True)
-        return Statistics(a, q) if self._noise is None else Statistics(a / self._noise, q / self._noise)
+        both = by_group(flat, groups, packed).unflatten(1, gamma.shape[:-1])
+        return both if self._noise is None else both / self._noise
 
 
-def _by_group(gamma: Float[Tensor, "rows columns"], groups: list[_Group], packed: Callable[..., Any]) -> list[Tensor]:
+def _by_group(gamma: Float[Tensor, "rows columns"], groups: list[_Group], packed: Callable[..., Both]) -> Both:
     if groups[0].index is None:
         return groups[0](gamma, packed)
-    a, q = torch.ones_like(gamma), torch.ones_like(gamma)
+    both = gamma.new_ones(2, *gamma.shape)
     for group in groups:
         if len(group.root):
-            a[group.index], q[group.index] = group(gamma[group.index], packed)
-    return [a, q]
+            both[:, group.index] = group(gamma[group.index], packed)
+    return both
 
 
 _exactly_by_group = full_precision(_by_group)

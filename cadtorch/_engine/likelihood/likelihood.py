@@ -71,8 +71,7 @@ class Likelihood:
 
     @full_precision
     def __init__(self, observation: Observation, central: Bool[Tensor, "scenes aps"] | None = None) -> None:
-        if observation.noise_power is None:
-            observation = with_noise(observation).observation
+        observation = with_noise(observation).observation
         self.unit, observation = observation.unit_gain(), observation.normalized()
         self._set_model(SignalModel.of(observation), observation.antennas)
         if self._beams is None or observation.y is None:

@@ -11,6 +11,8 @@ from cadtorch._engine.likelihood.table import Table, pack_gram
 
 Products = Table | FourierTable
 Powers = Float[Tensor, "rows columns"]
+Both = Float[Tensor, "2 rows columns"]
+"""a and q in one tensor, so that each later operator runs once."""
 
 
 def packed_inverses(gamma: Powers, table: Products, root: Pairs, for_onnx: bool = False) -> Inverses:
@@ -21,22 +23,23 @@ def packed_inverses(gamma: Powers, table: Products, root: Pairs, for_onnx: bool 
     return inverses(table.combine(gamma).unflatten(1, (size, size)), root)
 
 
-def packed_statistics(gamma: Powers, table: Products, root: Pairs, for_onnx: bool = False) -> tuple[Tensor, ...]:
+def packed_statistics(gamma: Powers, table: Products, root: Pairs, for_onnx: bool = False) -> Both:
     """a = sᴴ P s and q = sᴴ Q s."""
     both = packed_inverses(gamma, table, root, for_onnx).flatten(2).flatten(0, 1)
-    return table.quadratic_forms(both).unflatten(0, (2, -1)).unbind()
+    return table.quadratic_forms(both).unflatten(0, (2, -1))
 
 
-def rough_statistics(gamma: Powers, table: Products, root: Pairs) -> tuple[Tensor, ...]:
+def rough_statistics(gamma: Powers, table: Products, root: Pairs) -> Both:
     """The exact gradient a - q from one product in place of two, with a as random pilots give it: 1/a ≈ γ + 1/tr P."""
     inverse, filtered = packed_inverses(gamma, table, root)
     a = (gamma + inverse.diagonal(0, 1, 2).sum(1, keepdim=True).reciprocal()).reciprocal_()
-    return a, table.quadratic_forms(filtered.sub_(inverse).flatten(1)).add_(a)
+    return torch.stack([a, table.quadratic_forms(filtered.sub_(inverse).flatten(1)).add_(a)])
 
 
-def white_statistics(gamma: Powers, table: Products, root: Pairs) -> tuple[Tensor, ...]:
+def white_statistics(gamma: Powers, table: Products, root: Pairs) -> Both:
     """The same for γ equal on all devices, with P taken as a multiple of I: one product and no factorisation."""
     size, level = root.shape[1], 1 + gamma.sum(1, keepdim=True)
     misfit = pack_gram(root).flatten(1).addcmul_(gamma[:, :1], table.combine(torch.ones_like(gamma[:1])), value=-1)
     a = size / level
-    return a.expand_as(gamma), table.quadratic_forms(misfit).sub_(size).div_(level.square()).add_(a)
+    q = table.quadratic_forms(misfit).sub_(size).div_(level.square()).add_(a)
+    return torch.stack([a.expand_as(q), q])

@@ -14,38 +14,26 @@ from cadtorch.functional.gaussian import cholesky
 _ENTRIES_AT_ONCE = 2**22
 
 
-def model_factor(gamma: Tensor, pilots: Tensor) -> Tensor:
-    """The Cholesky factor of Σ = S diag(γ) Sᴴ + I."""
+def _of_columns(gamma: Tensor, pilots: Complex[Tensor, "*rows pilot_length columns"], root: Tensor) -> Tensor:
     identity = torch.eye(pilots.shape[-2], dtype=pilots.dtype, device=pilots.device)
-    return cholesky((pilots * gamma[..., None, :]) @ pilots.mH + identity)
-
-
-def _statistics(gamma: Tensor, pilots: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-    factor = model_factor(gamma, pilots)
+    factor = cholesky((pilots * gamma[..., None, :]) @ pilots.mH + identity)
     white_pilots = torch.linalg.solve_triangular(factor, pilots, upper=False)
     white_signal = torch.linalg.solve_triangular(factor, root, upper=False)
-    return power(white_pilots).sum(-2), power(white_signal.mH @ white_pilots).sum(-2)
+    return torch.stack([power(white_pilots).sum(-2), power(white_signal.mH @ white_pilots).sum(-2)])
 
 
 def whitened_statistics(
     gamma: Float[Tensor, "rows devices"],
     pilots: Complex[Tensor, "*rows components pilot_length devices"],
     root: Complex[Tensor, "rows pilot_length rank"],
-) -> tuple[Tensor, Tensor]:
-    """a and q, in the precision of γ. Each component of a signature is a column with the signature's power."""
-    count = pilots.shape[-3]
-    a, q = _of_columns(gamma.tile(count), pilots.movedim(-3, -2).flatten(-2), root)
-    return a.unflatten(-1, (count, -1)).sum(-2), q.unflatten(-1, (count, -1)).sum(-2)
-
-
-def _of_columns(
-    gamma: Tensor, pilots: Complex[Tensor, "*rows pilot_length columns"], root: Tensor
-) -> tuple[Tensor, Tensor]:
-    dtype = gamma.dtype
+) -> Float[Tensor, "2 rows devices"]:
+    """a and q. Each component of a signature is a column with the signature's power."""
+    components = pilots.shape[-3]
+    gamma, pilots = gamma.tile(components), pilots.movedim(-3, -2).flatten(-2)
     if torch.compiler.is_compiling() or any(each.requires_grad for each in (gamma, pilots, root)):
         # Compiled code and the backward pass run under the caller's TF32 and autocast, which spare only float64.
         gamma, pilots, root = gamma.double(), pilots.to(torch.complex128), root.to(torch.complex128)
     step = max(1, _ENTRIES_AT_ONCE // (pilots.shape[-2] * pilots.shape[-1]))
     slices = [slice(start, start + step) for start in range(0, len(gamma), step)]
-    parts = [_statistics(gamma[rows], pilots[rows] if pilots.ndim == 3 else pilots, root[rows]) for rows in slices]
-    return torch.cat([a for a, _ in parts]).to(dtype), torch.cat([q for _, q in parts]).to(dtype)
+    parts = [_of_columns(gamma[rows], pilots[rows] if pilots.ndim == 3 else pilots, root[rows]) for rows in slices]
+    return torch.cat(parts, 1).unflatten(-1, (components, -1)).sum(-2)

@@ -82,7 +82,7 @@ def completed(observation: Observation) -> Noise:
     if observation.present is None:
         received = observation.shard.joined(observation.received_snr().detach())
         observation = observation.replace(present=received > _LEAST_SNR)
-    return with_noise(observation) if observation.noise_power is None else Noise(observation)
+    return with_noise(observation)
 
 
 def prepare(detector: Algorithm, observation: Observation, graph: Graph) -> Inputs:

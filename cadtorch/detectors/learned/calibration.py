@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from cadtorch.detectors.learned.networks import POOLED, Channels, Dense, dense
-from cadtorch.detectors.learned.stages import Controls
+from cadtorch.detectors.learned.stages import Outputs
 
 HEADS = 2
 """The read-out at the serving AP, and that at the strongest."""
@@ -29,9 +29,9 @@ class Findings(NamedTuple):
     of_ap: Channels
 
 
-def findings_in(controls: Controls) -> Findings:
+def findings_in(outputs: Outputs) -> Findings:
     """Of the last layer."""
-    logits, heads, (hidden, situation) = controls.belief.logits, controls.heads, controls.last
+    logits, heads, (hidden, situation) = outputs.belief.logits, outputs.heads, outputs.last
     assert logits is not None
     every = torch.stack([logits, *heads], 2)
     shares = torch.cat([(every.narrow(2, 0, HEADS) - level).sigmoid().mean(-1, True) for level in _LEVELS], 2)

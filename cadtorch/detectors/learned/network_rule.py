@@ -35,7 +35,7 @@ _LEVELS = (-12, 4)
 class Memory(NamedTuple):
     belief: stages.Belief
     found: stages.Found | None = None
-    controls: stages.Controls | None = None
+    outputs: stages.Outputs | None = None
     descent: Tensor | None = None
     trail: Trail | None = None
     far: Far | None = None
@@ -75,7 +75,7 @@ def _setting(observation: Observation, links: Links, zero: Tensor) -> stages.Set
     )
 
 
-def _matrices(networks: Networks, like: Tensor, outputs: int, heard: int) -> tuple[stages.Encoder, stages.Controller]:
+def _matrices(networks: Networks, like: Tensor, outputs: int, heard: int) -> dict[str, Tensor]:
     """For so many outputs, and inputs from the neighbours. They take in the scales of the features."""
 
     def scaled(matrix: Tensor, scales: tuple[float, ...]) -> Tensor:
@@ -84,16 +84,22 @@ def _matrices(networks: Networks, like: Tensor, outputs: int, heard: int) -> tup
     named = {name: layer.matrix(like) for name, layer in networks.named_children()}  # type: ignore[operator]
     named |= {"own": scaled(named["own"], _OWN_SCALES), "heard": scaled(named["heard"], _HEARD_SCALES[:heard])}
     named |= {name: named[name][:, :, :outputs] for name in ("out", "shift_out")}
-    named["link_bias"] = networks.link_bias.to(like)[None, None, :, None]
-    encoder = stages.Encoder(*(named[name] for name in stages.Encoder._fields))
-    return encoder, stages.Controller(*(named[name] for name in stages.Controller._fields))
+    return named | {"link_bias": networks.link_bias.to(like)[None, None, :, None]}
 
 
-def _layers(per_layer: Mapping[str, Tensor], like: Tensor, outputs: int) -> list[stages.Layer]:
+def _layers(matrices: Mapping[str, Tensor], per_layer: Mapping[str, Tensor], like: Tensor) -> list[stages.Layer]:
+    """Each layer gets its own view of a shared matrix. The backward pass then adds up all their gradients at once."""
     own = {name: value.to(like) for name, value in per_layer.items()}
+    layers, outputs = len(own["evidence"]), matrices["out"].shape[2]
+
+    def shared(stage: Any) -> list[Any]:
+        views = (matrices[name].expand(layers, -1, -1, -1, -1).unbind() for name in stage._fields)
+        return [stage(*each) for each in zip(*views, strict=True)]
+
     biases = (*own["biases"].unbind(1), own["output_biases"][:, :outputs], own["gate_biases"])
     columns = [each[:, None, None, :, None].unbind() for each in biases]
-    return [stages.Layer(*each) for each in zip(*columns, own["evidence"].unbind(), strict=True)]
+    fields = (shared(stages.Encoder), shared(stages.Controller), *columns, own["evidence"].unbind())
+    return [stages.Layer(*each) for each in zip(*fields, strict=True)]
 
 
 def _where_computed(computes: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -126,8 +132,8 @@ class NetworkRule(Rule):
         self.zero = observation.antennas.new_zeros(observation.scenes, observation.aps, 1)
         self.relay = Relay(links, rounds, self.zero) if rounds else None
         outputs, heard = (OUTPUTS, len(_HEARD_SCALES)) if rounds else (OUTPUTS - RELAY_CONTROLS, HEARD)
-        self.setting, self.layers = _setting(observation, links, self.zero), _layers(per_layer, self.zero, outputs)
-        self.encoder, self.controller = _matrices(networks, self.zero, outputs, heard)
+        self.setting = _setting(observation, links, self.zero)
+        self.layers = _layers(_matrices(networks, self.zero, outputs, heard), per_layer, self.zero)
 
     def message(
         self, t: int, state: CADState, statistics: Statistics, computes: Tensor | None
@@ -138,7 +144,7 @@ class NetworkRule(Rule):
             usual = self.setting.pilot_length / (1 + state.snr.sum(-1, keepdim=True))
             own = Statistics(*(torch.where(computes > 0, each, usual) for each in statistics))
         found = stages.encode(
-            state.snr, point, state.previous, own, memory.belief, self.setting, self.encoder, layer.own
+            state.snr, point, state.previous, own, memory.belief, self.setting, layer.encoder, layer.own
         )
         if computes is not None and memory.found:
             found = stages.Found(*(_where_computed(computes, *pair) for pair in zip(found, memory.found, strict=True)))
@@ -167,7 +173,7 @@ class NetworkRule(Rule):
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Memory) -> tuple[StepParameters, Memory]:
         assert memory.found is not None and memory.layer is not None
         heard = self._heard(now, around, memory.far)
-        controls = stages.control(now.point, memory.found, heard, self.setting, self.controller, memory.layer)
+        controls, outputs = stages.control(now.point, memory.found, heard, self.setting, memory.layer)
         parameters, descent = self.scalars(t, now, around, memory.descent, controls.link_bias)
         parameters = parameters._replace(
             momentum=parameters.momentum + controls.more_momentum,
@@ -175,4 +181,4 @@ class NetworkRule(Rule):
             correction=controls.correction if now.computes is None else controls.correction * now.computes,
         )
         kept = None if now.computes is None else memory.found
-        return parameters, Memory(controls.belief, kept, controls, descent, memory.trail)
+        return parameters, Memory(outputs.belief, kept, outputs, descent, memory.trail)

@@ -63,8 +63,10 @@ class Controller(NamedTuple):
 
 
 class Layer(NamedTuple):
-    """The weights that one layer has for itself."""
+    """The weights of one layer: those that all layers share, and then its own biases."""
 
+    encoder: Encoder
+    controller: Controller
     own: Channels
     pool: Channels
     mix: Channels
@@ -79,7 +81,7 @@ class Found(NamedTuple):
 
     encoded: Channels
     summary: Channels
-    conditions: Channels
+    """Of the AP as a whole: its sizes, learned means over its devices, and its conditions."""
     sent: Channels
     """The log-likelihood ratio of the guessed gain against silence, with a learned correction; and a learned view."""
     typical: Tensor
@@ -112,11 +114,18 @@ class Heard(NamedTuple):
 
 
 class Controls(NamedTuple):
+    """What the networks change in the CAD step."""
+
     link_bias: Tensor
     """For each link's combiner."""
     more_momentum: Tensor
     device_step: Tensor
     correction: Tensor
+
+
+class Outputs(NamedTuple):
+    """What a layer gives beside its step, should it be the last."""
+
     belief: Belief
     heads: tuple[Tensor, ...]
     """The log-odds if this AP serves the device, and if it is the AP that finds the most power."""
@@ -164,24 +173,28 @@ def encode(
     bias = dense(weights.sizes, situation, bias)
     bias = bias if setting.side is None else dense(weights.side, setting.side, bias)
     encoded = dense(weights.own, inputs, bias, _gates(weights.own_gates_out @ situation)).relu_()
-    (to_send, to_sum), (sizes, conditions) = (
-        weights.send.split([SENT, SUMMARY], 2),
-        situation.split([SIZES, CONDITIONS], 2),
-    )
+    to_send, to_sum = weights.send.split([SENT, SUMMARY], 2)
+    sizes, conditions = situation.split([SIZES, CONDITIONS], 2)
     extra, view = (to_send @ encoded).unbind(2)
-    summary = torch.cat([sizes, 2 * (to_sum @ encoded.mean(-1, True))], 2)
-    return Found(encoded, summary, conditions, torch.stack([extra + evidence, view], 2), typical, fitted)
+    summary = torch.cat([sizes, 2 * (to_sum @ encoded.mean(-1, True)), conditions], 2)
+    return Found(encoded, summary, torch.stack([extra + evidence, view], 2), typical, fitted)
+
+
+def _small_product(weights: Tensor, values: Channels) -> Channels:
+    """weights @ values as a sum, which the compiler fuses with the operators around it."""
+    return (weights[..., None] * values[:, :, None]).sum(3)
 
 
 def _of_links(heard: Heard, of_ap: list[Tensor], weights: Controller) -> tuple[Tensor, Tensor]:
     """A bias for each link's combiner, and the trust in its evidence."""
     inputs = torch.stack([4 * heard.distance - 2, *(each.expand_as(heard.distance) for each in of_ap)], 2)
-    bias, trust = (weights.link_out @ dense(weights.link, inputs, weights.link_bias).tanh()).unbind(2)
+    hidden = (_small_product(weights.link, inputs) + weights.link_bias).tanh()
+    bias, trust = _small_product(weights.link_out, hidden).unbind(2)
     return bias, trust.sigmoid() * (2 * heard.weights)
 
 
-def control(point: Tensor, found: Found, heard: Heard, setting: Setting, weights: Controller, layer: Layer) -> Controls:
-    degree = heard.weights.sum(-1, True)
+def control(point: Tensor, found: Found, heard: Heard, setting: Setting, layer: Layer) -> tuple[Controls, Outputs]:
+    weights, degree = layer.controller, heard.weights.sum(-1, True)
     count = degree.clamp_min(1)
     crowd, log_degree = degree / (degree + _USUAL_DEGREE), (count / _USUAL_DEGREE).log()
     link_bias, trust = _of_links(heard, [crowd, setting.sizes.unbind(2)[0], log_degree], weights)
@@ -193,7 +206,8 @@ def control(point: Tensor, found: Found, heard: Heard, setting: Setting, weights
     apart = (heard.weights * heard.distance).sum(-1, True) / count
     peak = clip(said[0].detach().amax(-1, True) - found.typical, -8, 8) * (degree.clamp_max(1) / 4)
     surroundings = torch.stack([2 * crowd, 4 * apart - 2, log_degree, peak, heard.unnamed / count], 2)
-    pooled = torch.cat([found.summary, surroundings, setting.faults, found.conditions], 2)
+    summary, conditions = found.summary.split([SIZES + SUMMARY, CONDITIONS], 2)
+    pooled = torch.cat([summary, surroundings, setting.faults, conditions], 2)
     context = dense(weights.pool, pooled, layer.pool).relu_()
     gates = _gates(dense(weights.gates_out, context, layer.gates))
     crowding, on_heard, on_own, on_mixed, on_deep = gates.split(gate_sizes(context.size(2)), 2)
@@ -221,4 +235,5 @@ def control(point: Tensor, found: Found, heard: Heard, setting: Setting, weights
         heard.far,
     )
     last = (deep, torch.cat([pooled, context], 2))
-    return Controls(link_bias, momentum, factor, correction, Belief(hidden, log_gain, logits), tuple(heads), last)
+    belief = Belief(hidden, log_gain, logits)
+    return Controls(link_bias, momentum, factor, correction), Outputs(belief, tuple(heads), last)

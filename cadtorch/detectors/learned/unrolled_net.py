@@ -132,7 +132,7 @@ class UnrolledNet(Unrolled):
         """The last layer's estimate, and what a calibration is fitted to."""
         visible, _, links = self.prepare(observation, self.graph(observation))
         *_, state = self._states(visible, links)
-        return Estimate(state.snr), findings_in(state.memory.controls)
+        return Estimate(state.snr), findings_in(state.memory.outputs)
 
     def probabilities(self, readout: Readout, evidence: Evidence | None) -> Tensor | None:
         """The calibration for the scene was fitted without priors."""
@@ -142,10 +142,10 @@ class UnrolledNet(Unrolled):
 
     def detect(self, observation: Observation, links: Links) -> Iterator[Estimate]:
         for state in self._states(observation, links):
-            logits, (serving, blind) = state.memory.belief.logits, state.memory.controls.heads
+            logits, (serving, blind) = state.memory.belief.logits, state.memory.outputs.heads
             situation = None
             if self.calibration and state.round == self.iterations:
-                found = findings_in(state.memory.controls)
+                found = findings_in(state.memory.outputs)
                 serving, blind = _calibrated(self.calibration, found, observation)
                 situation = found.of_ap[..., 0].detach() * links.alive[..., None]
             if (prior := observation.prior) is not None:  # no evidence outweighs a prior of 0 or 1
