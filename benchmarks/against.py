@@ -11,23 +11,45 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 _ROOT = Path(__file__).parent.parent
 _KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**29)}
 AGAINST = "Share of the other checkout's time"
-_CALLS = {
-    "cad, 64 scenes": ("cad", 64, False, 8),
-    "compiled cad, 64 scenes": ("cad", 64, True, 8),
-    "compiled cad, one scene": ("cad", 1, True, 60),
-    "unrolled_net, 64 scenes": ("network", 64, False, 3),
-    "compiled unrolled_net, 64 scenes": ("network", 64, True, 3),
-    "a training step": ("training", 1, False, 16),
-    "a compiled training step": ("training", 1, True, 16),
+_SCENARIOS: dict[str, tuple[str, dict[str, Any]]] = {
+    "urban": ("urban", {}),
+    "many devices": ("urban", {"devices": 5000}),
+    "many APs": ("urban", {"aps": 200, "radius_m": 5700.0}),
+    "DFT": ("single_cell", {"pilots": "dft", "devices": 2**16, "pilot_length": 256, "active": 500, "antennas": 64}),
 }
-"""On `urban`. Each has its kind, its scenes, whether it is compiled here, and how often it is timed."""
+
+
+class _Call(NamedTuple):
+    kind: str
+    scenes: int
+    rounds: int
+    """How often it is timed."""
+    compiles: bool = False
+    """In this checkout."""
+    scenario: str = "urban"
+
+
+_CALLS = {
+    "cad, 64 scenes": _Call("cad", 64, 8),
+    "compiled cad, 64 scenes": _Call("cad", 64, 8, compiles=True),
+    "compiled cad, one scene": _Call("cad", 1, 60, compiles=True),
+    "unrolled_net, 64 scenes": _Call("network", 64, 3),
+    "compiled unrolled_net, 64 scenes": _Call("network", 64, 3, compiles=True),
+    "a training step": _Call("training", 1, 16),
+    "a compiled training step": _Call("training", 1, 16, compiles=True),
+    "cad at ten times N": _Call("cad", 16, 3, scenario="many devices"),
+    "compiled cad at ten times N": _Call("cad", 16, 3, compiles=True, scenario="many devices"),
+    "cad at ten times B": _Call("cad", 16, 3, scenario="many APs"),
+    "compiled cad at ten times B": _Call("cad", 16, 3, compiles=True, scenario="many APs"),
+    "cad with DFT pilots, N = 65,536": _Call("cad", 1, 8, scenario="DFT"),
+}
 _COMMANDS = ("evaluate.py detector=cad", "evaluate.py detector=cad scenes=8000", "train.py")
 _EAGER = "eager "
 """Before a name, it asks for no compiling. The other checkout always runs so."""
@@ -36,24 +58,25 @@ _EAGER = "eager "
 def _serve() -> None:
     import cadtorch
 
-    scenes = cadtorch.scenarios.urban().sample(64)
     kinds: dict[str, Any] = {
         "cad": cadtorch.CAD,
         "network": cadtorch.UnrolledNet,
         "training": partial(cadtorch.UnrolledNet, pretrained=False),
     }
-    detectors = {}
+    prepared = {}
     for line in map(str.strip, sys.stdin):
-        kind, count, compiles, _ = _CALLS[line.removeprefix(_EAGER)]
-        if line not in detectors:
-            detectors[line] = kinds[kind]()
-            if compiles and not line.startswith(_EAGER):
-                detectors[line].compile()
-        if kind == "training":
-            cadtorch.detection_loss(detectors[line], scenes[:count]).backward()
+        call = _CALLS[line.removeprefix(_EAGER)]
+        if line not in prepared:
+            preset, keys = _SCENARIOS[call.scenario]
+            prepared[line] = kinds[call.kind](), getattr(cadtorch.scenarios, preset)(**keys).sample(call.scenes)
+            if call.compiles and not line.startswith(_EAGER):
+                prepared[line][0].compile()
+        detector, scenes = prepared[line]
+        if call.kind == "training":
+            cadtorch.detection_loss(detector, scenes).backward()
         else:
             with torch.no_grad():
-                detectors[line](scenes.observation[:count])
+                detector(scenes.observation)
         print(flush=True)
 
 
@@ -89,9 +112,9 @@ def shares(other: Path, device: torch.device) -> Iterator[Any]:
 
     cpu, checkouts = torch.device("cpu"), (_ROOT, other.resolve())
     with _caller(checkouts[0]) as here, _caller(checkouts[1]) as there:
-        for name, (*_, rounds) in _CALLS.items():
+        for name, call in _CALLS.items():
             own, theirs = partial(here, name), partial(there, _EAGER + name)
-            times = fastest([own, own, theirs, theirs], cpu, rounds)  # the first of two warms the processor's cache
+            times = fastest([own, own, theirs, theirs], cpu, call.rounds)  # the first of two warms the caches
             yield figure(name, times[1], times[3])
     for command in _COMMANDS:
         own, theirs = (partial(_command, each, command) for each in checkouts)

@@ -19,13 +19,16 @@ _ROOT = Path(__file__).parent.parent
 _REPORT = _ROOT / "outputs" / "gpu_check.md"
 _LINES = 30
 """Of each part's output, from its end."""
+_PROFILER = "USDT:"
+"""PyTorch's profiler starts its own lines so."""
 
 
 def _parts(device: str, folder: str) -> dict[str, tuple[list[str], int]]:
     """Each part's arguments to Python, and its limit in seconds."""
     on, detectors = f"device={device}", "detectors=[cad,unrolled_net,cad_spatial,genie]"
-    return {
-        "CUDA tests": (["-m", "pytest", "-q", "--tb=line", "-k", "cuda", "tests/detectors/test_devices.py"], 110),
+    tests = ["-m", "pytest", "-q", "--tb=line", "-k", "cuda", "tests/detectors/test_devices.py"]
+    cuda_tests = {} if device == "cpu" else {"CUDA tests": (tests, 110)}  # skipped tests would count as passed
+    return cuda_tests | {
         "evaluate.py": (["evaluate.py", on, detectors, "scenes=128", f"out={folder}/evaluate"], 60),
         "train.py": (["train.py", on, "trainer.max_steps=40", f"out={folder}/train"], 60),
         "Benchmark": (["-m", "benchmarks", on, "only=iteration,compiled,training"], 230),
@@ -48,7 +51,8 @@ def _run(arguments: list[str], limit_s: int) -> tuple[str, str]:
         except subprocess.TimeoutExpired:
             verdict = "ran out of time"
         output.seek(0)
-        return verdict, "\n".join(output.read().splitlines()[-_LINES:])
+        lines = [line for line in output.read().splitlines() if not line.startswith(_PROFILER)]
+        return verdict, "\n".join(lines[-_LINES:])
 
 
 def main(device: str = "cuda") -> bool:

@@ -12,10 +12,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: left to `make test-all`, which CI runs")
-
-
 def pytest_collection_finish():
     """Searching the libraries for garbage, and faulting freed memory in again, would take a good part of the run."""
     from cadtorch._cli.run.launch import keep_freed_memory

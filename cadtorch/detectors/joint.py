@@ -28,16 +28,18 @@ _HIDDEN = 2.5
 """Fitted on set-ups drawn at random, so that the soft bits predict how many bits are wrong."""
 
 
-def _hidden_noise(doubts: list[Tensor], probability: Tensor, gains: Tensor) -> Float[Tensor, "scenes sites devices"]:
+def _hidden_noise(
+    first_doubt: Tensor, mean_doubt: Tensor, probability: Tensor, gains: Tensor
+) -> Float[Tensor, "scenes sites devices"]:
     """The variance of a symbol's estimate that the rounds do not see.
 
     Each round estimates the channels from the symbols of the last, so wrong symbols come to confirm themselves. That
     happens more to a device whose symbols the pilots alone left in doubt, and at a site that took long to settle.
-    `doubts` holds each round's mean variance of the symbols.
+    A doubt is the mean variance of a device's symbols, in the first round or over all rounds so far.
     """
     heard = probability * (gains.amax(1, keepdim=True) if probability.shape[1] == 1 else gains).log1p()
-    unsettled = (heard * torch.stack(doubts).mean(0)).sum(-1, keepdim=True) / (heard.sum(-1, keepdim=True) + 1e-20)
-    return _HIDDEN * doubts[0] * unsettled.sqrt()
+    unsettled = (heard * mean_doubt).sum(-1, keepdim=True) / (heard.sum(-1, keepdim=True) + 1e-20)
+    return _HIDDEN * first_doubt * unsettled.sqrt()
 
 
 @register("joint", "Joint receiver")
@@ -93,12 +95,15 @@ class Joint(BayesDetector):
             yield Estimate((evidence + offset).expand_as(gains), probability * gains)
         layer = self._layer(observation)
         state = layer.init(torch.cat([y, data], -2), observation.compact_pilots, gains, evidence, rate)
-        doubts = []
-        for _ in range(self.rounds):
+        for t in range(self.rounds):
             state = layer(state, links)
-            doubts.append(MODULATIONS[layer.modulation].moments(state.matched, state.precisions)[1].mean(-1))
+            doubt = MODULATIONS[layer.modulation].moments(state.matched, state.precisions)[1].mean(-1)
+            if t == 0:
+                first_doubt = mean_doubt = doubt
+            mean_doubt = mean_doubt.lerp(doubt, 1 / (t + 1))
             scores, gamma = (state.evidence + offset).expand_as(gains), state.probability * gains
-            trust = 1 / (1 + state.precisions * _hidden_noise(doubts, state.probability, gains)[..., None])
+            hidden = _hidden_noise(first_doubt, mean_doubt, state.probability, gains)
+            trust = 1 / (1 + state.precisions * hidden[..., None])
             yield Estimate(scores, gamma, soft_symbols=trust * state.matched, precisions=trust * state.precisions)
 
 

@@ -16,7 +16,7 @@ from cadtorch._core.result import Estimate
 from cadtorch._core.scene import Scene
 from cadtorch._engine.decision.readout import deciding_ap
 from cadtorch._engine.likelihood.statistics import interference
-from cadtorch._engine.network.association import at, hand_over
+from cadtorch._engine.network.graph import at, hand_over
 from cadtorch._engine.runtime.iteration import ESTIMATES
 from cadtorch._engine.runtime.wrappers import bare
 from cadtorch.detectors.base import Detector
@@ -161,7 +161,9 @@ def _loss(estimates: list[Estimate], detector: Detector, scene: Scene, alive: Te
     serving = serving_aps(observation, alive)
     if estimates[-1].logits is None:
         return _ranking_loss(estimates[-1], active, deciding_ap(estimates[-1], serving, alive))
-    gains = None if observation.noise_power is None else observation.normalized().gains
+    gains = None
+    if observation.gains is not None and observation.noise_power is not None:
+        gains = (observation.gains / observation.unit_gain()).to(observation.precision)
     with_logits, is_blind = [each for each in estimates if each.logits is not None], detector.knows == "nothing"
     with compiling(detector.compile_options):
         return _layers_loss(with_logits, active, serving, alive, gains, observation.pilot_length, is_blind)

@@ -3,6 +3,7 @@ import numpy as np
 from helpers import small
 
 
+@pytest.mark.slow
 def test_a_file_is_checked_unless_that_is_turned_off(cli):
     observation = small(aps=1).sample(2).observation
     np.savez("capture.npz", y=observation.y.numpy().conj(), pilots=observation.pilots, noise_power=1.0)

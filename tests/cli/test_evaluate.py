@@ -53,6 +53,7 @@ def test_a_run_stops_on_errors_or_at_the_cap(cli):
     assert (row["stop"], row["scenes"]) == ("max_scenes", 5)
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_a_sweep_equals_its_points_and_runs_a_constant_baseline_once(cli, monkeypatch):
     measured, measure = [], Trial.measure
@@ -69,6 +70,7 @@ def test_a_sweep_equals_its_points_and_runs_a_constant_baseline_once(cli, monkey
     assert counts(rows[2:]) == counts(cli.evaluate(*HARD, "detectors=[cad,ml_local]", "neighbors=3", "scenes=6"))
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_a_users_yaml_and_plots_without_a_rerun(cli, monkeypatch):
     text = "scenario: flat\ndetectors:\n  - {name: cad, iterations: 3, label: '=$a$ é'}\n  - ml_local\n"
@@ -117,6 +119,7 @@ def test_divergence_is_reported(cli):
     assert "diverged in 2 of 2" in cli.printed
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_theorem_1_is_plotted(cli):
     cli.evaluate("experiment=theorem_1", "detector.iterations=80", "scenes=1", *SMALL)

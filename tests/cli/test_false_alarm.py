@@ -4,6 +4,7 @@ import pytest
 from helpers import SMALL
 
 
+@pytest.mark.slow
 def test_a_rate_is_met_on_simulated_scenes_and_on_their_file_without_reading_its_labels(cli):
     file, bare = cli.folder / "scenes.npz", cli.folder / "bare.npz"
     keys = ["false_alarm=0.3", "detector.iterations=4"]

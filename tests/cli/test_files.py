@@ -22,6 +22,7 @@ def changed(path, **arrays):
     return other
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_and_gives_the_same_files(cli, monkeypatch):
     arguments = (f"data={exported(cli)}", "batch_size=2")
     whole, expected = cli.evaluate(*arguments), dict(np.load(cli.out / "detections.npz"))
@@ -57,6 +58,7 @@ def test_a_better_model_is_used_unless_a_key_says_otherwise(cli):
     assert "better than what you set" in cli.printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [np.s_[:, 1], np.s_[3]], ids=["an AP", "a scene"])
 def test_a_dropout_is_treated_as_missing(cli, lost):
     y = np.load(path := exported(cli))["y"]

@@ -31,6 +31,7 @@ def is_real(graph):
     return not any(isinstance(each, torch.Tensor) and each.is_complex() for each in values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("detector", "count"),
     [

@@ -6,7 +6,7 @@ import torch
 
 import cadtorch
 from cadtorch import InputError, Observation, estimate_channels
-from cadtorch._engine.network.association import served
+from cadtorch._engine.network.graph import served
 
 from helpers import RUNNABLE, make, remade, run, small
 

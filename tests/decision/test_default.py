@@ -28,6 +28,7 @@ def test_an_unknown_noise_at_few_antennas_is_not_taken_for_devices(aps, antennas
     assert make("cad")(remade(observation, noise_power="auto")).detected.float().mean() <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cad", "ml_local"])
 def test_one_user_in_a_prach_occasion_is_found_alone(name):
     scene = prach(active=1).sample(10, seed=7)
@@ -36,6 +37,7 @@ def test_one_user_in_a_prach_occasion_is_found_alone(name):
     assert detected[~scene.active].sum() <= 1
 
 
+@pytest.mark.slow
 def test_a_weak_user_in_a_prach_occasion_is_neither_a_crowd_nor_missed():
     scene = prach(active=1).sample(20)
     scene = scene.select(scene.observation.gains[:, 0][scene.active].argsort()[:4])

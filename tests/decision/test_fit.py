@@ -43,6 +43,7 @@ def warning_for(y, pilots, noise=NOISE, **keys):
     return warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("effect", "cure"),
     [

@@ -13,6 +13,7 @@ from helpers import ROOT, best_aer, run
 REFERENCES = json.loads((ROOT / "docs" / "reference_curves.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "scenes", "most"),
     [("urban", 48, 0.068), ("paper", 3, 0.003), ("flat", 24, 0.26), ("near_far", 24, 0.16)],

@@ -101,6 +101,7 @@ def test_the_bit_error_rate_of_one_user_is_that_of_rayleigh_fading():
     assert row["ber"] == pytest.approx((1 - math.sqrt(snr / (2 + snr))) / 2, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modulation", ["qpsk", "bpsk", "16qam"])
 def test_joint_receivers_beat_the_plain_one(modulation):
     scenario = small(active=16, pilot_length=6, antennas=8, data_symbols=32, modulation=modulation, snr_db=20.0)

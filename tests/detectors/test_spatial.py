@@ -236,6 +236,7 @@ def likeness(learned, h):
     return along.sum(0) / np.trace(learned, 0, 2, 3).real.sum(0)
 
 
+@pytest.mark.slow
 def test_covariances_are_learned_stored_and_learned_again_after_a_move(tmp_path):
     h, learner, volts = places(), CovarianceLearner(), 1e-6
 
@@ -271,6 +272,7 @@ def test_learned_gains_leave_no_true_covariance_behind():
     assert learner.apply(seen).channel_covariance is None
 
 
+@pytest.mark.slow
 def test_the_command_learns_covariances_and_goes_on_from_their_file(cli):
     np.save("survey.npy", places())
     keys = ["scenario=measured", "scenario.channels=survey.npy", "scenario.static=true", "scenario.pilot_length=8"]

@@ -26,6 +26,7 @@ def check(classical, network):
         assert max(network["false_alarms"], network["false_alarms_blind"]) < network["active_devices"] / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["20 neighbours", "1 % active", "1 antenna", "20 kB budget"])
 def test_a_cell_of_the_grid(cli, label):
     cell = CELLS[label]

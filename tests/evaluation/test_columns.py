@@ -55,6 +55,7 @@ def test_too_few_silent_devices_give_no_number_and_a_note():
     assert row["equal_error_rate"] is row["p_miss_at"]["0.1"] is None
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_scenes_differ_and_pairing_narrows_a_difference():
     """Each scene shifts its scores by N(0, 0.5²), so that over all scenes they are normal with this spread."""
     random, spread, runs = np.random.default_rng(1), np.hypot(1, 0.5), 50

@@ -48,6 +48,7 @@ def test_a_curve_that_never_crosses_gives_no_value(floor, said):
     assert f"{said} for any x from 1 to 30" in row["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "beyond"), [("scenario.active", 1), ("scenario.pilot_length", -1)])
 def test_a_count_that_is_found_meets_the_target_and_the_next_does_not(cli, monkeypatch, key, beyond):
     run = [each for each in RUN if not each.startswith(key)]
@@ -77,3 +78,13 @@ def test_a_count_that_is_found_meets_the_target_and_the_next_does_not(cli, monke
 )
 def test_mistakes_name_their_cause(cli, arguments, message):
     assert message in cli.error(*RUN, *arguments)
+
+
+def test_the_last_detector_may_be_highlighted_and_a_misspelt_one_is_refused(cli):
+    search = [*RUN, *GOAL, "frontier.key=scenario.active", "frontier.range=[4,6]", "detectors=[cad,ml_local]"]
+    assert "Did you mean 'ml_local'" in cli.error(*search, "figure.highlight=ml_locl", "out=wrong")
+    assert [row["label"] for row in cli.evaluate(*search, "figure.highlight=ml_local", out="run")] == [
+        "cad",
+        "ml_local",
+    ]
+    assert "Did you mean 'ml_local'" in cli.error("plot=run", "figure.highlight=ml_locl", "out=again")

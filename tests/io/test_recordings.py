@@ -161,6 +161,7 @@ def test_a_missing_compression_plugin_is_named(tmp_path):
         read_scene(tmp_path / "a.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_the_command_writes_arrivals_annotations_and_a_picture(cli):
     rng, family = np.random.default_rng(0), cadtorch.waveforms("lte_pss", 1.92e6)

@@ -295,6 +295,7 @@ def test_many_scenes_are_read_in_chunks(cli, kind, monkeypatch):
     np.testing.assert_array_equal(saved["detected"], expected.detected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize(
     "scenario", [["scenario=wraparound"], ["scenario.antennas=8"], ["scenario.aps=1", "scenario.antennas=1"]]

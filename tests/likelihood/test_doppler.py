@@ -90,6 +90,7 @@ def test_a_file_keeps_it_in_a_format_that_earlier_releases_refuse(tmp_path):
     assert np.load(tmp_path / "fading.npz")["cadtorch_format"] == 4
 
 
+@pytest.mark.slow
 def test_the_check_of_fit_names_it():
     generator = np.random.default_rng(3)
     pilots, (values, vectors) = np.exp(2j * np.pi * generator.random((24, 100))), np.linalg.eigh(jakes(1.0, 24))

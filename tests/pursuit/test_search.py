@@ -81,6 +81,7 @@ def test_what_real_recordings_hold_causes_no_arrival_and_hides_none(kind):
     assert found.index.tolist() == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", [air.noise, air.coloured])
 def test_false_alarm_is_the_chance_of_any_arrival(floor):
     rng = np.random.default_rng(5)

@@ -112,6 +112,7 @@ def test_mistakes_name_their_cause(detectors, scenario, options, message):
         compare(detectors, scenario, **options)
 
 
+@pytest.mark.slow
 def test_comparing_shows_progress_and_imports_neither_hydra_nor_lightning():
     script = """
 import sys, cadtorch

@@ -112,6 +112,7 @@ def test_mistakes_name_their_cause(results, options, message):
         results.plot(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_two_keys_and_labelled_sets_from_the_command_line(cli):
     sets = "[{label:Plain},{label:Flat,scenario:{name:flat,snr_db:-3},neighbors:2}]"

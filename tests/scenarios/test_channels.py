@@ -149,6 +149,7 @@ def test_mistakes_are_named(keys, message):
         measured(**keys | SIZES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["npz", "mat"])
 def test_both_commands_take_channels_and_their_export_gives_the_same_errors(cli, ending):
     arrays = {"channels": normal(3, 80, 4), "ap_positions": np.arange(6.0).reshape(3, 2)}

@@ -69,6 +69,7 @@ def test_scores_of_any_sign_learn(mine):
     assert best_aer(trained(detector, SceneDataset(scenario, 80)), test) < 1.1 * best_aer(mine.Fixed(), test)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_logits", [False, True])
 def test_the_default_threshold_suits_logits(mine, as_logits):
     class Yielding(mine.Mine):

@@ -18,6 +18,7 @@ FIELD = ["lista", "alista", "lamp", "transformer", "gnn"]
 SHORT = ["trainer.max_steps=3", "trainer.validate_every=3", "trainer.validation_scenes=2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELD)
 def test_it_trains_and_evaluates_from_its_checkpoint(cli, name):
     folder = cli.train(f"detector={name}", *SMALL, *SHORT)
@@ -50,6 +51,7 @@ def test_training_lowers_the_loss(kind):
     assert losses[-1] < losses[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", ["power", "unit_modulus"])
 def test_learned_pilots_keep_their_constraint(cli, constraint):
     folder = cli.train("detector=cad", "detector.iterations=3", f"trainer.learn_pilots={constraint}", *SMALL, *SHORT)

@@ -26,6 +26,7 @@ def assert_equal(first, second):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_trains_and_is_evaluated_from_its_checkpoint(cli, mine):
     folder = cli.train("detector=mine.Mine", "detector.width=16", "detector.gain=2", *QUICK, "trainer.max_steps=60")
     best = f"detector.checkpoint={folder / 'best.ckpt'}"
@@ -55,6 +56,7 @@ def test_it_trains_and_is_evaluated_from_its_checkpoint(cli, mine):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys", "learns"),
     [
@@ -115,6 +117,7 @@ def test_a_step_that_is_not_finite_reaches_neither_weights_nor_buffers(cli):
     assert torch.load(folder / "best.ckpt", weights_only=True)["global_step"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot send signals")
 @pytest.mark.parametrize(
     ("how", "keys"),
@@ -131,6 +134,7 @@ def test_a_signal_saves_and_resuming_is_exact(cli, monkeypatch, how, keys):
     assert_equal(state_in(resumed / "last.ckpt"), state_in(unbroken / "last.ckpt"))
 
 
+@pytest.mark.slow
 def test_help_sweeps_multirun_and_experiment_files(cli, mine):
     with pytest.raises(SystemExit):
         cli.train("detector=mine.Mine", "detector.gain=3", "--help")

@@ -21,6 +21,7 @@ def counted(rows):
     return [[row[key] for key in ("p_error", "p_error_interval", "misses", "detections", "messages")] for row in rows]
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_to_the_counts_of_one_run(cli):
     sweep = [*CELL, "sweep.key=scenario.ebn0_db", "sweep.values=[-20,-2]"]
     cli.evaluate(*sweep, "scenes=1", out="parts")
@@ -30,6 +31,7 @@ def test_a_sweep_goes_on_to_the_counts_of_one_run(cli):
     assert 0 < strong["p_error_interval"][1] < 0.3
 
 
+@pytest.mark.slow
 def test_the_cell_free_command_runs_both_references(cli):
     small = ["scenario.aps=4", "scenario.radius_m=500", "scenario.ebn0_db=0", "fronthaul.bits=4"]
     rows = cli.evaluate("scenario=unsourced_coded_cell_free", *QUICK, *small, "scenes=1")
@@ -49,6 +51,7 @@ def test_an_overloaded_frame_gets_a_warning(cli):
     assert row["warnings"][0] in cli.printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["frames.npz", "frames.mat"])
 def test_exported_frames_give_the_same_counts(cli, name):
     simulated = cli.evaluate(*CELL, "scenario.ebn0_db=-7", "scenario.code_seed=3", "scenes=2", f"export={name}")
@@ -113,6 +116,7 @@ def test_the_search_rests_on_full_runs_and_reports_a_floor(cli, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_a_small_frontier_and_its_resumption(cli, monkeypatch):
     command = ["experiment=unsourced_frontier", *QUICK, "scenario.antennas=16", "scenario.ebn0_db=-4"]
     command += ["frontier.messages=10", "frontier.p_error=0.3", "frontier.step_db=4", "detector.iterations=4"]

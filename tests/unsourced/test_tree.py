@@ -146,6 +146,7 @@ def test_the_cap_is_reported(cli):
     assert "max_paths = 50" in cli.printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 def test_recorded_frames_decode_as_simulated_ones(cli, suffix):
     (simulated,) = cli.evaluate(*ARGUMENTS, "scenario.ebn0_db=0", "scenes=3", f"export=frames.{suffix}")

@@ -21,7 +21,6 @@ from cadtorch._cli.config.schema import (
 )
 from cadtorch._cli.config.sweep import assign, changes_in, swept_configs, without_keys
 from cadtorch._cli.factories.coded import coded_trials, tree_receiver
-from cadtorch._cli.factories.combinations import check_keys
 from cadtorch._cli.factories.detectors import make_detector
 from cadtorch._cli.factories.gains import with_learned_gains
 from cadtorch._cli.factories.machine import device_of, precision_of
@@ -29,7 +28,7 @@ from cadtorch._cli.factories.scenarios import make_scenario
 from cadtorch._cli.factories.signal_file import allowances_of
 from cadtorch._core.errors import InputError, check_number
 from cadtorch._engine.decision.rule import Decision
-from cadtorch._engine.runtime.combinations import ASSUMPTIONS, CHANNELS, UNSOURCED, check_combination
+from cadtorch._engine.runtime import combinations as table
 from cadtorch._tools.evaluation.bregman import BregmanTrial
 from cadtorch._tools.evaluation.messages import MessageTrial
 from cadtorch._tools.evaluation.montecarlo import Point
@@ -41,6 +40,13 @@ from cadtorch.detectors import Detector
 from cadtorch.scenarios.mixture import Mixture
 from cadtorch.unsourced import CodedScheme, Receiver, TreeCode
 
+_FEATURE_KEYS = {
+    table.SHARED: "share_aps",
+    table.FILE: "data",
+    table.EXPORT: "export",
+    table.BREGMAN: "bregman",
+    table.LEARN_GAINS: "learn_gains",
+}
 _NOT_IN_A_LABEL = ("name", "label", "trainer", "checkpoint")
 _UNTRAINED = "No detector.checkpoint was given, so it is untrained: its weights are as its constructor made them."
 
@@ -142,8 +148,8 @@ def make_trials(
         if code is None:
             trials.append((BregmanTrial if config["bregman"] else Trial)(**common, history=not config["sweep"]["key"]))
             continue
-        used = {UNSOURCED: True, CHANNELS: config["channels"], ASSUMPTIONS: common["allow"]}
-        check_combination(used, min(common["allow"], default=""))
+        used = {table.UNSOURCED: True, table.CHANNELS: config["channels"], table.ASSUMPTIONS: common["allow"]}
+        table.check_combination(used, min(common["allow"], default=""))
         levels: Any = threshold
         if share is not None and decision.rule == "calibrated":
             check_number("receiver.list_power", share, 0)
@@ -200,3 +206,9 @@ def make_points(config: Settings, typed: frozenset[str], say: Callable[[str], No
         points.append(point_of(scenario, own, stated, swept, say))
         points[-1].notes[:0] = notes
     return points
+
+
+def check_keys(config: Settings) -> None:
+    """Refuse keys of the run that do not combine. Detectors and scenarios check themselves."""
+    used = {feature: config[key] for feature, key in _FEATURE_KEYS.items()}
+    table.check_combination(used | {table.SWEEP: config["sweep"]["key"]})

@@ -7,10 +7,9 @@ from typing import Any
 from cadtorch._cli.config.schema import Settings
 from cadtorch._core.errors import InputError, check_choice
 from cadtorch.io.containers.archive import split_name
-from cadtorch.io.containers.variables import opened
+from cadtorch.io.containers.variables import opened, read_array
 from cadtorch.io.signals.settings import dft_in
 from cadtorch.io.tables.network import read_network
-from cadtorch.io.tables.sources import read_array
 from cadtorch.scenarios.measurements import link_channels
 from cadtorch.scenarios.pilots import PILOT_KINDS
 

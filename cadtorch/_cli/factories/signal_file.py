@@ -3,9 +3,9 @@
 from cadtorch._cli.config.schema import ALLOWANCES, SIGNAL_FILE, Settings, checked, flattened
 from cadtorch._core.errors import InputError
 from cadtorch.io import SignalFile
+from cadtorch.io.containers.variables import read_array
 from cadtorch.io.signals.axes import LAYOUTS
 from cadtorch.io.signals.file import VARIABLES
-from cadtorch.io.tables.sources import read_array
 from cadtorch.unsourced import CodedScheme, TreeCode
 
 

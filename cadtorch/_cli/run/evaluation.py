@@ -4,11 +4,10 @@ import sys
 from pathlib import Path
 
 from cadtorch._cli.config.schema import Settings
-from cadtorch._cli.factories.combinations import check_keys
 from cadtorch._cli.factories.compiling import compile_trials
 from cadtorch._cli.factories.frontier import frontier_of
 from cadtorch._cli.factories.machine import device_of
-from cadtorch._cli.factories.plan import figure_of, make_points, settled
+from cadtorch._cli.factories.plan import check_keys, figure_of, make_points, settled
 from cadtorch._cli.factories.signal_file import refuse_file_keys
 from cadtorch._cli.run.conformance import run_conformance, wants_conformance
 from cadtorch._cli.run.display import Display

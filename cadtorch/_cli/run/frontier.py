@@ -55,16 +55,24 @@ def _search(planned: list[tuple[Probes, Grid]], results: Results, folder: Path, 
 
 def run_frontier(job: Job, config: Settings, ranks: Ranks) -> None:
     refuse_file_keys(config)
-    display = Display(ranks.rank > 0, figure_of(config))
+    figure = figure_of(config)
+    display = Display(ranks.rank > 0, figure)
     planned = _planned(job, config, display)
-    if display.figure.highlight is not None:
-        check_choice("figure.highlight", display.figure.highlight, {str(probes.label) for probes, _ in planned})
+    if figure.highlight is not None:
+        check_choice("figure.highlight", figure.highlight, {str(probes.label) for probes, _ in planned})
     claim = take_folder(job, config, "evaluate", ranks, _EXTENDING)
     folder, results = claim.folder, Results(sweep=next(iter(planned[0][0].swept), None), command=job.command)
     if ranks.rank == 0 and not claim.resumes:
         results.write(folder)  # which marks the folder as taken
-    steps = ((each, len(each.rows) / len(planned)) for each in _search(planned, results, folder, ranks))
-    _, finished = display.follow(steps, job, folder, claim.resumes, saves=ranks.rank == 0)
+
+    def steps() -> Iterator[tuple[Results, float]]:
+        """Rows come one by one, and a detector cannot be highlighted before it has one."""
+        for so_far in _search(planned, results, folder, ranks):
+            is_reached = any(row["label"] == figure.highlight for row in so_far.rows)
+            display.figure = figure if is_reached else replace(figure, highlight=None)
+            yield so_far, len(so_far.rows) / len(planned)
+
+    _, finished = display.follow(steps(), job, folder, claim.resumes, saves=ranks.rank == 0)
     if results.rows and ranks.rank == 0:
         display.point_to(folder, display.report(results, folder))
     if not finished:

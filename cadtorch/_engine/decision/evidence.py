@@ -1,4 +1,4 @@
-"""The default decision: a device is declared only if leaving it out makes the signal significantly less likely.
+"""The last step of a call: a device is declared only if leaving it out makes the signal significantly less likely.
 
 The evidence is a surprise: -ln of the chance that a silent device would show as much. That chance is exact while the
 devices fill few of the pilot's dimensions. Judge any change of the rule with `python -m benchmarks.decisions`.
@@ -6,7 +6,7 @@ devices fill few of the pilot's dimensions. Judge any change of the rule with `p
 
 import math
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -16,6 +16,7 @@ from torch.nn.functional import normalize
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.decision.readout import Readout
+from cadtorch._engine.decision.threshold import score_at
 from cadtorch._engine.likelihood import Likelihood, SignatureState
 from cadtorch._engine.pursuit.significance import of_best, surprise
 
@@ -61,7 +62,7 @@ def _signatures(likelihood: Likelihood, gamma: Tensor, shares: Tensor | None) ->
     return state
 
 
-class Scales:
+class _Scales:
     """Weighs each device's evidence at the detector's powers, with one more call of the likelihood."""
 
     def __init__(self, estimate: Estimate, observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> None:
@@ -105,7 +106,7 @@ def _lent_to_the_silent(found: Tensor, is_low: Bool[Tensor, "scenes devices"]) -
     return (shown + math.log1p(-_SILENT_QUANTILE)).nan_to_num(0).clamp_min(0)
 
 
-def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
+def _corrected(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -> tuple[Tensor, Tensor]:
     """The threshold on the scores, moved to where the evidence puts it; and the devices above it that lack evidence."""
     scores = readout.scores
     stands_out = scores > threshold[:, None]
@@ -123,3 +124,50 @@ def decided(readout: Readout, threshold: Tensor, evidence: Evidence, use: Use) -
         threshold < lowest, threshold.maximum(below), lowest.nextafter(-torch.inf * lowest.new_ones(()))
     )
     return moved, (scores > moved[:, None]) & ~detected
+
+
+class Judge(Protocol):
+    """What a detector says about its own scores."""
+
+    def auto_threshold(self, readout: Readout) -> Tensor: ...
+
+    def probabilities(self, readout: Readout, evidence: Evidence | None) -> Tensor | None: ...
+
+
+class Conclusion(NamedTuple):
+    """The fields of `Result` that hold the automatic decision."""
+
+    threshold: Float[Tensor, " scenes"]
+    probabilities: Float[Tensor, "scenes devices"] | None
+    doubted: Bool[Tensor, "scenes devices"] | None = None
+    evidence: Float[Tensor, "scenes devices"] | None = None
+    is_light: Bool[Tensor, " scenes"] | None = None
+
+    def detected(self, scores: Float[Tensor, "scenes devices"]) -> Bool[Tensor, "scenes devices"]:
+        above = scores > self.threshold[:, None]
+        return above if self.doubted is None else above & ~self.doubted
+
+
+@torch.no_grad()
+def decide(
+    judge: Judge, readout: Readout, blind: Readout, alive: Bool[Tensor, "scenes aps"], use: Use | None
+) -> tuple[Conclusion, Conclusion]:
+    """For both read-outs. The detector sets a threshold, which each device's evidence then corrects as `use` says."""
+    estimate = readout.estimate
+    scales = _Scales(estimate, readout.observation, alive) if use and estimate.gamma is not None else None
+    conclusion = _conclude(judge, readout, scales, use)
+    return conclusion, conclusion if blind is readout else _conclude(judge, blind, scales, use)
+
+
+def _conclude(judge: Judge, readout: Readout, scales: _Scales | None, use: Use | None) -> Conclusion:
+    evidence = None if scales is None else scales.weigh(readout)
+    probabilities = judge.probabilities(readout, evidence)
+    if probabilities is None or probabilities is readout.scores:
+        threshold = judge.auto_threshold(readout).nan_to_num(0, 0, 0)
+    else:
+        cut = judge.auto_threshold(readout._replace(scores=probabilities))
+        threshold = score_at(cut, probabilities, readout.scores)
+    if evidence is None or use is None:
+        return Conclusion(threshold, probabilities)
+    threshold, doubted = _corrected(readout, threshold, evidence, use)
+    return Conclusion(threshold, probabilities, doubted, evidence.surprise, evidence.is_light)

@@ -9,7 +9,7 @@ from torch import Tensor
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._core.shard import WHOLE, Shard
-from cadtorch._engine.network.association import at, served
+from cadtorch._engine.network.graph import at, served
 from cadtorch._engine.network.links import Links
 
 

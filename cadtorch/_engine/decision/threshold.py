@@ -40,7 +40,7 @@ def anything_heard(observation: Observation, gamma: Tensor | None = None) -> Boo
     A tone brings power too. With tones, the devices' estimates `gamma` count instead, by half, as they take up noise.
     """
     excess = observation.received_snr() - 1
-    if observation.allowances.tones and gamma is not None:
+    if observation.assumptions.tones and gamma is not None:
         excess = excess.minimum(gamma.sum(-1) / 2)
     return observation.shard.joined(excess * (observation.samples * observation.antennas).sqrt()).amax(1) > 5
 

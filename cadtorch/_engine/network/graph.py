@@ -1,4 +1,4 @@
-"""Who hears from whom. Nothing here is B x B unless the graph itself is."""
+"""Who hears from whom, and which AP serves each device. Nothing here is B x B unless the graph itself is."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -112,3 +112,27 @@ def neighbor_graph(observation: Observation, neighbors: int, radius_m: float | N
     if radius_m is None:
         return Graph.nearest(positions, neighbors, observation.wrap_m)
     return Graph.within(positions, radius_m, observation.wrap_m)
+
+
+def hand_over(observation: Observation, alive: Bool[Tensor, "scenes aps"]) -> Observation:
+    """Silence the dead APs' gains, and pass their devices to the live AP of the largest gain, or else the nearest."""
+    serving, gains, shard = observation.serving_ap, observation.gains, observation.shard
+    if serving is None:
+        return observation
+    if gains is not None:
+        merit, gains = gains, gains * alive[..., None]
+    elif observation.ap_positions is not None:
+        places = torch.from_numpy(observation.ap_positions).to(observation.device)
+        merit = -torch.cdist(shard.own(places[None]), places[serving])
+    else:
+        merit = torch.zeros(1, 1, observation.devices, device=observation.device)
+    best, stays = shard.best(torch.where(alive[..., None], merit, -torch.inf)), shard.joined(alive).gather(1, serving)
+    return observation.replace(gains=gains, serving_ap=torch.where(stays, serving, best))
+
+
+def served(serving_ap: Int[Tensor, "scenes devices"], aps: int) -> Bool[Tensor, "scenes aps devices"]:
+    return serving_ap[:, None] == torch.arange(aps, device=serving_ap.device)[:, None]
+
+
+def at(values: Float[Tensor, "scenes aps devices"], ap: Int[Tensor, "scenes devices"]) -> Tensor:
+    return values.gather(1, ap[:, None])[:, 0]

@@ -13,7 +13,7 @@ from cadtorch._core.precision import full_precision
 from cadtorch._core.result import Result
 from cadtorch._core.shard import Part
 from cadtorch._engine.decision.arrival import arrival_warnings, arrivals
-from cadtorch._engine.decision.conclusion import Conclusion, decide
+from cadtorch._engine.decision.evidence import Conclusion, decide
 from cadtorch._engine.decision.payload import decoded, payload_warnings
 from cadtorch._engine.decision.readout import Readout, max_consensus, read_out
 from cadtorch._engine.network.graph import Graph

@@ -11,8 +11,7 @@ from cadtorch._core.limits import free_memory, require_memory
 from cadtorch._core.observation import KNOWLEDGE, Observation
 from cadtorch._core.shard import WHOLE
 from cadtorch._engine.likelihood.noise import Noise, with_noise
-from cadtorch._engine.network.association import hand_over
-from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.graph import Graph, hand_over
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime import combinations as table
 from cadtorch._engine.runtime.algorithm import DEFAULT_MEMORY_MB, Algorithm

@@ -56,7 +56,7 @@ def check_options(results: Measured, options: FigureOptions) -> None:
         check_choice("figure.x", options.x, numeric | set(results.swept))
     if options.panels and not results.family:
         raise InputError("figure.panels needs a sweep over two keys.")
-    if options.highlight is not None and results.metric != "frontier_value":  # its rows come one by one
+    if options.highlight is not None:
         check_choice("figure.highlight", options.highlight, {row["label"] for row in rows})
     _check_text(options)
 

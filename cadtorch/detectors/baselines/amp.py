@@ -12,8 +12,7 @@ from torch import Tensor
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood.shares import log_sum
-from cadtorch._engine.network.association import served
-from cadtorch._engine.network.graph import Graph, neighbor_graph
+from cadtorch._engine.network.graph import Graph, neighbor_graph, served
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.network.upload import evidence_bits, quantized_evidence
 from cadtorch._engine.runtime.combinations import MESSAGE_PASSING

@@ -7,7 +7,7 @@ from cadtorch._core.errors import check_choice
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Estimate
 from cadtorch._engine.likelihood.columns import Columns
-from cadtorch._engine.network.association import served
+from cadtorch._engine.network.graph import served
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.combinations import DOPPLER, ONE_COLUMN, check_combination
 from cadtorch._engine.runtime.iteration import has_diverged

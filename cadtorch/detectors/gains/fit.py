@@ -11,7 +11,7 @@ from torch import Tensor
 from cadtorch._core.observation import Observation
 from cadtorch._core.result import Result
 from cadtorch._engine.likelihood import Likelihood
-from cadtorch._engine.network.association import at
+from cadtorch._engine.network.graph import at
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.memory import from_both_sides
 from cadtorch.detectors.cad.bayes import CADBayes, pooled_evidence

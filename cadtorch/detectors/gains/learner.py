@@ -19,9 +19,8 @@ from cadtorch._core.observation import Observation
 from cadtorch._core.precision import full_precision
 from cadtorch._core.result import Estimate, Result
 from cadtorch._engine.likelihood.noise import with_noise
-from cadtorch._engine.network.association import served
 from cadtorch._engine.network.fronthaul import Fronthaul
-from cadtorch._engine.network.graph import Graph
+from cadtorch._engine.network.graph import Graph, served
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.signal import SignalModel
 from cadtorch.detectors.cad.bayes import CADBayes

@@ -13,7 +13,7 @@ from torch import Tensor
 from cadtorch._core.linalg import clip
 from cadtorch._core.observation import Observation
 from cadtorch._engine.likelihood import Statistics
-from cadtorch._engine.network.association import served
+from cadtorch._engine.network.graph import served
 from cadtorch._engine.network.links import Links
 from cadtorch._engine.runtime.memory import prior_offset
 from cadtorch._engine.signal import SignalModel

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from cadtorch._core.errors import InputError
-from cadtorch.io.containers.archive import open_container, reading
+from cadtorch.io.containers.archive import open_container, reading, split_name
 from cadtorch.io.containers.iq import PART_NAMES, joined, part_fields, zero_level
 from cadtorch.io.containers.stored import OnDisk, is_cell, opaque_in, whole
 
@@ -265,3 +265,10 @@ def opened(path: Path, notes: list[str]) -> Iterator[Finder]:
     """The variables of a file, for as long as the block lasts."""
     with ExitStack() as stack, reading(path):
         yield Finder(path, stack, {}, notes)
+
+
+def read_array(file: str | Path, *usual_names: str) -> np.ndarray:
+    """The one array that `FILE:NAME` picks; or else the file's only array, or the only one with a usual name."""
+    path, name = split_name(file)
+    with opened(path, []) as finder:
+        return finder.needed(finder.choose(name, usual_names), is_signal=True).read()
