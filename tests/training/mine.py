@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -126,6 +128,13 @@ class OwnLoss(Mine):
 class NotFinite(Layered):
     def loss(self, scene):
         return cadtorch.detection_loss(self, scene) + torch.inf
+
+
+if "TEST_THREADS" in os.environ:
+
+    @atexit.register
+    def list_threads():
+        print("Threads at the exit:", *(name.read_text().strip() for name in Path("/proc/self/task").glob("*/comm")))
 
 
 class Signalling:

@@ -70,16 +70,18 @@ def test_two_emulated_nodes_are_one_training_that_a_signal_to_either_stops(cli, 
     environ(MASTER_PORT=port)
     with monkeypatch.context() as second:
         torchrun = {"RANK": 1, "WORLD_SIZE": 2, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1"}
-        for name, value in (torchrun | {"TEST_SIGNAL": int(signal.SIGTERM)}).items():
+        for name, value in (torchrun | {"TEST_SIGNAL": int(signal.SIGTERM), "TEST_THREADS": 1}).items():
             second.setenv(name, str(value))
         process = start("train.py", *arguments, folder=cli.folder)
     environ(**SLURM, SLURM_NTASKS=2, SLURM_NNODES=2, SLURM_PROCID=0)
     try:
         with pytest.raises(SystemExit, match="143"):
             cli.train(*arguments, out="shared")
-        assert "Training into" not in finish(process, 143)
+        printed = finish(process, 143)
     finally:
         process.kill()
+    assert "Training into" not in printed
+    assert "gloo" not in printed.split("Threads at the exit:")[1]  # one that is still there can abort the process
     assert "on 2 ranks" in cli.printed
     assert [path.name for path in cli.folder.iterdir()] == ["shared"]
     assert assert_averaged_two_ranks(cli.folder / "shared" / "last.ckpt", mine.StoppedMine) == 3

@@ -1,6 +1,7 @@
 """Sharing work among the processes that torchrun or srun starts."""
 
 import gc
+import importlib
 import os
 import re
 from collections.abc import Iterator
@@ -99,6 +100,9 @@ def joined(device: torch.device, ranks: Ranks | None = None) -> Iterator[Ranks]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(gpu_of(ranks))
+    # This module's default arguments hold the group of the moment for good. Lightning would import it later, and the
+    # group's threads would then live until the process exits, which they can abort.
+    importlib.import_module("torch.distributed.nn")
     backend = "nccl" if device.type == "cuda" else "gloo"
     torch.distributed.init_process_group(backend, ranks.meeting, world_size=ranks.size, rank=ranks.rank)
     try:
@@ -106,4 +110,4 @@ def joined(device: torch.device, ranks: Ranks | None = None) -> Iterator[Ranks]:
     finally:
         if torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-        gc.collect()  # DDP's cycles hold the group, whose threads can abort the process if they live until its exit
+        gc.collect()  # DDP's cycles hold the group too
