@@ -31,8 +31,11 @@ class Neighborhood(NamedTuple):
     `inbox.table` is the estimate, and the rule's own channels follow."""
     distance: Float[Tensor, "scenes aps slots"]
     """How far each neighbour's estimate is from the AP's own, from 0 to 1."""
-    points: Any = None
-    """The neighbours' estimates in the step's coordinate, [scenes, aps, slots, devices]; None with no slots."""
+
+    @property
+    def points(self) -> Float[Tensor, "scenes aps slots devices"]:
+        """The neighbours' estimates in the step's coordinate. They are large, so each reading gathers them anew."""
+        return self.inbox.spread(self.inbox.table[0])
 
     def combiner(self, rate: Tensor | float, bias: Tensor | float = 0.0) -> Float[Tensor, "scenes aps slots"]:
         """c_l = 2 / (|N_b| - 1) sigmoid(bias - ρ distance), times the link's weight."""

@@ -76,7 +76,7 @@ def step(
     point = form.descend(now, parameters if with_sparsity else parameters._replace(sparsity=0.0))
     subgradient, on_links = state.subgradient, None
     if heard.subgradients is not None:
-        point, pooled, change, on_links = _attract(point, parameters, around.points, heard)
+        point, pooled, change, on_links = _attract(point, parameters, around, heard)
         subgradient = subgradient + change if form.sums_subgradient else pooled
     point = form.confine(point, state.likelihood.ceiling())
     if state.likelihood.candidates is not None:
@@ -98,12 +98,11 @@ def _survey(state: CADState, form: Form, heard: Heard) -> tuple[Neighborhood, Pe
     theirs = coding.believed(inbox.spread(gamma if heard.mirrors else form.gamma(points)), state, inbox)
     row_norm = _norm(square + weighted_sum(inbox.heard, theirs * theirs))
     gap, their_norm = vector_norm(theirs - gamma[..., None, :], dim=-1), vector_norm(theirs, dim=-1)
-    del theirs  # so that the points on each link can take its memory
     distance = form.distance(gap, _norm(square.sum(-1, keepdim=True)), their_norm)
-    return Neighborhood(inbox, distance, inbox.spread(points)), row_norm
+    return Neighborhood(inbox, distance), row_norm
 
 
-def _attract(z: PerDevice, step: StepParameters, theirs: PerLink, heard: Heard) -> tuple[Tensor, ...]:
+def _attract(z: PerDevice, step: StepParameters, around: Neighborhood, heard: Heard) -> tuple[Tensor, ...]:
     """The similarity prox against the one chosen neighbour, or its mean over the choice.
 
     Returns the point, x, its change, and each x_l.
@@ -112,7 +111,7 @@ def _attract(z: PerDevice, step: StepParameters, theirs: PerLink, heard: Heard) 
     assert before is not None
     strength, choices = step.similarity * step.step_size, inbox.heard.sum(-1, keepdim=True) + 1  # 1/p_l
     weight = (strength * choices)[..., None, :] * step.combiner[..., None]
-    on_links = coding.faded(similarity_prox(z[..., None, :] - theirs, weight, before), inbox)
+    on_links = coding.faded(similarity_prox(z[..., None, :] - around.points, weight, before), inbox)
     if heard.chosen is not None or not heard.is_perfect:
         renews = (inbox.heard > 0).to(z)[..., None]
         on_links = before.lerp(on_links, renews if heard.chosen is None else renews * heard.chosen)

@@ -167,7 +167,7 @@ class NetworkRule(Rule):
             return stages.Heard((), self.zero, self.zero, now.row_norm, unnamed, far)
         if inbox.age is not None:
             unnamed = inbox.total(inbox.age.isinf().to(self.zero).mean(-1, keepdim=True))
-        messages = (around.points, *inbox.spread(inbox.table[1:]).unbind())
+        messages = inbox.spread(inbox.table).unbind()
         return stages.Heard(messages, inbox.heard, around.distance, now.row_norm, unnamed, far)
 
     def decide(self, t: int, now: Situation, around: Neighborhood, memory: Memory) -> tuple[StepParameters, Memory]:
