@@ -71,7 +71,7 @@ def own_features(
         clip(log_gain - point, -12, 12),
     ]
     sums = (gamma.sum(-1, True), share.sum(-1, True), resolved)
-    return torch.cat([torch.stack(inputs, 2), hidden], 2), 4 * evidence, fitted, typical, *sums
+    return torch.cat([*(each[:, :, None] for each in inputs), hidden], 2), 4 * evidence, fitted, typical, *sums
 
 
 def pooled_messages(point: Tensor, messages: tuple[Tensor, ...], heard: Tensor, trust: Tensor) -> tuple[Tensor, ...]:
