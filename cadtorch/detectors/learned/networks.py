@@ -57,12 +57,7 @@ class Dense(nn.Module):
 
 def dense(weights: Tensor, values: Channels, bias: Channels, gates: Channels | None = None) -> Channels:
     """weights @ (gates · values) + bias. The gates are applied to the weights, which costs next to nothing."""
-    weights = weights if gates is None else weights * gates.mT
-    if torch.compiler.is_compiling():  # the compiler adds the bias in the kernel that follows
-        return weights @ values + bias
-    batch = values.shape[:2]
-    arguments = (each.expand(*batch, -1, -1).flatten(0, 1) for each in (bias, weights, values))
-    return torch.baddbmm(*arguments).unflatten(0, batch)
+    return ((weights if gates is None else weights * gates.mT) @ values).add_(bias)
 
 
 class Networks(nn.Module):
