@@ -101,21 +101,31 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
     return found.is_meta or bool((found - expected).norm() <= _TOLERANCE * expected.norm() + _NEGLIGIBLE)
 
 
+def _suit_to_cpu(node: torch.fx.Node) -> None:
+    """Spare an operator two of Inductor's ways that are slow on a CPU: storing masks, and adding atomically."""
+    value, index_add = node.meta.get("val"), torch.ops.aten.index_add.default
+    if node.op != "call_function" or not isinstance(value, Tensor):
+        return
+    if value.dtype == torch.bool:
+        node.meta |= {"recompute": torch.utils.checkpoint.CheckpointPolicy.MUST_RECOMPUTE, "ac_graph_id": 0}
+    was_index_add = str(node.meta.get("original_aten")) == str(index_add)
+    if value.is_cpu and was_index_add and node.target is torch.ops.aten.index_put.default:
+        total, (*axes_before, index), values, _ = cast(tuple[Any, ...], node.args)
+        node.target, node.args = index_add, (total, len(axes_before), index, values)
+
+
 def _inductor(graph: Any, examples: list[Any]) -> Callable[..., Any]:
     from torch._inductor.custom_graph_pass import CustomGraphPass
 
-    class RecomputeMasks(CustomGraphPass):
-        """The backward pass finds its masks again. On a CPU, storing one takes many times as long."""
-
+    class SuitToCpu(CustomGraphPass):
         def __call__(self, graph: torch.fx.Graph) -> None:
             for node in graph.nodes:
-                if node.op == "call_function" and getattr(node.meta.get("val"), "dtype", None) == torch.bool:
-                    node.meta |= {"recompute": torch.utils.checkpoint.CheckpointPolicy.MUST_RECOMPUTE, "ac_graph_id": 0}
+                _suit_to_cpu(node)
 
         def uuid(self) -> str:
-            return "recompute masks"
+            return "masks recomputed, index_add kept"
 
-    options = _UNCHECKED | {"joint_custom_post_pass": RecomputeMasks()}
+    options = _UNCHECKED | {"joint_custom_post_pass": SuitToCpu()}
     with torch._functorch.config.patch(force_non_lazy_backward_lowering=True):  # so that any failure shows now
         return cast(Callable[..., Any], torch._inductor.compile(graph, examples, options))
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch._dynamo.backends.debugging import aot_eager
 from torch._inductor import metrics
+from torch._inductor.utils import run_and_get_code
 
 import cadtorch
 from cadtorch._core import fusion
@@ -79,6 +80,24 @@ def test_a_compiled_training_step_has_the_eager_gradients(monkeypatch):
     detector.compile()
     assert (gradients() - expected).norm() < 1e-3 * expected.norm()
     assert len(fusion._compiled) == 3 and all(fusion._compiled.values())
+
+
+@pytest.mark.slow
+def test_a_compiled_gather_sums_its_gradient_in_order():
+    """Atomic adds would take the rows in any order. The row -1 is there since `index_add` has no such index."""
+
+    @fusion.fused
+    def gathered(table, rows):
+        return table.index_select(1, rows), table[:, rows[:1] - 1]
+
+    generator = torch.Generator().manual_seed(0)
+    table, rows = torch.zeros(1, 3, 500, requires_grad=True), torch.arange(3000) % 3
+    gradients = (torch.randn(1, 3000, 500, generator=generator), torch.ones(1, 1, 500))
+    (expected,) = torch.autograd.grad(gathered(table, rows), table, gradients)
+    with fusion.compiling({}):
+        found, code = run_and_get_code(lambda: torch.autograd.grad(gathered(table, rows), table, gradients)[0])
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+    assert all(fusion._compiled.values()) and "aten.index_add.default(" in code[-1]
 
 
 @pytest.mark.parametrize("kind", [CADLayer, SpatialLayer])
