@@ -1,15 +1,18 @@
-"""Counts the calls that do work: PyTorch's operators, compiled kernels, and the C kernel."""
+"""Counts the calls that do work: PyTorch's operators, compiled kernels, and the C kernels."""
 
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import torch
-from torch.profiler import ProfilerActivity, profile
+from torch.profiler import ProfilerActivity, profile, record_function
 
-from cadtorch._engine.likelihood import native
+from cadtorch._engine import native
 
 _LIBRARIES = ("aten::", "cadtorch::", "mkldnn::")
+_C_KERNEL = "cadtorch::c_kernel"
+"""Under this name a call of C code counts once, whether or not an operator makes it."""
 _NO_WORK = {
     *("empty", "empty_like", "empty_strided", "new_empty", "resize_", "item", "_local_scalar_dense", "lift_fresh"),
     *("view_as", "_unsafe_view", "unflatten", "detach", "promote_types"),
@@ -46,9 +49,9 @@ def launches(work: Callable[[], object], device: torch.device) -> int:
     def count(frame: Any, event: str, function: Any) -> None:
         nonlocal kernels
         kernels += event == "c_call" and function.__name__ == "kernel"
-        kernels += event == "call" and frame.f_code is native.call.__code__ and not torch.is_grad_enabled()
 
-    with profile(activities=[ProfilerActivity.CPU]) as found:
+    as_operator = patch.object(native, "call", record_function(_C_KERNEL)(native.call))
+    with as_operator, profile(activities=[ProfilerActivity.CPU]) as found:
         sys.setprofile(count)
         try:
             work()

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import cadtorch
-from cadtorch._engine.likelihood import inverse, native
+from cadtorch._engine import native
+from cadtorch._engine.likelihood import inverse
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
 from cadtorch._core.precision import full_precision
-from cadtorch._engine.likelihood import native
+from cadtorch._engine import native
 from cadtorch._engine.likelihood.factor import inverse_factor
 from cadtorch._engine.likelihood.table import is_counted, pack_gram
 from cadtorch.functional.gaussian import positive_inverse

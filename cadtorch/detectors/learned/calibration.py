@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from cadtorch.detectors.learned.networks import POOLED, Channels, Dense, dense
+from cadtorch.detectors.learned.dense import Channels, dense
+from cadtorch.detectors.learned.networks import POOLED, Dense
 from cadtorch.detectors.learned.stages import Outputs
 
 HEADS = 2
@@ -57,5 +58,5 @@ class Calibration(nn.Module):
         context = (ap @ found.of_ap).relu_()
         first, second = (ap_bias @ context).split(_WIDTH, 2)
         scale, shift = (ap_out @ context).split(HEADS, 2)
-        hidden = dense(deep, dense(own, found.of_device, first).relu_(), second).relu_()
+        hidden = dense(deep, dense(own, found.of_device, first, relu=True), second, relu=True)
         return dense(out, hidden, shift).addcmul(found.heads, scale.tanh().exp())

@@ -84,6 +84,7 @@ def _matrices(networks: Networks, like: Tensor, outputs: int, heard: int) -> dic
     named = {name: layer.matrix(like) for name, layer in networks.named_children()}  # type: ignore[operator]
     named |= {"own": scaled(named["own"], _OWN_SCALES), "heard": scaled(named["heard"], _HEARD_SCALES[:heard])}
     named |= {name: named[name][:, :, :outputs] for name in ("out", "shift_out")}
+    named["of_context"] = torch.cat([named["gates_out"], named["pool_out"], named["shift_out"]], 2)
     return named | {"link_bias": networks.link_bias.to(like)[None, None, :, None]}
 
 
@@ -96,8 +97,9 @@ def _layers(matrices: Mapping[str, Tensor], per_layer: Mapping[str, Tensor], lik
         views = (matrices[name].expand(layers, -1, -1, -1, -1).unbind() for name in stage._fields)
         return [stage(*each) for each in zip(*views, strict=True)]
 
-    biases = (*own["biases"].unbind(1), own["output_biases"][:, :outputs], own["gate_biases"])
-    columns = [each[:, None, None, :, None].unbind() for each in biases]
+    first, pool, mix, deep = own["biases"].unbind(1)
+    of_context = torch.cat([own["gate_biases"], mix, own["output_biases"][:, :outputs]], 1)
+    columns = [each[:, None, None, :, None].unbind() for each in (first, pool, of_context, deep)]
     fields = (shared(stages.Encoder), shared(stages.Controller), *columns, own["evidence"].unbind())
     return [stages.Layer(*each) for each in zip(*fields, strict=True)]
 

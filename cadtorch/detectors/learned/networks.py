@@ -12,9 +12,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-Channels = Float[Tensor, "#scenes #aps channels columns"]
-"""The columns are an AP's devices or its links, or there is one for the AP as a whole."""
-
 HIDDEN = 8
 """Values per device that one layer hands to the next."""
 SENT = 2
@@ -53,11 +50,6 @@ class Dense(nn.Module):
     def matrix(self, like: Tensor) -> Float[Tensor, "1 1 outputs inputs"]:
         """As `dense` takes it, in the precision of `like`."""
         return self.weight.to(like)[None, None]
-
-
-def dense(weights: Tensor, values: Channels, bias: Channels, gates: Channels | None = None) -> Channels:
-    """weights @ (gates · values) + bias. The gates are applied to the weights, which costs next to nothing."""
-    return ((weights if gates is None else weights * gates.mT) @ values).add_(bias)
 
 
 class Networks(nn.Module):

@@ -13,7 +13,8 @@ from cadtorch._core.fusion import fused
 from cadtorch._core.linalg import clip
 from cadtorch._engine.likelihood import Statistics
 from cadtorch.detectors.learned import features
-from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, Channels, dense, gate_sizes
+from cadtorch.detectors.learned.dense import Channels, dense
+from cadtorch.detectors.learned.networks import CONDITIONS, SENT, SIZES, SUMMARY, gate_sizes
 
 _USUAL_DEGREE, _USUAL_RATE, _LEAST_RATE = 4, 0.2, 1e-3
 
@@ -53,13 +54,12 @@ class Controller(NamedTuple):
     link_bias: Tensor
     link_out: Tensor
     pool: Tensor
-    pool_out: Tensor
-    gates_out: Tensor
+    of_context: Tensor
+    """`gates_out`, `pool_out` and `shift_out`, one below the other, so that one product serves all three."""
     mix: Tensor
     heard: Tensor
     deep: Tensor
     out: Tensor
-    shift_out: Tensor
 
 
 class Layer(NamedTuple):
@@ -69,10 +69,8 @@ class Layer(NamedTuple):
     controller: Controller
     own: Channels
     pool: Channels
-    mix: Channels
+    of_context: Channels
     deep: Channels
-    out: Channels
-    gates: Channels
     evidence: Tensor
 
 
@@ -172,7 +170,7 @@ def encode(
     situation = _about_itself(setting, belief.logits, typical, *sums)
     bias = dense(weights.sizes, situation, bias)
     bias = bias if setting.side is None else dense(weights.side, setting.side, bias)
-    encoded = dense(weights.own, inputs, bias, _gates(weights.own_gates_out @ situation)).relu_()
+    encoded = dense(weights.own, inputs, bias, _gates(weights.own_gates_out @ situation), relu=True)
     to_send, to_sum = weights.send.split([SENT, SUMMARY], 2)
     sizes, conditions = situation.split([SIZES, CONDITIONS], 2)
     extra, view = (to_send @ encoded).unbind(2)
@@ -208,21 +206,21 @@ def control(point: Tensor, found: Found, heard: Heard, setting: Setting, layer: 
     surroundings = torch.stack([2 * crowd, 4 * apart - 2, log_degree, peak, heard.unnamed / count], 2)
     summary, conditions = found.summary.split([SIZES + SUMMARY, CONDITIONS], 2)
     pooled = torch.cat([summary, surroundings, setting.faults, conditions], 2)
-    context = dense(weights.pool, pooled, layer.pool).relu_()
-    gates = _gates(dense(weights.gates_out, context, layer.gates))
-    crowding, on_heard, on_own, on_mixed, on_deep = gates.split(gate_sizes(context.size(2)), 2)
+    context = dense(weights.pool, pooled, layer.pool, relu=True)
+    width = context.size(2)
+    parts = [sum(gate_sizes(width)), width, weights.out.size(2)]
+    gates, mix_bias, out_bias = dense(weights.of_context, context, layer.of_context).split(parts, 2)
+    crowding, on_heard, on_own, on_mixed, on_deep = _gates(gates).split(gate_sizes(width), 2)
 
     # Between a sum over the neighbours and their mean: the context says how far they repeat each other.
     repetition = (log_degree * (1 - crowding.sum(2))).exp()
     inputs, evidence = features.heard_features(
         found.fitted, found.sent.unbind(2)[0], heard.row_norm, said, degree, repetition, heard.far, setting.antennas
     )
-    bias = dense(
-        weights.heard, inputs, dense(weights.pool_out, context, layer.mix), on_heard.narrow(2, 0, inputs.size(2))
-    )
-    mixed = dense(weights.mix, found.encoded, bias, on_own).relu_()
-    deep = dense(weights.deep, mixed, layer.deep, on_mixed).relu_()
-    outputs = dense(weights.out, deep, dense(weights.shift_out, context, layer.out), on_deep)
+    bias = dense(weights.heard, inputs, mix_bias, on_heard.narrow(2, 0, inputs.size(2)))
+    mixed = dense(weights.mix, found.encoded, bias, on_own, relu=True)
+    deep = dense(weights.deep, mixed, layer.deep, on_mixed, relu=True)
+    outputs = dense(weights.out, deep, out_bias, on_deep)
     momentum, factor, correction, log_gain, logits, *heads, hidden = features.meaning_of(
         point,
         outputs,

@@ -2,19 +2,11 @@
  *
  * Each lane of a vector works on another matrix, so the plain scalar algorithms run at the speed of the vectors.
  * A Hermitian matrix H comes in and goes out packed, as the real matrix Re H + Im H.
- * The file is built twice, with -DREAL=float and with -DREAL=double.
  */
 #include <math.h>
-#include <stdint.h>
 #include <stdlib.h>
 
-#if defined(__AVX512F__)
-#define VECTOR_BYTES 64
-#elif defined(__AVX__)
-#define VECTOR_BYTES 32
-#else
-#define VECTOR_BYTES 16
-#endif
+#include "vectors.h"
 
 /* Memory for vectors. The C libraries of Windows have no aligned_alloc. */
 #if defined(_WIN32)
@@ -25,15 +17,6 @@
 #define ALLOCATE(bytes) aligned_alloc(VECTOR_BYTES, bytes)
 #define RELEASE free
 #endif
-
-typedef REAL real;
-typedef real vector __attribute__((vector_size(VECTOR_BYTES)));
-enum { LANES = VECTOR_BYTES / sizeof(real) };
-
-/* What a function returns. */
-enum { DONE = 0, OUT_OF_MEMORY = 1 };
-
-static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 /* One entry of LANES complex matrices. Matrices are stored by rows. */
 typedef struct { vector re, im; } entry;

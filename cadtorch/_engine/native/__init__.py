@@ -1,4 +1,4 @@
-"""Builds inverse.c on first use, which takes a second or two, keeps it in the user's cache, and calls it."""
+"""Builds the C kernels on first use, in a second or two, keeps them in the user's cache, and calls them."""
 
 import ctypes
 import functools
@@ -19,9 +19,9 @@ from torch import Tensor
 from cadtorch._core.errors import check_choice
 
 VARIABLE = "CADTORCH_KERNELS"
-"""The environment variable that turns the C kernel off, with the value 0."""
+"""The environment variable that turns the C kernels off, with the value 0."""
 
-_SOURCE = Path(__file__).with_name("inverse.c")
+_FILES = sorted(Path(__file__).parent.glob("*.[ch]"))
 _C_TYPES = {torch.float32: "float", torch.float64: "double"}
 _FLAGS = ("-O2", "-std=gnu11", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
 _THREADS = ("-fopenmp",) if sys.platform == "linux" else ()  # elsewhere a second OpenMP beside PyTorch's aborts
@@ -88,7 +88,7 @@ def _surroundings() -> tuple[object, ...]:
             processor = next(line for line in lines if line.startswith(("flags", "Features")))
     except (OSError, StopIteration):
         processor = platform.node()
-    return _SOURCE.read_bytes(), processor, platform.machine(), platform.libc_ver()
+    return [each.read_bytes() for each in _FILES], processor, platform.machine(), platform.libc_ver()
 
 
 def _digest(path: Path) -> str:
@@ -112,8 +112,9 @@ def _load(path: Path, command: list[str]) -> ctypes.CDLL:
 
 
 def _compile(command: list[str], target: Path) -> Path:
+    sources = [str(each) for each in _FILES if each.suffix == ".c"]
     for flags in _OPTIONAL_FLAGS:
-        whole = [*command, *flags, "-o", str(target), str(_SOURCE), "-lm"]
+        whole = [*command, *flags, "-o", str(target), *sources, "-lm"]
         done = subprocess.run(whole, text=True, capture_output=True, timeout=_LONGEST_BUILD_S)
         if done.returncode == 0:
             return target
