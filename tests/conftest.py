@@ -30,3 +30,13 @@ def cli(tmp_path, monkeypatch, capsys, request):
         monkeypatch.setattr("cadtorch._tools.report.plots.draw_each", lambda drawings, use, say: None)
     monkeypatch.chdir(tmp_path)
     return Commands(tmp_path, monkeypatch, capsys)
+
+
+@pytest.fixture
+def unbuilt():
+    """The C kernels are looked for anew, in the test and after it."""
+    from cadtorch._engine import native
+
+    native._library.cache_clear()
+    yield
+    native._library.cache_clear()

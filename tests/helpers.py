@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import cadtorch
@@ -24,6 +26,8 @@ SMALL = [
 TRAINED_BY_THE_USER = ("unrolled_paper", "lista", "alista", "lamp", "transformer", "gnn")
 WITH_DATA = ("joint", "cad_joint")
 RUNNABLE = [name for name in DETECTORS if name not in TRAINED_BY_THE_USER + WITH_DATA]
+
+needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
 
 
 def small(**changes):

@@ -101,15 +101,17 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
     return found.is_meta or bool((found - expected).norm() <= _TOLERANCE * expected.norm() + _NEGLIGIBLE)
 
 
-def _suit_to_cpu(node: torch.fx.Node) -> None:
-    """Spare an operator two of Inductor's ways that are slow on a CPU: storing masks, and adding atomically."""
-    value, index_add = node.meta.get("val"), torch.ops.aten.index_add.default
-    if node.op != "call_function" or not isinstance(value, Tensor):
-        return
-    if value.dtype == torch.bool:
+def _recompute_mask(node: torch.fx.Node) -> None:
+    """The backward pass finds its masks again. On a CPU, storing one takes many times as long."""
+    if node.op == "call_function" and getattr(node.meta.get("val"), "dtype", None) == torch.bool:
         node.meta |= {"recompute": torch.utils.checkpoint.CheckpointPolicy.MUST_RECOMPUTE, "ac_graph_id": 0}
-    was_index_add = str(node.meta.get("original_aten")) == str(index_add)
-    if value.is_cpu and was_index_add and node.target is torch.ops.aten.index_put.default:
+
+
+def _restore_index_add(node: torch.fx.Node) -> None:
+    """Inductor turns it into an `index_put` that adds atomically, which on a CPU is slow and sums in any order."""
+    index_add = torch.ops.aten.index_add.default
+    was_index_add = str(node.meta.get("original_aten")) == str(index_add)  # the two objects differ, but not their names
+    if was_index_add and node.target is torch.ops.aten.index_put.default and node.meta["val"].is_cpu:
         total, (*axes_before, index), values, _ = cast(tuple[Any, ...], node.args)
         node.target, node.args = index_add, (total, len(axes_before), index, values)
 
@@ -120,7 +122,8 @@ def _inductor(graph: Any, examples: list[Any]) -> Callable[..., Any]:
     class SuitToCpu(CustomGraphPass):
         def __call__(self, graph: torch.fx.Graph) -> None:
             for node in graph.nodes:
-                _suit_to_cpu(node)
+                _recompute_mask(node)
+                _restore_index_add(node)
 
         def uuid(self) -> str:
             return "masks recomputed, index_add kept"

@@ -1,6 +1,4 @@
-import functools
 import platform
-import shutil
 
 import numpy as np
 import pytest
@@ -9,7 +7,9 @@ import torch
 from cadtorch._engine import native
 from cadtorch.detectors.learned.dense import dense
 
-pytestmark = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
+from helpers import needs_compiler
+
+pytestmark = needs_compiler
 
 
 def layer(outputs, inputs, columns, bias_columns=1, dtype=torch.float64):
@@ -35,9 +35,8 @@ def test_the_layer_is_numpys(sizes, relu, dtype):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="flags of x86")
 @pytest.mark.parametrize("flag", ["-mno-avx512f", "-mno-avx"])
-def test_narrower_vectors_give_the_same(flag, monkeypatch):
+def test_narrower_vectors_give_the_same(flag, unbuilt, monkeypatch):
     monkeypatch.setenv("CC", f"cc {flag}")
-    monkeypatch.setattr(native, "_library", functools.cache(native._library.__wrapped__))
     assert native.serves(torch.ones(1))
     assert_as_numpy(layer(5, 7, 61, dtype=torch.float32), relu=True)
 

@@ -8,7 +8,7 @@ import cadtorch
 from cadtorch._engine import native
 from cadtorch._engine.likelihood import inverse
 
-needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="no C compiler")
+from helpers import needs_compiler
 
 
 def packed(matrix):
@@ -64,13 +64,6 @@ def test_the_operator_refuses_what_its_c_code_would_misread():
     for wrong in (root[:1], root.to(torch.complex64), root[:, :2], root.clone().requires_grad_()):
         with pytest.raises(RuntimeError):
             inverse.inverses(packed(signal), pairs(wrong))
-
-
-@pytest.fixture
-def unbuilt():
-    native._library.cache_clear()
-    yield
-    native._library.cache_clear()
 
 
 @pytest.mark.parametrize(("name", "value"), [("CC", "no-such-compiler"), ("CC", "false"), (native.VARIABLE, "0")])

@@ -27,6 +27,7 @@ def dense(
 ) -> Channels:
     """weights @ (gates · values) + bias. The gates are applied to the weights, which costs next to nothing."""
     weights = weights if gates is None else weights * gates.mT
+    # Transforms follow only plain operators. A counter of flops gets those too, so it counts as it would on a GPU.
     is_watched = is_transformed() or (not torch.compiler.is_compiling() and is_counted())
     if is_watched or not values.is_cpu or values.shape[-1] < _LEAST_COLUMNS:
         return _plain(weights, values, bias, relu)
